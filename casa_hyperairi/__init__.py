@@ -1,0 +1,1 @@
+"""HyperAIRI wideband imaging as a CASA task."""

@@ -1,0 +1,1 @@
+"""Simulation, scores, reports and comparisons."""

@@ -1,0 +1,1 @@
+"""The backward step: learned denoisers and the SARA proximity operator."""

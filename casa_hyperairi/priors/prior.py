@@ -1,0 +1,47 @@
+"""What the solver asks of a prior."""
+
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+from numpy.typing import NDArray
+
+from casa_hyperairi.arrays import Cube, Vector
+
+
+@dataclass
+class State:
+    """All that must be stored for iterations to go on later, on any number of ranks."""
+
+    planes: dict[str, NDArray[Any]] = field(default_factory=dict)
+    """Arrays whose first axis runs over this rank's planes."""
+    shared: dict[str, NDArray[Any]] = field(default_factory=dict)
+    """Arrays that are the same on every rank."""
+    scalars: dict[str, Any] = field(default_factory=dict)
+    """JSON-compatible values that are the same on every rank."""
+
+
+@dataclass(frozen=True)
+class Step:
+    """The circumstances of one backward step."""
+
+    iteration: int
+    """Counts from 0."""
+    noise: Vector
+    """The level to denoise at, in Jy/pixel, for every plane of the band."""
+    model: Cube
+    """The estimate that this iteration started from."""
+    annealing: bool
+    """True while `noise` is still being lowered to its final level."""
+
+
+class Prior(Protocol):
+    """The backward step. Calls are collective."""
+
+    def __call__(self, noisy: Cube, step: Step) -> Cube:
+        """Return the non-negative denoised cube. `noisy` may be overwritten."""
+
+    def state(self) -> State:
+        """Return what the prior remembers between steps."""
+
+    def restore(self, state: State) -> None:
+        """Take up a stored state, ignoring entries that are not the prior's."""

@@ -1,0 +1,1 @@
+"""From CASA parameters to typed settings to one run."""
