@@ -28,6 +28,9 @@ class Communicator(Protocol):
     def exchange(self, borders: dict[int, Image]) -> dict[int, Image]:
         """Send each image to the rank it is keyed by, and return what those ranks sent here."""
 
+    def fetch(self, array: NDArray[Any] | None, source: int) -> NDArray[Any] | None:
+        """Return on rank 0 the array that rank `source` gives, and None on the other ranks."""
+
 
 class Serial:
     """The communicator of a run with one process."""
@@ -43,3 +46,6 @@ class Serial:
 
     def exchange(self, borders: dict[int, Image]) -> dict[int, Image]:
         return {}
+
+    def fetch(self, array: NDArray[Any] | None, source: int) -> NDArray[Any] | None:
+        return array
