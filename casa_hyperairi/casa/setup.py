@@ -1,0 +1,61 @@
+"""Importing casatools on a machine where CASA may never have been set up."""
+
+import functools
+import importlib
+import sys
+from pathlib import Path
+from typing import Any
+
+from casa_hyperairi.errors import HyperAiriError
+
+_MEASURES_TABLE = "geodetic/IERSeop2000"
+
+
+@functools.cache
+def load_casatools() -> Any:
+    """Return the casatools module, importing it without a network or a write to ~/.casa.
+
+    A configuration that finds its measures data is left as it is. Any other is pointed, in this
+    process only, at the data of the casadata package.
+    """
+    if "casatools" in sys.modules:
+        return sys.modules["casatools"]
+    config: Any = importlib.import_module("casaconfig.config")
+    if _finds_measures(config):
+        return importlib.import_module("casatools")
+    _use_packaged_measures(config)
+    # casatools would open a log only to say that casaconfig does not maintain these data.
+    logfile, verbose = config.logfile, config.casaconfig_verbose
+    config.logfile, config.casaconfig_verbose = None, 0
+    try:
+        return importlib.import_module("casatools")
+    finally:
+        config.logfile, config.casaconfig_verbose = logfile, verbose
+
+
+def data_path(name: str) -> Path:
+    """Return where CASA keeps one of its data files, such as 'alma/simmos/vla.a.cfg'."""
+    path = Path(load_casatools().ctsys.resolve(name))
+    return path if path.exists() else _packaged_data() / name
+
+
+def _finds_measures(config: Any) -> bool:
+    folders = [config.measurespath, *config.datapath]
+    return any(folder and Path(folder, _MEASURES_TABLE).is_dir() for folder in folders)
+
+
+def _use_packaged_measures(config: Any) -> None:
+    folder = str(_packaged_data())
+    config.measurespath = folder
+    config.datapath = [folder, *(other for other in config.datapath if Path(other).is_dir())]
+    config.measures_auto_update = config.data_auto_update = False
+
+
+def _packaged_data() -> Path:
+    try:
+        return Path(importlib.import_module("casadata").datapath)
+    except ImportError:
+        raise HyperAiriError(
+            "CASA's data were not found. Run `pip install casadata`, or set measurespath in "
+            "~/.casa/config.py to a folder that holds them."
+        ) from None
