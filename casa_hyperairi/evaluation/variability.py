@@ -1,0 +1,68 @@
+"""How much the model varies over noise, flips and turns: the .model.error product."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from casa_hyperairi.arrays import Cube, Image, Mask
+from casa_hyperairi.errors import ParameterError
+from casa_hyperairi.measurement.plane import Plane
+from casa_hyperairi.parallel.band import Band
+from casa_hyperairi.priors.build import build_prior
+from casa_hyperairi.solver.outcome import Solution
+from casa_hyperairi.solver.reconstruct import reconstruct
+from casa_hyperairi.solver.settings import PriorSettings, SolverSettings
+
+if TYPE_CHECKING:
+    from casa_hyperairi.casa.planes import Channel
+
+_log = logging.getLogger(__name__)
+
+
+def model_error(
+    band: Band,
+    solution: Solution,
+    channels: Sequence["Channel"],
+    prior_settings: PriorSettings,
+    solver_settings: SolverSettings,
+    count: int,
+    support: Mask | None = None,
+) -> Cube:
+    """Return the standard deviation in Jy/pixel of `count` reconstructions of the model.
+
+    Each starts from nothing, on the model's own dirty image plus a new draw of the measured
+    noise, and with a new seed for the denoiser's flips and turns. Collective; `channels` are
+    those of `band.planes`.
+    """
+    if count < 2:
+        raise ParameterError(f"nrealizations={count} gives no scatter. Use at least 2.")
+    mean, squares = band.zeros(), band.zeros()
+    for done in range(1, count + 1):
+        seed = prior_settings.seed + done
+        redrawn = _observe_again(band, solution.model, channels, seed)
+        prior = build_prior(redrawn, replace(prior_settings, seed=seed))
+        model = reconstruct(redrawn, prior, solver_settings, support=support).model
+        # Welford's update, which keeps its accuracy in single precision.
+        step = model - mean
+        mean += step / done
+        squares += step * (model - mean)
+        _log.info("Realisation %d of %d for .model.error is done.", done, count)
+    return np.asarray(np.sqrt(np.maximum(squares, 0) / (count - 1)), np.float32)
+
+
+def _observe_again(band: Band, sky: Cube, channels: Sequence["Channel"], seed: int) -> Band:
+    def observe(place: int) -> Plane:
+        plane, threads = band.planes[place], band.threads_per_plane
+        # A plane's noise depends on its channel alone, and so not on which rank holds it.
+        noise = channels[place].noise_image(np.random.default_rng([seed, plane.index]))
+        dirty = plane.convolve(sky[place], threads) + noise
+
+        def residual(model: Image, nthreads: int) -> Image:
+            return dirty - plane.convolve(model, nthreads)
+
+        return replace(plane, dirty=dirty, exact_residual=residual)
+
+    return Band(band.map(observe, range(len(band.planes))), band.shape, band.comm, band.nthreads)
