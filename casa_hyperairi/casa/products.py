@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from casa_hyperairi.arrays import Image, Vector
+from casa_hyperairi.arrays import Cube, Image, Vector
 from casa_hyperairi.casa.images import open_image
 from casa_hyperairi.casa.setup import load_casatools
 from casa_hyperairi.errors import DataError
@@ -56,6 +56,10 @@ class Product:
             pixels, valid = image.plane(channel)
         pixels[~valid] = np.nan
         return pixels
+
+    def cube(self) -> Cube:
+        """Return every channel at once, with 0 where it is masked."""
+        return np.nan_to_num([self.plane(channel) for channel in range(len(self.frequencies))])
 
     def summary(self) -> dict[str, Any]:
         """Return the summary of the thyperairi run that wrote this image."""

@@ -1,15 +1,12 @@
 """What a sample of visibilities says about the flux of a model."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from casa_hyperairi.arrays import Image
+from casa_hyperairi.measurement.channel import Sample
 from casa_hyperairi.measurement.grid import Grid
-
-if TYPE_CHECKING:
-    from casa_hyperairi.casa.planes import Sample
 
 _POINTS = 2500
 _BINS = 30
@@ -29,7 +26,7 @@ class Amplitudes:
     binned_model: list[float]
 
 
-def amplitudes(sample: "Sample") -> Amplitudes:
+def amplitudes(sample: Sample) -> Amplitudes:
     order = np.argsort(sample.baseline, kind="stable")
     order = order[sample.baseline[order] > 0]
     baseline, weight = sample.baseline[order], sample.weight[order].astype(float)
@@ -47,7 +44,7 @@ def amplitudes(sample: "Sample") -> Amplitudes:
     return Amplitudes(*(curve.tolist() for curve in curves))
 
 
-def unmeasured_flux(sample: "Sample", model: Image, grid: Grid) -> float:
+def unmeasured_flux(sample: Sample, model: Image, grid: Grid) -> float:
     """Return the flux in Jy that no baseline shows, and that is too smooth for any to show.
 
     Both are needed: the points of a wide field never add in phase, yet each is well measured.

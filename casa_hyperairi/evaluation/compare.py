@@ -11,7 +11,6 @@ from casa_hyperairi.errors import DataError, ParameterError
 from casa_hyperairi.evaluation import scores
 from casa_hyperairi.evaluation.clean_run import run_matching_tclean, tclean_record
 from casa_hyperairi.evaluation.common_view import common_views, enclosing_beam
-from casa_hyperairi.evaluation.comparison_page import write_comparison
 from casa_hyperairi.evaluation.contender import Contender, tclean_contender, thyperairi_contender
 from casa_hyperairi.evaluation.run import Run
 from casa_hyperairi.evaluation.truth import Truth, residual_to_dirty
@@ -51,6 +50,8 @@ def compare(
     dynamic_range, alpha and seconds, and with `truth` also scores. Beside them are flux_ratio,
     residual_ratio, difference_rms, beam, frequencies, tcleanname and page.
     """
+    from casa_hyperairi.evaluation.comparison_page import write_comparison  # Loads matplotlib.
+
     page = _check(imagename, tcleanname, outfile, tclean_parameters)
     with casa_log():
         run = Run.load(Path(imagename).expanduser().absolute())

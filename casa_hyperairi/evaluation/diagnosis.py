@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,12 +10,10 @@ from casa_hyperairi.arrays import Image
 from casa_hyperairi.evaluation.amplitudes import Amplitudes, amplitudes, unmeasured_flux
 from casa_hyperairi.evaluation.outliers import find_outlier
 from casa_hyperairi.evaluation.units import angle_text, flux_text
+from casa_hyperairi.measurement.channel import Channel, Sample
 from casa_hyperairi.measurement.grid import Grid
 from casa_hyperairi.parallel.band import Band
 from casa_hyperairi.solver.outcome import Solution
-
-if TYPE_CHECKING:
-    from casa_hyperairi.casa.planes import Channel, Sample
 
 _SAMPLE_SIZE = 50_000
 _NOISE_LIKE = (0.5, 1.5)
@@ -38,9 +35,7 @@ class Diagnosis:
     amplitudes: Amplitudes
 
 
-def diagnose(
-    band: Band, solution: Solution, channels: Sequence["Channel"], grid: Grid
-) -> Diagnosis:
+def diagnose(band: Band, solution: Solution, channels: Sequence[Channel], grid: Grid) -> Diagnosis:
     """Check a solution against its data. Collective; `channels` are those of `band.planes`."""
     fluxes = band.gather(plane.sum(dtype=np.float64) for plane in solution.model)
     examined = int(np.argmax(fluxes / np.maximum(band.rms, np.finfo(np.float32).tiny)))
@@ -54,7 +49,7 @@ def diagnose(
 
 
 def _examine(
-    channel: "Channel", model: Image, grid: Grid, nthreads: int
+    channel: Channel, model: Image, grid: Grid, nthreads: int
 ) -> tuple[list[str], int, dict[str, list[float]]]:
     sample = channel.sample(model, _SAMPLE_SIZE)
     warnings = [
@@ -91,7 +86,7 @@ def _residual_warning(band: Band, solution: Solution) -> str:
     )
 
 
-def _flux_warning(sample: "Sample", model: Image, grid: Grid, rms: float) -> str:
+def _flux_warning(sample: Sample, model: Image, grid: Grid, rms: float) -> str:
     total, unmeasured = float(model.sum(dtype=np.float64)), unmeasured_flux(sample, model, grid)
     if unmeasured <= max(_UNMEASURED_SHARE * total, _BRIGHT * rms):
         return ""
@@ -103,7 +98,7 @@ def _flux_warning(sample: "Sample", model: Image, grid: Grid, rms: float) -> str
     )
 
 
-def _outlier_warning(sample: "Sample", grid: Grid, rms: float, nthreads: int) -> str:
+def _outlier_warning(sample: Sample, grid: Grid, rms: float, nthreads: int) -> str:
     outlier = find_outlier(sample, grid, nthreads)
     if outlier is None or outlier.flux < _BRIGHT * rms:
         return ""
@@ -118,7 +113,7 @@ def _outlier_warning(sample: "Sample", grid: Grid, rms: float, nthreads: int) ->
     )
 
 
-def _cell_warning(band: Band, channels: Sequence["Channel"], grid: Grid) -> str:
+def _cell_warning(band: Band, channels: Sequence[Channel], grid: Grid) -> str:
     lost = band.gather(channel.outside for channel in channels).max()
     if lost > _LOST_SHARE:
         finding = f"up to {lost:.1%} of a plane's visibilities measure detail finer than two pixels"

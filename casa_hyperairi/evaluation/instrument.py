@@ -7,9 +7,9 @@ from casa_hyperairi.arrays import Cube, Image, Vector
 from casa_hyperairi.casa.simulator import Track
 from casa_hyperairi.measurement.convolution import PsfConvolution
 from casa_hyperairi.measurement.grid import Grid
+from casa_hyperairi.measurement.norm import top_eigenvalue
 from casa_hyperairi.measurement.operator import LIGHT_SPEED, Operator
 
-_ALL_THREADS = 0
 _GAIN_SECONDS = 1200
 
 
@@ -67,11 +67,5 @@ def _briggs(uvw: Vector, grid: Grid) -> Vector:
 
 def _norm(uvw: Vector, frequency: float, weights: Vector, grid: Grid) -> float:
     operator = Operator(grid.doubled(), accuracy=1e-3, use_w=False)
-    convolve = PsfConvolution(
-        operator.image(weights[:, None], uvw, np.array([frequency])), grid.shape
-    )
-    image = np.ones(grid.shape, np.float32)
-    # Few steps leave the noise a few per cent off, which is not worth a minute on a large image.
-    for _ in range(30 if image.size <= 2**20 else 8):
-        image = convolve(image / np.linalg.norm(image), _ALL_THREADS)
-    return float(np.linalg.norm(image))
+    psf = operator.image(weights[:, None], uvw, np.array([frequency]))
+    return top_eigenvalue(PsfConvolution(psf, grid.shape), psf, tolerance=0.02).estimate

@@ -2,15 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from casa_hyperairi.measurement.channel import Sample
 from casa_hyperairi.measurement.grid import Grid
 from casa_hyperairi.measurement.operator import LIGHT_SPEED, Operator
-
-if TYPE_CHECKING:
-    from casa_hyperairi.casa.planes import Sample
 
 _DETECTION = 8
 """Peak over the rms of a search image."""
@@ -32,7 +29,7 @@ class Outlier:
     significance: float
 
 
-def find_outlier(sample: "Sample", field: Grid, nthreads: int = 1) -> Outlier | None:
+def find_outlier(sample: Sample, field: Grid, nthreads: int = 1) -> Outlier | None:
     """Return the clearest source outside `field`, up to 128 times as far out as its edge."""
     peaks = (_outer_peak(sample, field, search, nthreads) for search in _search_grids(field))
     found = [peak for peak in peaks if peak and peak.significance > _DETECTION]
@@ -48,7 +45,7 @@ def _search_grids(field: Grid) -> Iterator[Grid]:
             yield Grid((side, side), (extent / side, extent / side))
 
 
-def _outer_peak(sample: "Sample", field: Grid, search: Grid, nthreads: int) -> Outlier | None:
+def _outer_peak(sample: Sample, field: Grid, search: Grid, nthreads: int) -> Outlier | None:
     # Only baselines that the search image resolves, and whose w keeps the gridder quick.
     usable = sample.baseline < 0.8 * search.uv_limit[0]
     usable &= np.abs(sample.uvw[:, 2]) * search.radius**2 < _MOST_W_PLANES

@@ -48,6 +48,7 @@ class Simulation:
     integration: float = _option(60.0, "seconds a row")
     gain_error: float = _option(0.0, "rms of antenna gain errors, in amplitude and in radians")
     seed: int = _option(0, "seed of the sky, the gains and the noise")
+    noise_seed: int = _option(0, "another number draws other gains and noise for the same sky")
 
     def __post_init__(self) -> None:
         for name, (holds, wanted) in self._rules().items():
@@ -77,6 +78,7 @@ class Simulation:
             "integration": (0 < self.integration <= 3600 * self.hours, "within the track"),
             "gain_error": (0 <= self.gain_error <= 1, "between 0 and 1"),
             "seed": (self.seed >= 0, "at least 0"),
+            "noise_seed": (self.noise_seed >= 0, "at least 0"),
         }
 
 
@@ -102,7 +104,8 @@ def simulate(folder: str | Path, simulation: Simulation) -> Case:
 
 
 def _simulate(folder: Path, names: tuple[str, ...], wanted: Simulation) -> Case:
-    sky_rng, gain_rng, noise_rng = np.random.default_rng(wanted.seed).spawn(3)
+    sky_rng = np.random.default_rng(wanted.seed)
+    gain_rng, noise_rng = np.random.default_rng([wanted.seed, wanted.noise_seed]).spawn(2)
     sky = make_sky(wanted.sky, wanted.size, wanted.dynamic_range, wanted.alpha, sky_rng)
     tracks = [
         simulator.observe(

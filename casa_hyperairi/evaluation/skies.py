@@ -147,7 +147,7 @@ def _read(path: Path) -> Image:
         raise DataError(f"{path} has {len(planes)} planes. Give a sky of one plane.")
     if planes.max() <= 0:
         raise DataError(f"{path} has no positive pixel. For noise alone, use sky='empty'.")
-    return np.maximum(planes[0], 0)
+    return np.asarray(planes[0].clip(0))
 
 
 def _resample(image: Image, size: int) -> NDArray[np.float64]:
@@ -159,7 +159,7 @@ def _resample(image: Image, size: int) -> NDArray[np.float64]:
         starts = np.arange(length) + (side - length) // 2
         return np.diff(np.clip(edges[:, None] - starts, 0, 1), axis=0)
 
-    return overlap(image.shape[0]) @ image @ overlap(image.shape[1]).T
+    return np.asarray(overlap(image.shape[0]) @ image @ overlap(image.shape[1]).T)
 
 
 def _deepen(image: NDArray[np.float64], dynamic_range: float) -> Image:
@@ -173,4 +173,4 @@ def _deepen(image: NDArray[np.float64], dynamic_range: float) -> Image:
     if excess(1e-3) > 0 > excess(50):
         rate = optimize.brentq(excess, 1e-3, 50)
         image = np.expm1(rate * image) / np.expm1(rate)
-    return image.astype(np.float32)
+    return np.asarray(image, np.float32)

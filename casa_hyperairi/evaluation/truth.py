@@ -36,8 +36,7 @@ class Truth:
             case = Case.load(path)
             cube, dynamic_range = case.truth(), case.dynamic_range
         elif path.is_dir():
-            image = Product.open(path, "truth")
-            cube = np.nan_to_num([image.plane(index) for index in range(len(image.frequencies))])
+            cube = Product.open(path, "truth").cube()
         else:
             cube = read_fits_cube(path)
         model = run.open("model")

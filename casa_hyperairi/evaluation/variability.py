@@ -3,12 +3,12 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from casa_hyperairi.arrays import Cube, Image, Mask
 from casa_hyperairi.errors import ParameterError
+from casa_hyperairi.measurement.channel import Channel
 from casa_hyperairi.measurement.plane import Plane
 from casa_hyperairi.parallel.band import Band
 from casa_hyperairi.priors.build import build_prior
@@ -16,16 +16,13 @@ from casa_hyperairi.solver.outcome import Solution
 from casa_hyperairi.solver.reconstruct import reconstruct
 from casa_hyperairi.solver.settings import PriorSettings, SolverSettings
 
-if TYPE_CHECKING:
-    from casa_hyperairi.casa.planes import Channel
-
 _log = logging.getLogger(__name__)
 
 
 def model_error(
     band: Band,
     solution: Solution,
-    channels: Sequence["Channel"],
+    channels: Sequence[Channel],
     prior_settings: PriorSettings,
     solver_settings: SolverSettings,
     count: int,
@@ -53,7 +50,7 @@ def model_error(
     return np.asarray(np.sqrt(np.maximum(squares, 0) / (count - 1)), np.float32)
 
 
-def _observe_again(band: Band, sky: Cube, channels: Sequence["Channel"], seed: int) -> Band:
+def _observe_again(band: Band, sky: Cube, channels: Sequence[Channel], seed: int) -> Band:
     def observe(place: int) -> Plane:
         plane, threads = band.planes[place], band.threads_per_plane
         # A plane's noise depends on its channel alone, and so not on which rank holds it.
