@@ -49,8 +49,7 @@ SOURCES = (Source(1.0, 12.0, -8.0, -0.7), Source(0.4, -10.0, 14.0, 1.0))
 
 @contextmanager
 def open_table(path, write=False):
-    table = load_casatools().table()
-    table.open(str(path), nomodify=not write)
+    table = load_casatools().table(str(path), nomodify=not write)
     try:
         yield table
     finally:

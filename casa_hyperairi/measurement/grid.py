@@ -24,6 +24,12 @@ class Grid:
         return math.hypot(x * dx, y * dy)
 
     @property
+    def depth(self) -> float:
+        """1 - n at the farthest corner, where the phase of the w-term is 2 pi w times this."""
+        square = min(self.radius**2, 1.0)
+        return square / (1 + math.sqrt(1 - square))
+
+    @property
     def uv_limit(self) -> tuple[float, float]:
         """The largest |u| and |v| that the pixels sample, in wavelengths."""
         return 0.5 / self.cell[0], 0.5 / self.cell[1]

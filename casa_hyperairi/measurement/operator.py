@@ -4,6 +4,8 @@ A MeasurementSet holds  V(u, v, w) = sum of I(l, m) exp(+2 pi i (u l + v m + w (
 to the east, m to the north and I in Jy/pixel. Images are indexed [x, y] with x to the west.
 """
 
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,6 +21,7 @@ SINGLE_PRECISION = 1e-6
 """The finest accuracy that is computed in single precision."""
 
 _SMALLEST_SIDE = 32
+_MOST_W_NODES = 4
 
 
 @dataclass(frozen=True)
@@ -43,21 +46,33 @@ class Operator:
         """
         padded = np.zeros(self._padded_shape, self._real_type)
         padded[self._window] = model
-        vis: NDArray[Any] = wgridder.dirty2vis(
-            dirty=padded, **self._arguments(uvw, frequencies, nthreads)
-        )
-        return vis
+        arguments = self._arguments(uvw, frequencies, nthreads)
+        nodes = self._w_nodes(uvw, frequencies)
+        if not nodes:
+            return np.asarray(
+                wgridder.dirty2vis(dirty=padded, do_wgridding=nodes is None, **arguments)
+            )
+        total = np.zeros((len(uvw), len(frequencies)), self._complex_type)
+        for share, phase in self._w_terms(nodes, uvw, frequencies):
+            phase *= wgridder.dirty2vis(dirty=padded * share, **arguments)
+            total += phase
+        return total
 
     def image(
         self, vis: NDArray[Any], uvw: Vector, frequencies: Vector, nthreads: int = 1
     ) -> NDArray[Any]:
         """Return the adjoint of `predict`: the real part of a plain sum over visibilities."""
-        padded = np.zeros(self._padded_shape, self._real_type)
-        wgridder.vis2dirty(
-            vis=np.ascontiguousarray(vis, np.result_type(self._real_type, np.complex64)),
-            dirty=padded,
-            **self._arguments(uvw, frequencies, nthreads),
-        )
+        vis = np.ascontiguousarray(vis, self._complex_type)
+        nx, ny = self._padded_shape
+        arguments = self._arguments(uvw, frequencies, nthreads) | {"npix_x": nx, "npix_y": ny}
+        nodes = self._w_nodes(uvw, frequencies)
+        if not nodes:
+            padded = wgridder.vis2dirty(vis=vis, do_wgridding=nodes is None, **arguments)
+        else:
+            padded = sum(
+                share * wgridder.vis2dirty(vis=vis * phase.conj(), **arguments)
+                for share, phase in self._w_terms(nodes, uvw, frequencies)
+            )
         return np.ascontiguousarray(padded[self._window])
 
     def _arguments(self, uvw: Vector, frequencies: Vector, nthreads: int) -> dict[str, Any]:
@@ -68,11 +83,55 @@ class Operator:
             "pixsize_x": self.grid.cell[0],
             "pixsize_y": self.grid.cell[1],
             "epsilon": self.accuracy,
-            "do_wgridding": self.use_w,
             "flip_v": True,
             "divide_by_n": False,
             "nthreads": nthreads,
         }
+
+    def _w_nodes(self, uvw: Vector, frequencies: Vector) -> list[float] | None:
+        """Return values of n - 1 between which exp(2 pi i w (n - 1)) may be interpolated.
+
+        Each costs one flat gridding, and w-gridding costs five or more. An empty list means that
+        w can be ignored, and None that it takes w-gridding.
+        """
+        if not self.use_w or not len(uvw):
+            return []
+        if self.grid.radius >= 1:
+            return None
+        depth = self.grid.depth
+        squares = (2 * np.pi * depth * frequencies[-1] / LIGHT_SPEED * uvw[:, 2]) ** 2
+        if math.sqrt(squares.mean()) < self.accuracy / 2:
+            return []
+        power = np.ones_like(squares)
+        for count in range(1, _MOST_W_NODES + 1):
+            power *= squares
+            error = 2 * math.sqrt(power.mean()) / (4**count * math.factorial(count))
+            if error < self.accuracy / 2:
+                angles = (np.arange(count) + 0.5) * np.pi / count
+                return [depth * (math.cos(angle) - 1) / 2 for angle in angles]
+        return None
+
+    def _w_terms(
+        self, nodes: list[float], uvw: Vector, frequencies: Vector
+    ) -> Iterator[tuple[NDArray[Any], NDArray[Any]]]:
+        """Yield each Chebyshev node's Lagrange polynomial over the image, and its w-phase."""
+        x, y = (
+            (np.arange(side) - side // 2) * cell
+            for side, cell in zip(self._padded_shape, self.grid.cell, strict=True)
+        )
+        squares = np.minimum(np.add.outer(x**2, y**2), self.grid.radius**2)
+        curve = -squares / (1 + np.sqrt(1 - squares))
+        w = np.outer(uvw[:, 2], frequencies / LIGHT_SPEED)
+        for node in nodes:
+            share = np.ones(curve.shape, self._real_type)
+            for other in nodes:
+                if other != node:
+                    share *= (curve - other) / (node - other)
+            yield share, _phasor((2 * np.pi * node * w).astype(self._real_type))
+
+    @property
+    def _complex_type(self) -> np.dtype[Any]:
+        return np.result_type(self._real_type, np.complex64)
 
     @property
     def _real_type(self) -> type[np.floating[Any]]:
@@ -97,5 +156,10 @@ def recentring_phase(extra_w: Vector, frequencies: Vector) -> NDArray[np.complex
     `extra_w` is each row's w towards the new centre less its w towards the old one, in metres.
     """
     turns = np.outer(extra_w, frequencies / LIGHT_SPEED)
-    angle = (-2 * np.pi * (turns - np.rint(turns))).astype(np.float32)
-    return np.asarray(np.cos(angle) + 1j * np.sin(angle), np.complex64)
+    return _phasor((-2 * np.pi * (turns - np.rint(turns))).astype(np.float32))
+
+
+def _phasor(angle: NDArray[Any]) -> NDArray[Any]:
+    phasor = np.empty(angle.shape, np.result_type(angle, np.complex64))
+    phasor.real, phasor.imag = np.cos(angle), np.sin(angle)
+    return phasor

@@ -1,0 +1,246 @@
+"""The shape of the job, from the metadata alone: cheap, the same on every rank, and checked."""
+
+import logging
+import math
+import zlib
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from casa_hyperairi.arrays import Vector
+from casa_hyperairi.casa import spectral_axis
+from casa_hyperairi.casa.frames import Direction, Doppler, Site
+from casa_hyperairi.casa.observation import Observation, describe, field_directions, phase_centre
+from casa_hyperairi.casa.quantities import positive
+from casa_hyperairi.casa.request import Geometry, Request, Selection, Spectral, one_of
+from casa_hyperairi.casa.resampling import Tap, taps
+from casa_hyperairi.casa.rows import RowReader, open_part
+from casa_hyperairi.casa.scheme import weighting_scheme
+from casa_hyperairi.casa.selection import STOKES, Part, select
+from casa_hyperairi.casa.spectral_axis import SpectralAxis
+from casa_hyperairi.casa.tables import open_table
+from casa_hyperairi.errors import DataError, ParameterError
+from casa_hyperairi.measurement.grid import Grid
+from casa_hyperairi.measurement.operator import LIGHT_SPEED
+from casa_hyperairi.measurement.weighting import Scheme
+
+log = logging.getLogger(__name__)
+
+_ARCSEC = math.pi / 648000
+
+
+@dataclass(frozen=True, eq=False)
+class Feed:
+    """A part of the data, and how it reaches the image."""
+
+    part: Part
+    rotation: Vector | None
+    """Turns its uvw into those towards the centre of the image. None if they are the same."""
+    doppler: Doppler
+    taps: dict[int, Tap]
+    """For each output channel that it reaches."""
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    grid: Grid
+    use_w: bool
+    centre: Direction
+    pointing: Direction
+    """The first field's centre, in the frame of the image."""
+    stokes: str
+    either_hand: bool
+    """One unflagged hand is enough: stokes='pseudoI'."""
+    axis: SpectralAxis
+    observation: Observation
+    scheme: Scheme
+    feeds: tuple[Feed, ...]
+    fingerprint: dict[str, Any]
+    """Tells this job from another, but for the values of the data, which channels digest."""
+
+    @property
+    def rising(self) -> list[int]:
+        """The output channels in order of rising frequency."""
+        return [int(channel) for channel in np.argsort(self.axis.frequencies)]
+
+    @property
+    def visibilities(self) -> NDArray[np.int64]:
+        """How many each output channel would have if none were flagged."""
+        counts = np.zeros(len(self.axis.frequencies), np.int64)
+        for feed in self.feeds:
+            for channel, tap in feed.taps.items():
+                counts[channel] += len(feed.part.rows) * len(tap.frequencies)
+        return counts
+
+
+@dataclass(frozen=True, eq=False)
+class _Source:
+    """What is selected from one MeasurementSet, and when and where it was observed."""
+
+    parts: list[Part]
+    times: Vector
+    """Of every row of the table."""
+    observation: Observation
+    site: Site
+    fields: dict[int, Direction]
+
+
+def survey(request: Request) -> Layout:
+    """Work out the image and the way of the data into it. Every parameter is checked here."""
+    geometry, spectral = request.geometry, spectral_axis.checked(request.spectral)
+    stokes = one_of("stokes", geometry.stokes, STOKES)
+    cell = _given_cell(geometry)
+    if not request.selections:
+        raise ParameterError("vis is empty. Give the path of a MeasurementSet, or a list of them.")
+    sources = [_source(selection, stokes) for selection in request.selections]
+    first = sources[0]
+    centre = phase_centre(geometry.phasecenter, first.parts[0], first.observation.epoch)
+    pointing = first.site.convert(first.fields[first.parts[0].field], centre.frame)
+    axis, feeds = _spectral_layout(spectral, request.selections, sources, centre)
+    scheme = weighting_scheme(request.weighting, spectral.specmode, axis.frequencies)
+    grid = Grid(geometry.imsize, cell or _chosen_cell(feeds, geometry.superresolution))
+    _warn_of_far_fields(sources, centre, grid, float(axis.frequencies.min()))
+    return Layout(
+        grid,
+        geometry.use_w,
+        centre,
+        pointing,
+        "I" if stokes == "pseudoI" else stokes,
+        stokes == "pseudoI",
+        axis,
+        first.observation,
+        scheme,
+        feeds,
+        _fingerprint(request, grid, centre, axis, feeds),
+    )
+
+
+def _source(selection: Selection, stokes: str) -> _Source:
+    parts = select(selection, stokes)
+    with open_table(selection.vis) as table:
+        times = table.getcol("TIME")
+    epoch = min(float(times[part.rows].min()) for part in parts)
+    observation = describe(parts[0], epoch)
+    fields = field_directions(selection.vis, {part.field for part in parts}, epoch)
+    return _Source(parts, times, observation, Site(observation.position, epoch), fields)
+
+
+def _spectral_layout(
+    spectral: Spectral,
+    selections: Sequence[Selection],
+    sources: Sequence[_Source],
+    centre: Direction,
+) -> tuple[SpectralAxis, tuple[Feed, ...]]:
+    parts = [part for source in sources for part in source.parts]
+    cube = spectral_axis.takes_cube_axis(spectral)
+    axis = spectral_axis.cube_axis(spectral, selections, centre) if cube else None
+    frame = axis.frame if axis else spectral_axis.output_frame(spectral, parts)
+    # In a continuum cube a channel stays in one plane, wherever the Earth's turning takes it.
+    steady = spectral.specmode == "mvc"
+    shifts = [shift for source in sources for shift in _shifts(source, frame, steady)]
+    axis = axis or spectral_axis.band_axis(spectral, parts, shifts, frame)
+    rotations = [rotation for source in sources for rotation in _rotations(source, centre)]
+    feeds = tuple(
+        Feed(part, rotation, shift, taps(part.window, shift, axis))
+        for part, rotation, shift in zip(parts, rotations, shifts, strict=True)
+    )
+    if not any(feed.taps for feed in feeds):
+        observed = np.concatenate([part.window.frequencies for part in parts]) / 1e9
+        raise ParameterError(
+            f"start, width and nchan put the planes at {axis.frequencies.min() / 1e9:.6g} to "
+            f"{axis.frequencies.max() / 1e9:.6g} GHz, but the selected data lie at "
+            f"{observed.min():.6g} to {observed.max():.6g} GHz."
+        )
+    return axis, feeds
+
+
+def _shifts(source: _Source, frame: str, steady: bool) -> list[Doppler]:
+    keys = [(part.field, part.window.frame) for part in source.parts]
+    shifts = {}
+    for field, observed in dict.fromkeys(keys):
+        rows = np.concatenate([part.rows for part in source.parts if part.field == field])
+        times = np.array([source.observation.epoch]) if steady else source.times[rows]
+        towards = source.fields[source.parts[0].field if steady else field]
+        shifts[field, observed] = source.site.doppler(towards, observed, frame, times)
+    return [shifts[key] for key in keys]
+
+
+def _rotations(source: _Source, centre: Direction) -> list[Vector | None]:
+    matrices = {n: source.site.rotation(field, centre) for n, field in source.fields.items()}
+    return [matrices[part.field] for part in source.parts]
+
+
+def _given_cell(geometry: Geometry) -> tuple[float, float] | None:
+    if not 0 < geometry.superresolution < math.inf:
+        raise ParameterError(f"superresolution={geometry.superresolution} must be above zero.")
+    if len(geometry.cell) > 2:
+        raise ParameterError(f"cell={list(geometry.cell)!r} must be one or two angles.")
+    sides = [positive("cell", side, "rad", "arcsec") for side in geometry.cell if side != ""]
+    return (sides[0], sides[-1]) if sides else None
+
+
+def _chosen_cell(feeds: Sequence[Feed], superresolution: float) -> tuple[float, float]:
+    longest = 0.0
+    for feed in feeds:
+        if feed.taps:
+            top = max(tap.frequencies.max() for tap in feed.taps.values())
+            with open_part(feed.part) as reader:
+                longest = max(longest, _longest_baseline(reader, feed) * top / LIGHT_SPEED)
+    if longest == 0:
+        names = ", ".join(dict.fromkeys(str(feed.part.vis) for feed in feeds))
+        raise DataError(
+            f"vis: all the selected data in {names} are flagged, or have UVW of zero, so there "
+            "is nothing to image."
+        )
+    cell = float(f"{1 / (2 * superresolution * longest) / _ARCSEC:.4g}")
+    log.info("The longest baseline is %.4g wavelengths: cell='%garcsec'.", longest, cell)
+    return cell * _ARCSEC, cell * _ARCSEC
+
+
+def _longest_baseline(reader: RowReader, feed: Feed) -> float:
+    """Return the greatest projected length in metres among rows that are not wholly flagged."""
+    longest = 0.0
+    for chunk in feed.part.chunks():
+        uvw = reader.uvw(chunk)
+        uvw = uvw if feed.rotation is None else np.einsum("ij,nj->ni", feed.rotation, uvw)
+        lengths = np.nan_to_num(np.hypot(uvw[:, 0], uvw[:, 1]), posinf=0)
+        if lengths.max() > longest:
+            flags = reader.flags(chunk, feed.part.window.channels)[list(feed.part.window.hands)]
+            longest = float(lengths.max(where=~flags.all(axis=(0, 2)), initial=longest))
+    return longest
+
+
+def _warn_of_far_fields(
+    sources: Sequence[_Source], centre: Direction, grid: Grid, frequency: float
+) -> None:
+    for source in sources:
+        beam = LIGHT_SPEED / frequency / max(source.observation.dish_diameter, 1.0)
+        for number, field in sorted(source.fields.items()):
+            distance = source.site.convert(field, centre.frame).separation(centre)
+            if distance > grid.radius + beam:
+                log.warning(
+                    "Field %d of %s points %.3g degrees from the centre of the image, so it did "
+                    "not see this sky. Check field and phasecenter.",
+                    *(number, source.parts[0].vis, math.degrees(distance)),
+                )
+
+
+def _fingerprint(
+    request: Request, grid: Grid, centre: Direction, axis: SpectralAxis, feeds: Sequence[Feed]
+) -> dict[str, Any]:
+    rows = 0
+    for feed in feeds:
+        rows = zlib.crc32(feed.part.window.channels.tobytes() + feed.part.rows.tobytes(), rows)
+    return {
+        "imsize": list(grid.shape),
+        "cell": [f"{side / _ARCSEC:.10g}arcsec" for side in grid.cell],
+        "phasecenter": f"{centre.frame} {centre.longitude:.12f}rad {centre.latitude:.12f}rad",
+        "stokes": request.geometry.stokes,
+        "gridder": "wgridder" if request.geometry.use_w else "standard",
+        "the frequencies of the planes": [f"{value:.11g}" for value in axis.frequencies],
+        "the selection": f"{rows:08x}",
+        **{name: str(value) for name, value in asdict(request.weighting).items()},
+    }

@@ -1,0 +1,224 @@
+"""savemodel='modelcolumn': writing the model's visibilities to MODEL_DATA."""
+
+import logging
+import os
+import shutil
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from casa_hyperairi.arrays import Image
+from casa_hyperairi.casa.column_writer import editing, is_being_written
+from casa_hyperairi.casa.layout import Feed, Layout
+from casa_hyperairi.casa.reader import recentred_uvw
+from casa_hyperairi.casa.resampling import Nearest, nearest_taps
+from casa_hyperairi.casa.rows import open_part
+from casa_hyperairi.casa.setup import load_casatools
+from casa_hyperairi.casa.tables import open_rows, open_table
+from casa_hyperairi.errors import DataError, HyperAiriError
+from casa_hyperairi.measurement.operator import (
+    LIGHT_SPEED,
+    SINGLE_PRECISION,
+    Operator,
+    recentring_phase,
+)
+from casa_hyperairi.measurement.store import Store, Stored
+from casa_hyperairi.measurement.visibilities import batch_size
+from casa_hyperairi.measurement.weighting import on_grid
+
+log = logging.getLogger(__name__)
+
+_COLUMN = "MODEL_DATA"
+_MEMORY = 2**28
+_VALUES_PER_TILE = 2**17
+_VALUES_PER_WRITE = 2**21
+_INTENSITIES = (1, 5, 8, 9, 12)
+"""The codes of I, RR, LL, XX and YY."""
+
+
+@dataclass
+class _Prediction:
+    """A feed's model: for each of its chunks, values by span of the window's channels."""
+
+    feed: Feed
+    taps: dict[int, Nearest]
+    chunks: list[slice]
+    values: dict[int, list[tuple[slice, Stored]]] = field(default_factory=dict)
+
+
+def check_writable(layout: Layout) -> None:
+    """Raise an error now if the model could not be saved at the end."""
+    for vis in _paths(layout):
+        paths = (vis, vis / "table.dat")
+        if not all(os.access(path, os.W_OK) and path.stat().st_mode & 0o222 for path in paths):
+            raise DataError(f"savemodel: {vis} is read-only. Copy it, or use savemodel='none'.")
+        if is_being_written(vis):
+            raise DataError(f"savemodel: another process is writing {vis}. Let it finish first.")
+        needed, free = _column_bytes(vis), shutil.disk_usage(vis).free
+        if needed > free:
+            raise DataError(
+                f"savemodel: writing {_COLUMN} in {vis} takes {needed / 1e9:.2f} GB of disk, and "
+                f"{free / 1e9:.2f} GB is free. Make room, or use savemodel='none'."
+            )
+
+
+def save_model(
+    layout: Layout, read_plane: Callable[[int], Image | None], nthreads: int = 1
+) -> None:
+    """Write the selected rows and channels. `read_plane` gives Jy/pixel, or None if blank.
+
+    Each channel of the data gets the visibilities, at its own frequency, of the plane it lies in.
+    """
+    for vis in _paths(layout):
+        predictions = [
+            _Prediction(
+                feed,
+                nearest_taps(feed.part.window, feed.doppler, layout.axis),
+                list(feed.part.chunks()),
+            )
+            for feed in layout.feeds
+            if feed.part.vis == vis
+        ]
+        with closing(Store(_MEMORY, vis)) as store:
+            for channel in sorted({channel for p in predictions for channel in p.taps}):
+                if (model := read_plane(channel)) is not None:
+                    for prediction in (p for p in predictions if channel in p.taps):
+                        _predict(layout, prediction, channel, model, store, nthreads)
+            _write(vis, predictions, layout.stokes)
+        _drop_virtual_models(vis, {prediction.feed.part.field for prediction in predictions})
+        log.info("Saved the model in %s of %s.", _COLUMN, vis)
+
+
+def _paths(layout: Layout) -> list[Path]:
+    return list(dict.fromkeys(feed.part.vis for feed in layout.feeds))
+
+
+def _predict(
+    layout: Layout, prediction: _Prediction, channel: int, model: Image, store: Store, nthreads: int
+) -> None:
+    feed, tap, chunks = prediction.feed, prediction.taps[channel], prediction.chunks
+    operator = Operator(layout.grid, SINGLE_PRECISION, layout.use_w)
+    together = max(1, batch_size(layout.grid) // (chunks[0].stop * len(tap.frequencies)))
+    with open_part(feed.part) as reader:
+        for first in range(0, len(chunks), together):
+            group = chunks[first : first + together]
+            rows = slice(group[0].start, group[-1].stop)
+            uvw, extra_w = recentred_uvw(np.nan_to_num(reader.uvw(rows), posinf=0, neginf=0), feed)
+            flat = (uvw[:, None] * (tap.frequencies[:, None] / LIGHT_SPEED)).reshape(-1, 3)
+            wanted = tap.holds(feed.doppler(reader.column("TIME", rows)))
+            wanted &= on_grid(flat, layout.grid, standard=False).reshape(wanted.shape)
+            values = np.zeros(wanted.shape, np.complex64)
+            if wanted.any():
+                arguments = (flat[wanted.ravel()], np.array([LIGHT_SPEED]), nthreads)
+                values[wanted] = operator.predict(model, *arguments)[:, 0]
+            if extra_w is not None:
+                values *= recentring_phase(-extra_w, tap.frequencies)
+            for number, chunk in enumerate(group, first):
+                stored = store.put(values[chunk.start - rows.start : chunk.stop - rows.start])
+                prediction.values.setdefault(number, []).append((tap.span, stored))
+
+
+def _write(vis: Path, predictions: Sequence[_Prediction], stokes: str) -> None:
+    try:
+        blanks = _default_cells(vis)
+        with editing(vis, _COLUMN) as table:
+            if _COLUMN not in table.colnames():
+                _add_column(table, next(iter(blanks.values())).shape)
+            _fill_undefined(table, blanks)
+            for prediction in predictions:
+                with open_rows(table, prediction.feed.part.rows) as rows:
+                    _write_part(rows, prediction, stokes)
+    except HyperAiriError:
+        raise
+    except (OSError, RuntimeError) as error:
+        raise DataError(f"savemodel: {_COLUMN} of {vis} could not be written: {error}") from error
+
+
+def _write_part(rows: Any, prediction: _Prediction, stokes: str) -> None:
+    window = prediction.feed.part.window
+    for number, chunk in enumerate(prediction.chunks):
+        count = chunk.stop - chunk.start
+        model = np.zeros((count, len(window.channels)), np.complex64)
+        for span, stored in prediction.values.get(number, []):
+            model[:, span] += stored()
+        low, high = int(window.channels.min()), int(window.channels.max())
+        where = ([0, low], [len(window.correlations) - 1, high], [1, 1], chunk.start, count)
+        cells = rows.getcolslice(_COLUMN, *where)
+        if stokes == "I":
+            cells[:, window.channels - low] = 0
+        for hand in window.hands:
+            cells[hand, window.channels - low] = model.T
+        rows.putcolslice(_COLUMN, cells, *where)
+
+
+def _default_cells(vis: Path) -> dict[int, NDArray[np.complex64]]:
+    """Return CASA's model before any is set, 1 Jy at the centre, for each data description."""
+    with open_table(vis) as table:
+        used = np.unique(table.getcol("DATA_DESC_ID")).tolist()
+    with open_table(vis, "DATA_DESCRIPTION") as table:
+        windows, kinds = table.getcol("SPECTRAL_WINDOW_ID"), table.getcol("POLARIZATION_ID")
+    with open_table(vis, "SPECTRAL_WINDOW") as table:
+        sizes = table.getcol("NUM_CHAN")
+    with open_table(vis, "POLARIZATION") as table:
+        lit = {n: np.isin(table.getcell("CORR_TYPE", int(kinds[n])), _INTENSITIES) for n in used}
+    return {n: np.outer(lit[n], np.ones(sizes[windows[n]])).astype(np.complex64) for n in used}
+
+
+def _column_bytes(vis: Path) -> int:
+    with open_table(vis) as table:
+        counts = np.bincount(table.getcol("DATA_DESC_ID"))
+    return sum(int(counts[n]) * cell.nbytes for n, cell in _default_cells(vis).items())
+
+
+def _add_column(table: Any, shape: tuple[int, ...]) -> None:
+    taken = {manager["NAME"] for manager in table.getdminfo().values()}
+    name = next(f"TiledModel{n}" for n in range(len(taken) + 1) if f"TiledModel{n}" not in taken)
+    description = {
+        "comment": "The model data column",
+        "valueType": "complex",
+        "ndim": 2,
+        "dataManagerType": "TiledShapeStMan",
+        "dataManagerGroup": name,
+        "keywords": {},
+        "maxlen": 0,
+        "option": 0,
+    }
+    rows = min(table.nrows(), max(1, _VALUES_PER_TILE // (shape[0] * shape[1])))
+    tile = np.array([*shape, rows], np.int32)
+    manager = {"TYPE": "TiledShapeStMan", "NAME": name, "SPEC": {"DEFAULTTILESHAPE": tile}}
+    table.addcols({_COLUMN: description}, manager)
+
+
+def _fill_undefined(table: Any, blanks: dict[int, NDArray[np.complex64]]) -> None:
+    with closing(table.query(f"!isdefined({_COLUMN})")) as empty:
+        descriptions = empty.getcol("DATA_DESC_ID") if empty.nrows() else np.zeros(0)
+        for number, cell in blanks.items():
+            for chosen in _runs(np.flatnonzero(descriptions == number), cell.size):
+                with open_rows(empty, chosen) as rows:
+                    rows.putcol(_COLUMN, np.repeat(cell[:, :, None], len(chosen), axis=2))
+
+
+def _runs(rows: NDArray[np.int64], width: int) -> Iterator[NDArray[np.int64]]:
+    size = max(1, _VALUES_PER_WRITE // width)
+    return (rows[first : first + size] for first in range(0, len(rows), size))
+
+
+def _drop_virtual_models(vis: Path, fields: set[int]) -> None:
+    """Remove what tclean's savemodel='virtual' left for these fields: it would hide the column."""
+    with open_table(vis) as table:
+        keywords = table.keywordnames()
+    if "SOURCE" in keywords:
+        with open_table(vis, "SOURCE") as table:
+            keywords += table.keywordnames()
+    if hidden := [str(n) for n in sorted(fields) if f"definedmodel_field_{n}" in keywords]:
+        calibrater = load_casatools().calibrater()
+        try:
+            calibrater.open(str(vis), addcorr=False, addmodel=False)
+            calibrater.delmod(otf=True, field=",".join(hidden), scr=False)
+        finally:
+            calibrater.close()

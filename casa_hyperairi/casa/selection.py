@@ -1,0 +1,183 @@
+"""Which rows, channels and correlations of a MeasurementSet a selection means."""
+
+import logging
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from casa_hyperairi.arrays import Vector
+from casa_hyperairi.casa.request import Selection, one_of
+from casa_hyperairi.casa.tables import open_ms, open_table
+from casa_hyperairi.errors import DataError, ParameterError
+
+log = logging.getLogger(__name__)
+
+Indices = NDArray[np.int64]
+
+STOKES = ("I", "pseudoI", "RR", "LL", "XX", "YY")
+_CORRELATIONS = ("?", "I", "Q", "U", "V", "RR", "RL", "LR", "LL", "XX", "XY", "YX", "YY")
+_FRAMES = ("REST", "LSRK", "LSRD", "BARY", "GEO", "TOPO", "GALACTO", "LGROUP", "CMB")
+_UNDEFINED_FRAME = 64
+_PARSER_NAMES = {
+    "field": "field",
+    "spw": "spw",
+    "timerange": "time",
+    "uvrange": "uvdist",
+    "antenna": "baseline",
+    "scan": "scan",
+    "observation": "observation",
+    "intent": "scanintent",
+}
+_NEEDED_COLUMNS = ("UVW", "FLAG", "WEIGHT", "DATA_DESC_ID")
+_VALUES_PER_CHUNK = 2**20
+_FEWEST_ROWS_PER_CHUNK = 512
+
+
+@dataclass(frozen=True, eq=False)
+class Window:
+    """The selected channels and correlations of one row of DATA_DESCRIPTION."""
+
+    spw: int
+    channels: Indices
+    """In order of rising frequency."""
+    frequencies: Vector
+    """Hz, as are the widths, which are positive."""
+    widths: Vector
+    frame: str
+    correlations: tuple[str, ...]
+    hands: tuple[int, ...]
+    """The one or two correlations whose mean is imaged."""
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """The selected cross-correlations of one field in one spectral window."""
+
+    vis: Path
+    column: str
+    field: int
+    window: Window
+    rows: Indices
+
+    def chunks(self) -> Iterator[slice]:
+        """Split the rows into runs that can be read at once."""
+        width = (np.ptp(self.window.channels) + 1) * len(self.window.correlations)
+        size = max(_FEWEST_ROWS_PER_CHUNK, _VALUES_PER_CHUNK // int(width))
+        for first in range(0, len(self.rows), size):
+            yield slice(first, min(first + size, len(self.rows)))
+
+
+def select(selection: Selection, stokes: str) -> list[Part]:
+    """Return the parts by field and then by data description. There is at least one."""
+    vis = selection.vis
+    with open_table(vis) as table:
+        column = _data_column(table, selection)
+        rows, channel_ranges = _parse(selection) or (np.arange(table.nrows()), None)
+        rows = rows[(table.getcol("ANTENNA1") != table.getcol("ANTENNA2"))[rows]]
+        if not rows.size:
+            raise DataError(f"vis: the data selected from {vis} hold only autocorrelations.")
+        fields, descriptions = table.getcol("FIELD_ID")[rows], table.getcol("DATA_DESC_ID")[rows]
+        windows = {
+            int(description): _window(vis, int(description), channel_ranges, stokes)
+            for description in np.unique(descriptions)
+        }
+    _check_hands(vis, list(windows.values()), stokes)
+    order = np.lexsort((descriptions, fields))
+    changes = np.flatnonzero(np.diff(fields[order]) | np.diff(descriptions[order])) + 1
+    return [
+        Part(vis, column, int(fields[run[0]]), window, rows[run])
+        for run in np.split(order, changes)
+        if (window := windows[int(descriptions[run[0]])]).hands
+    ]
+
+
+def _data_column(table: Any, selection: Selection) -> str:
+    wanted = one_of("datacolumn", selection.datacolumn or "corrected", ("corrected", "data"))
+    columns = table.colnames()
+    if missing := [name for name in _NEEDED_COLUMNS if name not in columns]:
+        raise DataError(f"vis: {selection.vis} is not a MeasurementSet: it has no {missing[0]}.")
+    if not table.nrows():
+        raise DataError(f"vis: {selection.vis} has no rows.")
+    if wanted == "corrected" and "CORRECTED_DATA" in columns:
+        return "CORRECTED_DATA"
+    if "DATA" not in columns:
+        remedy = "Use datacolumn='corrected'." if "CORRECTED_DATA" in columns else ""
+        raise DataError(f"vis: {selection.vis} has no DATA column of visibilities. {remedy}")
+    if wanted == "corrected":
+        log.info("%s has no CORRECTED_DATA: imaging DATA.", selection.vis)
+    return "DATA"
+
+
+def _parse(selection: Selection) -> tuple[Indices, Indices | None] | None:
+    """Return the rows and the (spw, first, last, step) that CASA's parser selects, if asked to."""
+    given = {name: text for name in _PARSER_NAMES if (text := getattr(selection, name).strip())}
+    if not given:
+        return None
+    with open_ms(selection.vis) as tool:
+        try:
+            found = tool.msselect({_PARSER_NAMES[name]: text for name, text in given.items()})
+            reason = "" if found and tool.nrow(True) else "no row matches"
+        except RuntimeError as error:
+            reason = "no row matches" if "zero rows" in str(error) else str(error).strip()
+        if reason:
+            wording = ", ".join(f"{name}={text!r}" for name, text in given.items())
+            raise ParameterError(
+                f"{wording} selects nothing in {selection.vis}: {reason}. See listobs."
+            )
+        rows = np.sort(np.atleast_1d(tool.range(["rows"])["rows"])).astype(np.int64)
+        return rows, tool.msselectedindices()["channel"] if "spw" in given else None
+
+
+def _window(vis: Path, description: int, channel_ranges: Indices | None, stokes: str) -> Window:
+    with open_table(vis, "DATA_DESCRIPTION") as table:
+        spw = int(table.getcell("SPECTRAL_WINDOW_ID", description))
+        polarization = int(table.getcell("POLARIZATION_ID", description))
+    with open_table(vis, "POLARIZATION") as table:
+        codes = table.getcell("CORR_TYPE", polarization)
+    with open_table(vis, "SPECTRAL_WINDOW") as table:
+        frequencies, widths = (table.getcell(name, spw) for name in ("CHAN_FREQ", "CHAN_WIDTH"))
+        frame = _frame(table, spw)
+    channels = np.arange(len(frequencies))
+    if channel_ranges is not None:
+        ranges = [row[1:] for row in channel_ranges if row[0] == spw]
+        channels = np.unique(np.concatenate([channels[a : b + 1 : c or 1] for a, b, c in ranges]))
+    channels = channels[np.argsort(frequencies[channels], kind="stable")]
+    if not (np.isfinite(frequencies[channels]) & (frequencies[channels] > 0)).all():
+        raise DataError(f"vis: spw {spw} of {vis} has frequencies that are not above zero.")
+    names = tuple(_CORRELATIONS[code if 0 < code < len(_CORRELATIONS) else 0] for code in codes)
+    widths = np.abs(widths[channels])
+    return Window(spw, channels, frequencies[channels], widths, frame, names, _hands(names, stokes))
+
+
+def _frame(table: Any, spw: int) -> str:
+    """Return a window's frame. Some writers leave its code unset, and they record as observed."""
+    code = int(table.getcell("MEAS_FREQ_REF", spw))
+    if code == _UNDEFINED_FRAME:
+        return "Undefined"
+    return _FRAMES[code] if 0 <= code < len(_FRAMES) else "TOPO"
+
+
+def _hands(correlations: tuple[str, ...], stokes: str) -> tuple[int, ...]:
+    choices = [("I",), ("RR", "LL"), ("XX", "YY")] if stokes in ("I", "pseudoI") else [(stokes,)]
+    for names in choices:
+        if hands := tuple(correlations.index(name) for name in names if name in correlations):
+            return hands
+    return ()
+
+
+def _check_hands(vis: Path, windows: list[Window], stokes: str) -> None:
+    lacking = [window for window in windows if not window.hands]
+    wanted = "parallel-hand (RR, LL, XX or YY)" if stokes in ("I", "pseudoI") else stokes
+    if len(lacking) == len(windows):
+        present = " ".join(sorted({name for window in windows for name in window.correlations}))
+        raise DataError(
+            f"vis: {vis} has no {wanted} correlations, so stokes={stokes!r} cannot be imaged from "
+            f"it. The selected data hold only {present}."
+        )
+    if lacking:
+        spws = ", ".join(str(window.spw) for window in lacking)
+        log.warning("Leaving out rows of spw %s of %s with no %s correlations.", spws, vis, wanted)
