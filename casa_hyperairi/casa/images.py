@@ -1,0 +1,214 @@
+"""CASA images, written and read one plane at a time."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from casa_hyperairi.arrays import Image, Mask
+from casa_hyperairi.casa.coordinates import Coordinates
+from casa_hyperairi.casa.log import ORIGIN
+from casa_hyperairi.casa.setup import load_casatools
+from casa_hyperairi.errors import DataError
+from casa_hyperairi.measurement.beam import Beam
+
+
+@dataclass(frozen=True)
+class Header:
+    """All that an image holds but its pixels."""
+
+    shape: tuple[int, int, int]
+    """(nx, ny, channels)."""
+    coordinates: Coordinates
+    unit: str = ""
+    beams: Sequence[Beam] = ()
+    """One for each channel, one for all of them, or none."""
+    source: str = ""
+    miscinfo: Mapping[str, Any] | None = None
+    history: Sequence[str] = ()
+
+
+class ImageWriter:
+    """A new image with tclean's axes."""
+
+    def __init__(self, path: Path, header: Header) -> None:
+        self._path, self._header = path, header
+        self._image = load_casatools().image()
+        nx, ny, channels = header.shape
+        with self._errors():
+            self._image.fromshape(str(path), [nx, ny, 1, channels], header.coordinates, log=False)
+
+    def put(self, channel: int, pixels: Image, valid: Mask | None = None) -> None:
+        """Write one plane, masked where it is not `valid`."""
+        with self._errors():
+            self._image.putchunk(pixels[:, :, None, None], blc=[0, 0, 0, channel])
+            if valid is not None and not valid.all():
+                corner = [pixels.shape[0] - 1, pixels.shape[1] - 1, 0, channel]
+                box = load_casatools().regionmanager().box([0, 0, 0, channel], corner)
+                self._image.putregion(pixelmask=valid[:, :, None, None], region=box)
+
+    def finish(self) -> None:
+        """Write the header and close the image."""
+        header = self._header
+        with self._errors():
+            self._image.setbrightnessunit(header.unit)
+            self._image.setmiscinfo(dict(header.miscinfo or {}))
+            _set_beams(self._image, header.beams)
+            self._image.sethistory(ORIGIN, list(header.history))
+            self._image.unlock()
+            self.close()
+            _set_source(self._path, header.source)
+
+    def close(self) -> None:
+        self._image.done()
+
+    @contextmanager
+    def _errors(self) -> Iterator[None]:
+        try:
+            yield
+        except RuntimeError as error:
+            raise DataError(
+                f"Could not write {self._path}. Check the free space there. CASA says: {error}"
+            ) from error
+
+
+class ImageReader:
+    """A CASA or FITS image of the sky, with its axes in any order. Only Stokes I is read."""
+
+    def __init__(self, image: Any, name: str) -> None:
+        self._image, self.name = image, name
+        tool = image.coordsys()
+        try:
+            self.coordinates: Coordinates = tool.torecord()
+            self._axes = {kind: _pixel_axes(tool, kind) for kind in ("direction", "spectral")}
+            if len(self._axes["direction"]) != 2:
+                raise DataError(f"{name} has no sky coordinates.")
+            lengths = image.shape()
+            self.shape = (*(int(lengths[axis]) for axis in self._axes["direction"]),)
+            self.frequencies = _frequencies(tool, self._axes["spectral"], lengths)
+        finally:
+            tool.done()
+        self.unit: str = image.brightnessunit()
+        self.miscinfo: dict[str, Any] = image.miscinfo()
+
+    def plane(self, channel: int = 0) -> tuple[Image, Mask]:
+        """Return the pixels, indexed [x, y], and which of them are finite and unmasked."""
+        blc, trc = ([0] * len(self._image.shape()) for _ in range(2))
+        for axis, length in zip(self._axes["direction"], self.shape, strict=True):
+            trc[axis] = length - 1
+        for axis in self._axes["spectral"]:
+            blc[axis] = trc[axis] = channel
+        pixels, valid = (
+            np.moveaxis(self._image.getchunk(blc, trc, getmask=m), self._axes["direction"], (0, 1))
+            for m in (False, True)
+        )
+        valid = (valid & np.isfinite(pixels)).reshape(self.shape)
+        return np.nan_to_num(pixels.reshape(self.shape).astype(np.float32), posinf=0), valid
+
+    def beam(self, channel: int = 0) -> Beam | None:
+        """Return the restoring beam of a channel, if the image has beams."""
+        if not self._image.restoringbeam():
+            return None
+        return _beam(self._image.restoringbeam(channel=channel, polarization=0))
+
+
+@contextmanager
+def open_image(path: Path, role: str) -> Iterator[ImageReader]:
+    """Open an image for reading. `role` is the parameter to blame if it cannot be."""
+    if not path.exists():
+        raise DataError(f"{role}: the image {path} does not exist.")
+    image = load_casatools().image()
+    try:
+        try:
+            image.open(str(path), cache=False)
+        except RuntimeError as error:
+            raise DataError(f"{role}: {path} is not a CASA or FITS image ({error}).") from error
+        yield ImageReader(image, f"{role}: {path}")
+    finally:
+        image.done()
+
+
+def image_miscinfo(path: Path) -> dict[str, Any] | None:
+    """Return the free-form keywords of a CASA image, or None if it is not a readable one."""
+    if not (path / "table.dat").is_file():
+        return None
+    table = load_casatools().table()
+    try:
+        table.open(str(path), lockoptions={"option": "usernoread"})
+        keywords = table.keywordnames()
+        if "coords" not in keywords:
+            return None
+        return dict(table.getkeyword("miscinfo")) if "miscinfo" in keywords else {}
+    except RuntimeError:
+        return None
+    finally:
+        table.done()
+
+
+def open_tables() -> list[Path]:
+    """Return the tables, images among them, that this process holds open."""
+    return [Path(name) for name in load_casatools().table().showcache(False)]
+
+
+def common_beam(beams: Sequence[Beam]) -> Beam:
+    """Return CASA's smallest beam that encloses all of these."""
+    if len(set(beams)) == 1:
+        return beams[0]
+    image = load_casatools().image()
+    try:
+        image.fromshape("", [1, 1, 1, len(beams)], log=False)
+        _set_beams(image, beams)
+        found = image.commonbeam()
+    finally:
+        image.done()
+    return _beam(found | {"positionangle": found["pa"]})
+
+
+def _set_beams(image: Any, beams: Sequence[Beam]) -> None:
+    for channel, beam in enumerate(beams):
+        plane = {"channel": channel, "polarization": 0} if len(beams) > 1 else {}
+        image.setrestoringbeam(
+            major={"value": math.degrees(beam.major) * 3600, "unit": "arcsec"},
+            minor={"value": math.degrees(beam.minor) * 3600, "unit": "arcsec"},
+            pa={"value": math.degrees(beam.angle), "unit": "deg"},
+            log=False,
+            **plane,
+        )
+
+
+def _beam(record: dict[str, Any]) -> Beam:
+    quanta = load_casatools().quanta()
+    parts = (record[key] for key in ("major", "minor", "positionangle"))
+    return Beam(*(float(quanta.convert(part, "rad")["value"]) for part in parts))
+
+
+def _set_source(path: Path, source: str) -> None:
+    table = load_casatools().table()
+    try:
+        table.open(str(path), nomodify=False)
+        known = "imageinfo" in table.keywordnames()
+        info = table.getkeyword("imageinfo") if known else {"imagetype": "Intensity"}
+        table.putkeyword("imageinfo", info | {"objectname": source})
+        table.flush()
+    finally:
+        table.done()
+
+
+def _pixel_axes(tool: Any, kind: str) -> list[int]:
+    found = tool.findcoordinate(kind)
+    return [int(axis) for axis in found["pixel"] if axis >= 0] if found["return"] else []
+
+
+def _frequencies(tool: Any, axes: list[int], lengths: Sequence[int]) -> np.ndarray[Any, Any]:
+    if not axes:
+        return np.array([np.nan])
+    (axis,) = axes
+    pixels = np.repeat(tool.referencepixel()["numeric"][:, None], lengths[axis], axis=1)
+    pixels[axis] = np.arange(lengths[axis])
+    tool.setunits(type="spectral", value="Hz")
+    world_axis = tool.findcoordinate("spectral")["world"][0]
+    return np.asarray(tool.toworldmany(pixels)["numeric"][world_axis], float).reshape(-1)

@@ -1,0 +1,80 @@
+"""CASA's region text (CRTF), drawn on the pixels of the cube by CASA's own parser."""
+
+import codecs
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from casa_hyperairi.arrays import Mask
+from casa_hyperairi.casa.coordinates import Coordinates
+from casa_hyperairi.casa.setup import load_casatools
+from casa_hyperairi.errors import ParameterError
+
+_SHAPE = re.compile(r"^\s*[+-]?\s*(ann\s+)?[a-z]+\s*\[", re.IGNORECASE | re.MULTILINE)
+_MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32"}
+_MARKS |= {codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
+
+
+def is_region(text: str) -> bool:
+    """Tell whether the text holds a CRTF shape."""
+    return bool(_SHAPE.search(text))
+
+
+def read_region_file(path: Path) -> str:
+    """Return the text of a region file, however an editor encoded it."""
+    data = path.read_bytes()
+    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8-sig")
+    # Only labels and comments can hold letters beyond ASCII, and they draw nothing.
+    return data.decode(encoding, errors="replace")
+
+
+def draw_region(
+    text: str, coordinates: Coordinates, shape: tuple[int, int, int], channels: Sequence[int]
+) -> list[Mask]:
+    """Return which pixels the regions cover in some channels of a cube of `shape`."""
+    lines = (line.strip() for line in text.replace("\xa0", " ").splitlines())
+    text = "\n".join(line for line in lines if line and not line.startswith("#"))
+    if re.search(r"\brange\s*=", text):
+        return _draw(text, coordinates, shape, channels)
+    return _draw(text, coordinates, (*shape[:2], 1), [0]) * len(channels)
+
+
+def _draw(
+    text: str, coordinates: Coordinates, shape: tuple[int, int, int], channels: Sequence[int]
+) -> list[Mask]:
+    casatools = load_casatools()
+    canvas, regions = casatools.image(), casatools.regionmanager()
+    axes = [*shape[:2], 1, shape[2]]
+    try:
+        region = regions.fromtext(text.encode("ascii", "replace").decode(), axes, coordinates)
+        canvas.fromshape("", axes, coordinates, log=False)
+        return _covered(canvas, region, shape[:2], channels)
+    except RuntimeError as error:
+        raise ParameterError(
+            f"mask: CASA cannot draw {text[:200]!r} on this image. It must be CRTF, such as "
+            f"'circle[[64pix, 64pix], 10pix]', and overlap the field. CASA says: {error}"
+        ) from error
+    finally:
+        canvas.done()
+        regions.done()
+
+
+def _covered(
+    canvas: Any, region: dict[str, Any], shape: tuple[int, int], channels: Sequence[int]
+) -> list[Mask]:
+    box = canvas.boundingbox(region)
+    (x0, y0, _, first), (x1, y1, _, last) = box["blc"], box["trc"]
+    masks = [np.zeros(shape, bool) for _ in channels]
+    inside = canvas.subimage(region=region, list=False)
+    try:
+        for mask, channel in zip(masks, channels, strict=True):
+            if first <= channel <= last:
+                plane = int(channel - first)
+                part = inside.getchunk([0, 0, 0, plane], [-1, -1, 0, plane], getmask=True)
+                mask[x0 : x1 + 1, y0 : y1 + 1] = part[:, :, 0, 0]
+    finally:
+        inside.done()
+    return masks

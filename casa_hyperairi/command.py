@@ -1,0 +1,42 @@
+"""The casa-hyperairi command."""
+
+import argparse
+import importlib
+import sys
+
+from casa_hyperairi.errors import HyperAiriError
+from casa_hyperairi.version import __version__
+
+_COMMANDS = {
+    "demo": ("evaluation.demo", "simulate a small observation, image it and score the result"),
+    "image": ("task.image_command", "run thyperairi with key=value parameters"),
+    "compare": ("evaluation.compare_command", "show thyperairi's products beside tclean's"),
+    "simulate": ("evaluation.simulate_command", "make a MeasurementSet of a known sky"),
+    "train": ("training.command", "train a denoiser"),
+    "register": ("task.register_command", "load the task whenever CASA starts, or undo that"),
+}
+_INTERRUPTED = 130
+
+
+def main(argv: list[str] | None = None) -> int:
+    """Run one command, and return the exit status."""
+    argv = sys.argv[1:] if argv is None else argv
+    listing = "\n".join(f"  {name:<10}{text}" for name, (_, text) in _COMMANDS.items())
+    parser = argparse.ArgumentParser(
+        prog="casa-hyperairi",
+        usage="%(prog)s [--version] COMMAND ...",
+        description=f"HyperAIRI wideband imaging for CASA.\n\ncommands:\n{listing}",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
+    parser.add_argument("command", choices=_COMMANDS, metavar="COMMAND", help="each has --help")
+    command = parser.parse_args(argv[:1] or ["--help"]).command
+    try:
+        module = importlib.import_module(f"casa_hyperairi.{_COMMANDS[command][0]}")
+        return int(module.main(argv[1:]))
+    except (HyperAiriError, OSError) as error:
+        print(f"casa-hyperairi {command}: error: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print(f"casa-hyperairi {command}: interrupted", file=sys.stderr)
+        return _INTERRUPTED

@@ -1,0 +1,8 @@
+"""The task for the CASA prompt, where inp, go, default, tget, tput and help work on it."""
+
+from casa_hyperairi.evaluation.compare import compare
+from casa_hyperairi.task.prompt import PromptTask
+
+__all__ = ["compare", "thyperairi"]
+
+thyperairi = PromptTask()

@@ -1,0 +1,64 @@
+"""From the caller's arguments to a run, in this process or on every rank."""
+
+from pathlib import Path
+from typing import Any
+
+from casa_hyperairi.errors import ParameterError
+from casa_hyperairi.task.parameter import as_list
+from casa_hyperairi.task.parameters import PARAMETERS
+
+_MAY_NAME_FILES = ("startmodel", "mask", "alpha", "shelf", "vptable")
+
+
+def call(arguments: dict[str, Any]) -> dict[str, Any]:
+    """Check the arguments of thyperairi, run it and return its summary."""
+    from casa_hyperairi.casa.log import post
+    from casa_hyperairi.parallel.launch import launch
+    from casa_hyperairi.task.run import run
+
+    parameters = checked_parameters(arguments)
+    output = Path(parameters["imagename"])
+    return launch(run, parameters, parallel=parameters["parallel"], output=output, log=post)
+
+
+def checked_parameters(arguments: dict[str, Any]) -> dict[str, Any]:
+    """Return every parameter in JSON's types, with paths that hold in any working folder."""
+    values = {name: entry.checked(arguments.get(name)) for name, entry in PARAMETERS.items()}
+    if not as_list(values["vis"]):
+        raise ParameterError("vis is empty. Name the MeasurementSet to image.")
+    values["vis"] = [_absolute(name) for name in as_list(values["vis"])]
+    values["imagename"] = _imagename(values["imagename"])
+    for name in _MAY_NAME_FILES:
+        if values[name] != "dirty":
+            values[name] = _absolute_where_found(values[name])
+    return values
+
+
+def _imagename(value: Any) -> str:
+    names = [str(name) for name in as_list(value)]
+    if len(names) != 1 or names[0].rpartition("/")[2] in ("", ".", ".."):
+        raise ParameterError(
+            f"imagename={value!r} must be one name for the products to start with, "
+            "such as 'images/target'."
+        )
+    path = _absolute(names[0])
+    if "$" in path:
+        raise ParameterError(
+            f"imagename: CASA would read the $ in {path!r} as a variable. Choose another name."
+        )
+    return path
+
+
+def _absolute(name: str) -> str:
+    path = Path(name)
+    return str((path.expanduser() if name.startswith("~/") else path).absolute())
+
+
+def _absolute_where_found(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_absolute_where_found(item) for item in value]
+    try:
+        found = isinstance(value, str) and value and Path(_absolute(value)).exists()
+    except (OSError, ValueError):  # A region string may be longer than any file name.
+        return value
+    return _absolute(value) if found else value

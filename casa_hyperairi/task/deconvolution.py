@@ -1,0 +1,138 @@
+"""A run that iterates: from visibilities to this rank's planes of every product."""
+
+import logging
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from casa_hyperairi.arrays import Cube, Image, Mask
+from casa_hyperairi.casa.planes import Channel
+from casa_hyperairi.evaluation.diagnosis import diagnose
+from casa_hyperairi.evaluation.variability import model_error
+from casa_hyperairi.parallel.band import Band
+from casa_hyperairi.priors.build import build_prior
+from casa_hyperairi.solver.outcome import Solution
+from casa_hyperairi.solver.reconstruct import reconstruct
+from casa_hyperairi.solver.settings import PriorSettings
+from casa_hyperairi.solver.spectral_maps import band_intensity, spectral_maps
+from casa_hyperairi.task import earlier
+from casa_hyperairi.task.guidance import read_alpha, read_start, read_support
+from casa_hyperairi.task.job import Job
+from casa_hyperairi.task.progress import show_progress
+from casa_hyperairi.task.result import ChannelResult, Result
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class _Problem:
+    """What the solver is given. All of it is for my channels that hold data."""
+
+    band: Band
+    channels: list[Channel]
+    prior: PriorSettings
+    start: Cube | None
+    support: Mask | None
+
+
+def deconvolve(job: Job) -> Result:
+    """Read the data and iterate. Collective."""
+    support, start, prior = read_support(job), read_start(job), _prior_settings(job)
+    _require_earlier_run(job)
+    with job.read() as reading:
+        live = np.array([not channel.blank for channel in reading.channels], bool)
+        problem = _Problem(
+            Band(reading.planes, job.layout.grid.shape, job.comm, job.nthreads),
+            [channel for channel in reading.channels if not channel.blank],
+            prior,
+            None if start is None else start[live],
+            None if support is None else support[live],
+        )
+        del start
+        solution = _solve(job, problem, live)
+        with job.stopwatch("diagnosis"):
+            diagnosis = diagnose(problem.band, solution, problem.channels, job.layout.grid)
+        for warning in diagnosis.warnings:
+            log.warning("%s", warning)
+        errors = _model_error(job, problem, solution)
+    channels = [_empty(channel, errors is not None) for channel in reading.channels]
+    for position, result in enumerate(channels):
+        result.mask = np.ones(result.model.shape, bool) if support is None else support[position]
+    for position, result in enumerate(c for c, lit in zip(channels, live, strict=True) if lit):
+        result.model, result.residual = solution.model[position], solution.residual[position]
+        result.noise = solution.noise[problem.band.mine][position]
+        result.model_error = None if errors is None else errors[position]
+    counts = solution.iterations, solution.major_cycles, solution.history
+    outcome = Result(channels, solution.stop_reason, *counts, diagnosis=diagnosis)
+    return _with_spectral_maps(job, problem.band, solution, outcome)
+
+
+def _prior_settings(job: Job) -> PriorSettings:
+    prior, path = job.settings.prior, job.settings.guidance.alpha_image
+    return replace(prior, alpha=read_alpha(job, path)) if path else prior
+
+
+def _require_earlier_run(job: Job) -> None:
+    for switch, suffix in (("calcres", "residual"), ("calcpsf", "psf")):
+        if not getattr(job.settings.output, switch):
+            earlier.required_planes(job, suffix, switch)
+            log.info("%s=False goes on from the earlier run; the data are gridded again.", switch)
+
+
+def _solve(job: Job, problem: _Problem, live: Mask) -> Solution:
+    band, start, alpha = problem.band, problem.start, problem.prior.alpha
+    alphas = [alpha] * len(band.planes) if isinstance(alpha, np.ndarray) else None
+    guides = {"mask": problem.support, "startmodel": start, "alpha": alphas}
+    checkpoint, resumes = earlier.open_checkpoint(job, band, problem.channels, guides)
+    if not resumes and start is None and not job.settings.output.calcres:
+        stored = earlier.stored_model(job)
+        start = None if stored is None else stored[live]
+    with job.stopwatch("loading"):
+        prior = build_prior(band, problem.prior, job.stopwatch)
+    with show_progress(problem.prior.deconvolver, job.comm.rank == 0) as observer:
+        return reconstruct(
+            band,
+            prior,
+            job.settings.solver,
+            start=start,
+            support=problem.support,
+            checkpoint=checkpoint,
+            observer=observer,
+            stopwatch=job.stopwatch,
+        )
+
+
+def _model_error(job: Job, problem: _Problem, solution: Solution) -> Cube | None:
+    if not (count := job.settings.output.nrealizations):
+        return None
+    log.info("Reconstructing %d more times for .model.error.", count)
+    settings = problem.prior, job.settings.solver
+    with job.stopwatch("realizations"):
+        return model_error(
+            problem.band, solution, problem.channels, *settings, count, problem.support
+        )
+
+
+def _empty(channel: Channel, with_error: bool) -> ChannelResult:
+    zeros: Image = np.broadcast_to(np.float32(0), channel.psf.shape)
+    return ChannelResult(
+        channel.index,
+        model=zeros,
+        sumwt=channel.sumwt,
+        beam=channel.beam,
+        psf=channel.psf,
+        residual=zeros,
+        model_error=zeros if with_error else None,
+        rms=channel.rms,
+    )
+
+
+def _with_spectral_maps(job: Job, band: Band, solution: Solution, result: Result) -> Result:
+    if band.size < 2:
+        log.info("One plane has no spectral index, so .alpha and the .tt0 maps are not made.")
+        return result
+    reffreq = job.layout.axis.reffreq
+    with job.stopwatch("spectral fit"):
+        maps = spectral_maps(band, solution, reffreq)
+        residual = band_intensity(band, solution.residual, reffreq)
+    return replace(result, maps=maps, band_residual=residual)

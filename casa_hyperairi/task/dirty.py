@@ -1,0 +1,74 @@
+"""A run with niter=0: the PSF, and the image of the data less any model there is."""
+
+import logging
+
+import numpy as np
+
+from casa_hyperairi.arrays import Cube
+from casa_hyperairi.task import earlier
+from casa_hyperairi.task.guidance import read_start, read_support
+from casa_hyperairi.task.job import Job
+from casa_hyperairi.task.result import ChannelResult, Result
+
+log = logging.getLogger(__name__)
+
+
+def image_without_iterating(job: Job) -> Result:
+    """Calculate what calcpsf and calcres ask for, and take the rest from disk. Collective."""
+    output = job.settings.output
+    support, start = read_support(job), read_start(job)
+    stored = _stored_model(job) if start is None else None
+    zeros = np.broadcast_to(np.float32(0), (len(job.channels), *job.layout.grid.shape))
+    model = next(cube for cube in (start, stored, zeros) if cube is not None)
+    results = [ChannelResult(*pair) for pair in zip(job.channels, model, strict=True)]
+    if support is not None:
+        for result, mask in zip(results, support, strict=True):
+            result.mask = mask
+    if not output.calcpsf:
+        _take_stored_psf(job, results)
+    if not output.calcres and start is None:
+        _take_stored_residual(job, results)
+    if output.calcpsf or output.calcres:
+        _calculate(job, results)
+    return Result(results, model_is_stored=stored is not None)
+
+
+def _stored_model(job: Job) -> Cube | None:
+    model, path = earlier.stored_model(job), job.product("model")
+    if model is not None and job.settings.output.calcres:
+        log.warning(
+            "niter=0 subtracts the earlier %s, as tclean would. For the dirty image, use "
+            "restart=False or another imagename.",
+            path,
+        )
+    return model
+
+
+def _take_stored_psf(job: Job, results: list[ChannelResult]) -> None:
+    output = job.settings.output
+    if output.savemodel and not output.calcres and not job.product("psf").exists():
+        return  # Predicting a model needs no PSF.
+    planes = earlier.required_planes(job, "psf", "calcpsf")
+    for result, psf, (sumwt, beam) in zip(results, planes, earlier.stored_beams(job), strict=True):
+        result.psf, result.sumwt, result.beam = psf, sumwt, beam
+
+
+def _take_stored_residual(job: Job, results: list[ChannelResult]) -> None:
+    if (planes := earlier.stored_planes(job, "residual")) is None:
+        log.info("calcres=False and there is no earlier .residual, so no .image is made.")
+        return
+    for result, residual in zip(results, planes, strict=True):
+        result.residual = residual
+
+
+def _calculate(job: Job, results: list[ChannelResult]) -> None:
+    output = job.settings.output
+    with job.read() as reading:
+        for result, channel in zip(results, reading.channels, strict=True):
+            result.rms = channel.rms
+            if output.calcpsf:
+                result.psf, result.sumwt, result.beam = channel.psf, channel.sumwt, channel.beam
+            if output.calcres:
+                subtract = result.model.any() and not channel.blank
+                model, nthreads = result.model, job.nthreads
+                result.residual = channel.residual(model, nthreads) if subtract else channel.dirty

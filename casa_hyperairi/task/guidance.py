@@ -1,0 +1,128 @@
+"""The user's mask, starting model and spectral index, on this rank's planes."""
+
+import logging
+import math
+from pathlib import Path
+
+import numpy as np
+
+from casa_hyperairi.arrays import Cube, Image, Mask
+from casa_hyperairi.casa.images import ImageReader, open_image
+from casa_hyperairi.casa.regions import draw_region, is_region, read_region_file
+from casa_hyperairi.casa.regridding import Regridder, cell_size
+from casa_hyperairi.errors import DataError, ParameterError
+from casa_hyperairi.task.job import Job
+
+log = logging.getLogger(__name__)
+
+_FITS_SIGNATURE = b"SIMPLE  ="
+
+
+def read_support(job: Job) -> Mask | None:
+    """Return where the model of each of my channels may be non-zero. Collective."""
+    guidance, frequencies = job.settings.guidance, job.layout.axis.frequencies
+    if not guidance.masks and not guidance.pbmask:
+        return None
+    support = np.full((len(job.channels), *job.layout.grid.shape), not guidance.masks)
+    for entry in guidance.masks:
+        for union, part in zip(support, _mask(job, entry), strict=True):
+            union |= part
+    if guidance.pbmask:
+        for plane, channel in zip(support, job.channels, strict=True):
+            plane &= job.primary_beam.at(frequencies[channel]) > guidance.pbmask
+    if not any(job.comm.gather(bool(support.any()))):
+        raise ParameterError(
+            "mask and pbmask leave no pixel to reconstruct. Check that the mask overlaps the "
+            "image, or leave it out: none is needed."
+        )
+    return support
+
+
+def read_start(job: Job) -> Cube | None:
+    """Return the starting model of each of my channels, in Jy/pixel. Collective."""
+    terms = job.settings.guidance.startmodel
+    if not terms:
+        return None
+    start = np.zeros((len(job.channels), *job.layout.grid.shape), np.float32)
+    for order, path in enumerate(terms):
+        with open_image(path, "startmodel") as image:
+            regridder = Regridder(image, job.coordinates, job.layout.grid.shape)
+            if order and (len(image.frequencies) > 1 or np.isnan(image.frequencies[0])):
+                raise ParameterError(
+                    f"startmodel: a list must be Taylor terms, but {path} is not one plane "
+                    "at a reference frequency."
+                )
+            for plane, channel in zip(start, job.channels, strict=True):
+                frequency = job.layout.axis.frequencies[channel]
+                nearest = _nearest(image, frequency)
+                weight = float(frequency / image.frequencies[nearest] - 1) ** order
+                plane += weight * regridder.deposit(_in_jansky_per_pixel(image, nearest))
+    if not any(job.comm.gather(bool(start.any()))):
+        log.warning("startmodel has no flux inside the image.")
+    return start
+
+
+def read_alpha(job: Job, path: Path) -> Image:
+    """Return a map of the spectral index, with NaN where it is masked or does not reach."""
+    with open_image(path, "alpha") as image:
+        if len(image.frequencies) > 1:
+            raise ParameterError(f"alpha: {path} has several channels, and must be one map.")
+        pixels, valid = image.plane()
+        regridder = Regridder(image, job.coordinates, job.layout.grid.shape)
+    alpha = regridder.sample(np.where(valid, pixels, np.float32("nan")), math.nan)
+    if np.isnan(alpha).all():
+        raise DataError(f"alpha: {path} has no unmasked pixel inside the image.")
+    return alpha
+
+
+def _mask(job: Job, entry: str) -> list[Mask]:
+    path = Path(entry)
+    if not path.is_absolute() and is_region(entry):
+        return draw_region(entry, job.coordinates, job.cube_shape, job.channels)
+    if not path.exists():
+        raise ParameterError(
+            f"mask: {entry!r} is neither a file nor a region such as "
+            "'circle[[64pix, 64pix], 10pix]'."
+        )
+    if path.is_dir() or _is_fits(path):
+        return _image_mask(job, path)
+    if not is_region(text := read_region_file(path)):
+        raise ParameterError(f"mask: {path} is not an image, and holds no region in CRTF.")
+    return draw_region(text, job.coordinates, job.cube_shape, job.channels)
+
+
+def _is_fits(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(len(_FITS_SIGNATURE)) == _FITS_SIGNATURE
+
+
+def _image_mask(job: Job, path: Path) -> list[Mask]:
+    masks = []
+    with open_image(path, "mask") as image:
+        regridder = Regridder(image, job.coordinates, job.layout.grid.shape)
+        spacing = np.abs(np.diff(image.frequencies)).max(initial=0) or math.inf
+        for frequency in job.layout.axis.frequencies[job.channels]:
+            nearest = _nearest(image, frequency)
+            pixels, valid = image.plane(nearest)
+            beyond_band = abs(frequency - image.frequencies[nearest]) > 0.501 * spacing
+            masks.append((regridder.sample(pixels * valid, 0) != 0) & (not beyond_band))
+    return masks
+
+
+def _nearest(image: ImageReader, frequency: float) -> int:
+    return int(np.abs(image.frequencies - frequency).argmin())
+
+
+def _in_jansky_per_pixel(image: ImageReader, channel: int) -> Image:
+    pixels, valid = image.plane(channel)
+    pixels *= valid
+    unit = image.unit.lower().replace(" ", "")
+    if unit in ("", "jy", "jy/pixel", "jy/pix"):
+        return pixels
+    if unit != "jy/beam" or (beam := image.beam(channel)) is None:
+        raise DataError(
+            f"{image.name} is in {image.unit}. It must be in Jy/pixel, or in Jy/beam with a beam."
+        )
+    area = math.pi / math.log(16) * beam.major * beam.minor
+    pixels *= math.prod(cell_size(image.coordinates)) / area
+    return pixels

@@ -1,0 +1,52 @@
+"""Iterations as they go: lines in the log, and a bar on a terminal."""
+
+import logging
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from casa_hyperairi.solver.outcome import Progress
+
+log = logging.getLogger(__name__)
+
+_ITERATIONS_PER_LINE = 25
+_SECONDS_PER_LINE = 30.0
+
+
+@contextmanager
+def show_progress(name: str, speak: bool) -> Iterator[Callable[[Progress], None]]:
+    """Yield an observer for the solver."""
+    bar = _bar(name) if speak and sys.stderr is not None and sys.stderr.isatty() else None
+    last_line = time.monotonic()
+
+    def observe(progress: Progress) -> None:
+        nonlocal last_line
+        state = f"flux {progress.flux:.4g} Jy, residual {progress.residual_ratio:.3g} x noise"
+        overdue = time.monotonic() - last_line > _SECONDS_PER_LINE
+        if progress.iteration == 1 or progress.iteration % _ITERATIONS_PER_LINE == 0 or overdue:
+            last_line = time.monotonic()
+            log.info("Iteration %d: %s, change %.2g", progress.iteration, state, progress.change)
+        if bar is not None:
+            bar.total = max(progress.expected, progress.iteration)
+            bar.set_postfix_str(state, refresh=False)
+            bar.update(progress.iteration - bar.n)
+
+    try:
+        yield observe
+        if bar is not None:
+            bar.total = bar.n
+    finally:
+        if bar is not None:
+            bar.close()
+
+
+def _bar(name: str) -> Any:
+    from tqdm import tqdm
+
+    class Bar(tqdm):  # type: ignore[misc]
+        monitor_interval = 0  # tqdm's monitor thread would outlive the call.
+
+    layout = "{l_bar}{bar}| {n_fmt}/{total_fmt} [{elapsed}<{remaining}{postfix}]"
+    return Bar(desc=name, dynamic_ncols=True, bar_format=layout)

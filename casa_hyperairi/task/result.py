@@ -1,0 +1,46 @@
+"""What a run found, ready to be written."""
+
+import math
+from dataclasses import dataclass
+
+from casa_hyperairi.arrays import Image, Mask
+from casa_hyperairi.evaluation.diagnosis import Diagnosis
+from casa_hyperairi.measurement.beam import Beam
+from casa_hyperairi.solver.outcome import Progress
+from casa_hyperairi.solver.spectral_maps import SpectralMaps
+
+
+@dataclass
+class ChannelResult:
+    """One channel of the cubes. Those that the run does not make are None on every channel."""
+
+    index: int
+    model: Image
+    sumwt: float = math.nan
+    """0 for a wholly flagged channel, whose images are zeros."""
+    beam: Beam | None = None
+    psf: Image | None = None
+    residual: Image | None = None
+    mask: Mask | None = None
+    model_error: Image | None = None
+    noise: float = math.nan
+    """The final noise level of the prior, in Jy/pixel."""
+    rms: float = math.nan
+    """The residual rms that the measured noise explains, in Jy/beam."""
+
+
+@dataclass(frozen=True)
+class Result:
+    """Only `channels` differs between ranks."""
+
+    channels: list[ChannelResult]
+    stop_reason: str = "niter"
+    iterations: int = 0
+    major_cycles: int = 0
+    history: tuple[Progress, ...] = ()
+    maps: SpectralMaps | None = None
+    band_residual: Image | None = None
+    """The residual at the reference frequency."""
+    diagnosis: Diagnosis | None = None
+    model_is_stored: bool = False
+    """The model is the earlier run's."""

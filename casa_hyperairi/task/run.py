@@ -1,0 +1,141 @@
+"""One run of the task, as each rank lives it."""
+
+import logging
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+from casa_hyperairi.arrays import Image
+from casa_hyperairi.casa.coordinates import cube_coordinates
+from casa_hyperairi.casa.images import open_image
+from casa_hyperairi.casa.layout import survey
+from casa_hyperairi.casa.log import casa_log, post
+from casa_hyperairi.casa.model_column import check_writable, save_model
+from casa_hyperairi.casa.primary_beam import primary_beam
+from casa_hyperairi.parallel.communicator import Communicator
+from casa_hyperairi.parallel.layout import share, threads_per_rank
+from casa_hyperairi.priors.build import check_prior
+from casa_hyperairi.stopwatch import Stopwatch
+from casa_hyperairi.task.compatibility import translate
+from casa_hyperairi.task.deconvolution import deconvolve
+from casa_hyperairi.task.dirty import image_without_iterating
+from casa_hyperairi.task.job import Job
+from casa_hyperairi.task.memory import visibility_allowance
+from casa_hyperairi.task.products import Products, disk_needed
+from casa_hyperairi.task.result import Result
+from casa_hyperairi.task.settings import Output, parse_settings
+from casa_hyperairi.task.summary import history_rows, log_summary, summarise
+from casa_hyperairi.task.workspace import IMAGES, REPORT, Workspace, unused_name
+
+log = logging.getLogger(__name__)
+
+
+def run(comm: Communicator, parameters: dict[str, Any]) -> dict[str, Any]:
+    """Make the products and return the summary. Collective."""
+    started, leads = time.perf_counter(), comm.rank == 0
+    with casa_log(leads) as warnings, _announced(parameters, leads), ExitStack() as stack:
+        job = _plan(comm, translate(parameters))
+        if leads:
+            stack.enter_context(job.workspace.claim())
+            job.workspace.check_space(disk_needed(job))
+        comm.gather("The workspace is ready.")
+        result = deconvolve(job) if job.settings.iterates else image_without_iterating(job)
+        summary = summarise(job, result) | {"warnings": warnings}
+        log_summary(summary)
+        summary["seconds"] = _seconds(job, started)
+        _publish(job, result, summary)
+        if leads:
+            _after_publishing(job, result, summary)
+        summary["seconds"] = _seconds(job, started)
+        log.info("Seconds: %s.", ", ".join(f"{k} {s:.1f}" for k, s in summary["seconds"].items()))
+    return summary | ({"history": history_rows(result)} if parameters["fullsummary"] else {})
+
+
+def _plan(comm: Communicator, parameters: dict[str, Any]) -> Job:
+    """Make every check that needs no visibility, and share out the work."""
+    settings, stopwatch = parse_settings(parameters), Stopwatch()
+    if settings.iterates:
+        check_prior(settings.prior)
+    with stopwatch("planning"):
+        layout = survey(settings.request)
+        if settings.output.savemodel:
+            check_writable(layout)
+        channels = [int(layout.rising[i]) for i in share(len(layout.rising), comm)]
+        nthreads = threads_per_rank(comm, settings.nthreads, busy=bool(channels))
+        allowance = visibility_allowance(settings, layout, channels, nthreads, comm)
+        return Job(
+            parameters,
+            settings,
+            layout,
+            cube_coordinates(layout),
+            primary_beam(layout, settings.output.vptable),
+            comm,
+            channels,
+            nthreads,
+            allowance,
+            Workspace(_free_name(comm, settings.output)),
+            stopwatch,
+        )
+
+
+def _free_name(comm: Communicator, output: Output) -> Path:
+    if output.restart:
+        return output.imagename
+    name = Path(comm.gather(str(unused_name(output.imagename)))[0])
+    if name != output.imagename:
+        log.info("restart=False and %s has products: writing to %s.", output.imagename, name)
+    return name
+
+
+def _publish(job: Job, result: Result, summary: dict[str, Any]) -> None:
+    with job.stopwatch("writing"):
+        products = Products(job, result, summary)
+        if job.comm.rank == 0:
+            job.workspace.check_space(disk_needed(job))
+        products.write()
+        if job.comm.rank == 0:
+            job.workspace.publish(products.kept)
+    summary["products"] = {s: str(job.product(s)) for s in IMAGES if job.product(s).exists()}
+
+
+def _after_publishing(job: Job, result: Result, summary: dict[str, Any]) -> None:
+    if job.settings.output.savemodel:
+        with job.stopwatch("savemodel"):
+            _save_model(job, summary)
+    if job.settings.output.report:
+        from casa_hyperairi.evaluation.report import write_report
+
+        with job.stopwatch("report"):
+            page = write_report(summary | {"history": history_rows(result)}, result.diagnosis)
+        summary["products"][REPORT] = str(page)
+        log.info("The report is %s.", page)
+
+
+def _save_model(job: Job, summary: dict[str, Any]) -> None:
+    with open_image(job.product("model"), "savemodel") as model:
+
+        def read_plane(channel: int) -> Image | None:
+            return model.plane(channel)[0] if summary["sumwt"][channel] else None
+
+        save_model(job.layout, read_plane, job.nthreads)
+
+
+def _seconds(job: Job, started: float) -> dict[str, float]:
+    return job.stopwatch.seconds | {"total": time.perf_counter() - started}
+
+
+@contextmanager
+def _announced(parameters: dict[str, Any], leads: bool) -> Iterator[None]:
+    """Frame the run in the log as CASA's tasks do."""
+    log.info("##### Begin Task: thyperairi         #####")
+    log.info("thyperairi( %s )", ", ".join(f"{k}={v!r}" for k, v in parameters.items()))
+    try:
+        yield
+    except Exception as error:
+        if leads:
+            post(f"Task thyperairi raised {type(error).__name__}: {error}", "ERROR")
+        raise
+    finally:
+        log.info("##### End Task: thyperairi           #####")

@@ -1,0 +1,196 @@
+"""CASA's parameters, turned into the typed settings of each stage."""
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+from casa_hyperairi.casa.quantities import measure
+from casa_hyperairi.casa.request import Geometry, Request, Selection, Spectral, Weighting
+from casa_hyperairi.errors import ParameterError
+from casa_hyperairi.measurement.beam import Beam
+from casa_hyperairi.solver.settings import PriorSettings, SolverSettings
+from casa_hyperairi.task.compatibility import SELECTION
+from casa_hyperairi.task.parameter import as_list
+
+
+@dataclass(frozen=True)
+class Guidance:
+    """What the user knows of the sky."""
+
+    masks: tuple[str, ...]
+    pbmask: float
+    startmodel: tuple[Path, ...]
+    """One image, or Taylor terms."""
+    alpha_image: Path | None
+
+
+@dataclass(frozen=True)
+class Output:
+    """Which products are made, and what becomes of earlier ones."""
+
+    imagename: Path
+    restart: bool
+    calcres: bool
+    calcpsf: bool
+    psfcutoff: float
+    restoration: bool
+    restoringbeam: Beam | Literal["common"] | None
+    pblimit: float
+    pbcor: bool
+    vptable: str
+    savemodel: bool
+    nrealizations: int
+    report: bool
+
+
+@dataclass(frozen=True)
+class Settings:
+    request: Request
+    solver: SolverSettings
+    prior: PriorSettings
+    guidance: Guidance
+    output: Output
+    nthreads: int
+
+    @property
+    def iterates(self) -> bool:
+        return self.solver.niter != 0
+
+
+def parse_settings(p: dict[str, Any]) -> Settings:
+    """Check how the parameters fit together. Their types and ranges are already right."""
+    for name in ("noisescale", "superresolution", "psfcutoff"):
+        if p[name] <= 0:
+            raise ParameterError(f"{name}={p[name]} must be above 0.")
+    for name in ("pblimit", "psfcutoff"):
+        if abs(p[name]) >= 1:
+            raise ParameterError(f"{name}={p[name]} must be less than 1 in size.")
+    if p["nrealizations"] == 1:
+        raise ParameterError("nrealizations=1 has no scatter. Give 0 for none, or 2 or more.")
+    if p["fixalpha"] and p["alpha"] == "":
+        raise ParameterError("fixalpha=True needs alpha: a number, an image or 'dirty'.")
+    return Settings(_request(p), _solver(p), _prior(p), _guidance(p), _output(p), p["nthreads"])
+
+
+def _request(p: dict[str, Any]) -> Request:
+    geometry = Geometry(
+        imsize=_imsize(p["imsize"]),
+        cell=tuple(as_list(p["cell"])),
+        phasecenter=p["phasecenter"],
+        stokes=p["stokes"],
+        superresolution=p["superresolution"],
+        use_w=p["gridder"] not in ("standard", "ft", "gridft"),
+    )
+    names = ("specmode", "nchan", "start", "width", "outframe", "veltype", "interpolation")
+    spectral = Spectral(
+        **{name: p[name] for name in names},
+        restfreq=next(iter(as_list(p["restfreq"])), ""),
+        reffreq=next(iter(as_list(p["reffreq"])), ""),
+    )
+    names = ("weighting", "robust", "noise", "npixels", "perchanweightdensity")
+    weighting = Weighting(**{name: p[name] for name in names}, uvtaper=tuple(as_list(p["uvtaper"])))
+    return Request(_selections(p), geometry, spectral, weighting)
+
+
+def _selections(p: dict[str, Any]) -> tuple[Selection, ...]:
+    count, columns = len(p["vis"]), {}
+    for name in SELECTION:
+        entries = p[name] if isinstance(p[name], list) else [p[name]]
+        if len(entries) not in (0, 1, count):
+            raise ParameterError(
+                f"{name} has {len(entries)} entries for {count} MeasurementSet(s). Give one "
+                "string for all of them, with commas inside it, or one for each."
+            )
+        columns[name] = entries if len(entries) == count else (entries or [""]) * count
+    return tuple(
+        Selection(
+            Path(vis),
+            datacolumn=p["datacolumn"],
+            **{name: str(column[position]) for name, column in columns.items()},
+        )
+        for position, vis in enumerate(p["vis"])
+    )
+
+
+def _imsize(value: Any) -> tuple[int, int]:
+    sides = as_list(value)
+    if len(sides) not in (1, 2) or min(sides) < 1:
+        raise ParameterError(f"imsize={value!r} must be one or two numbers of pixels.")
+    return sides[0], sides[-1]
+
+
+def _solver(p: dict[str, Any]) -> SolverSettings:
+    level = measure("threshold", str(p["threshold"] or 0).replace("/beam", ""), "Jy")
+    if level < 0:
+        raise ParameterError(f"threshold={p['threshold']!r} must not be negative.")
+    return SolverSettings(
+        niter=None if p["niter"] < 0 else p["niter"],
+        nmajor=None if p["nmajor"] < 0 else p["nmajor"],
+        threshold=level,
+        nsigma=p["nsigma"],
+        tolerance=None if p["tolerance"] < 0 else p["tolerance"],
+        accelerate=p["accelerate"],
+        noisescale=p["noisescale"],
+    )
+
+
+def _prior(p: dict[str, Any]) -> PriorSettings:
+    alpha = _alpha(p["alpha"])
+    return PriorSettings(
+        deconvolver=p["deconvolver"],
+        continuum=p["specmode"] in ("mvc", "mfs"),
+        alpha=None if isinstance(alpha, Path) else alpha,
+        fix_alpha=p["fixalpha"],
+        shelf=Path(p["shelf"]) if p["shelf"] else None,
+        facetsize=p["facetsize"] or None,
+        device=p["device"],
+        seed=p["seed"],
+    )
+
+
+def _alpha(value: float | str) -> float | Literal["dirty"] | Path | None:
+    if value == "":
+        return None
+    if value == "dirty":
+        return "dirty"
+    with suppress(ValueError):
+        if math.isfinite(float(value)):
+            return float(value)
+    return Path(str(value))
+
+
+def _guidance(p: dict[str, Any]) -> Guidance:
+    alpha = _alpha(p["alpha"])
+    return Guidance(
+        masks=tuple(as_list(p["mask"])),
+        pbmask=p["pbmask"],
+        startmodel=tuple(map(Path, as_list(p["startmodel"]))),
+        alpha_image=alpha if isinstance(alpha, Path) else None,
+    )
+
+
+def _output(p: dict[str, Any]) -> Output:
+    same = ("restart", "calcres", "calcpsf", "psfcutoff", "restoration", "pblimit", "pbcor")
+    return Output(
+        **{name: p[name] for name in (*same, "vptable", "nrealizations", "report")},
+        imagename=Path(p["imagename"]),
+        restoringbeam=_restoring_beam(as_list(p["restoringbeam"])),
+        savemodel=p["savemodel"] == "modelcolumn",
+    )
+
+
+def _restoring_beam(parts: list[str]) -> Beam | Literal["common"] | None:
+    if not parts:
+        return None
+    if parts == ["common"]:
+        return "common"
+    widths = [measure("restoringbeam", x, "rad", "arcsec") for x in parts[:2]]
+    angles = [measure("restoringbeam", x, "rad", "deg") for x in parts[2:]]
+    if len(parts) > 3 or not widths[0] >= widths[-1] > 0:
+        raise ParameterError(
+            f"restoringbeam={parts!r} must be 'common', one width, or [major, minor, angle] "
+            "with major >= minor > 0."
+        )
+    return Beam(widths[0], widths[-1], angles[0] if angles else 0.0)

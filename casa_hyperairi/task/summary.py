@@ -1,0 +1,85 @@
+"""The dictionary that the task returns."""
+
+import logging
+import math
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from casa_hyperairi.measurement.beam import Beam
+from casa_hyperairi.task.job import Job
+from casa_hyperairi.task.result import ChannelResult, Result
+from casa_hyperairi.version import __version__
+
+log = logging.getLogger(__name__)
+
+_ARCSEC = math.radians(1 / 3600)
+
+
+def summarise(job: Job, result: Result) -> dict[str, Any]:
+    """Return the figures of a run, with a list entry for each channel. Collective."""
+    everyone = job.comm.gather([[channel.index, _figures(channel)] for channel in result.channels])
+    rows = [row for _, row in sorted(pair for theirs in everyone for pair in theirs)]
+    cell = [f"{side / _ARCSEC:.12g}arcsec" for side in job.layout.grid.cell]
+    imagename = str(job.workspace.imagename)
+    return {
+        "version": __version__,
+        "imagename": imagename,
+        "deconvolver": job.settings.prior.deconvolver,
+        "iterations": result.iterations,
+        "major_cycles": result.major_cycles,
+        "stop_reason": result.stop_reason,
+        "reffreq": float(job.layout.axis.reffreq),
+        "frequencies": job.layout.axis.frequencies.tolist(),
+        **{key: [row[key] for row in rows] for key in rows[0]},
+        "parameters": job.parameters | {"imagename": imagename, "cell": cell},
+    }
+
+
+def history_rows(result: Result) -> list[dict[str, float]]:
+    """Return the state after each iteration."""
+    return [
+        {name: np.asarray(value).item() for name, value in asdict(progress).items()}
+        for progress in result.history
+    ]
+
+
+def fitted_beams(summary: dict[str, Any]) -> list[Beam | None]:
+    """Return the beam of each channel, or None for a channel without one."""
+    return [
+        None if math.isnan(major) else Beam(major * _ARCSEC, minor * _ARCSEC, math.radians(angle))
+        for major, minor, angle in summary["beams"]
+    ]
+
+
+def log_summary(summary: dict[str, Any]) -> None:
+    log.info(
+        "Stopped after %d iterations and %d major cycles: %s.",
+        *(summary[key] for key in ("iterations", "major_cycles", "stop_reason")),
+    )
+    columns = ("frequencies", "sumwt", "flux", "residual_rms", "rms", "beams")
+    for index, row in enumerate(zip(*(summary[key] for key in columns), strict=True)):
+        frequency, sumwt, flux, residual, rms, (major, minor, angle) = row
+        figures = (
+            f"model {flux:.5g} Jy, residual rms {residual:.3g} Jy/beam (noise {rms:.3g}), "
+            f"beam {major:.4g} x {minor:.4g} arcsec at {angle:.1f} deg"
+        )
+        text = figures if sumwt else "no unflagged data; masked"
+        log.info("Channel %d, %.6f GHz: %s", index, frequency / 1e9, text)
+
+
+def _figures(channel: ChannelResult) -> dict[str, Any]:
+    beam, residual, blank = channel.beam, channel.residual, channel.sumwt == 0
+    figures = {"flux": channel.model.sum(dtype=float), "noise": channel.noise, "rms": channel.rms}
+    figures |= {"residual_rms": math.nan, "residual_peak": math.nan}
+    if residual is not None:
+        figures["residual_rms"] = np.sqrt(np.square(residual, dtype=float).mean())
+        figures["residual_peak"] = np.abs(residual).max()
+    shape = [math.nan] * 3
+    if beam is not None:
+        shape = [beam.major / _ARCSEC, beam.minor / _ARCSEC, math.degrees(beam.angle)]
+    return {key: math.nan if blank else float(value) for key, value in figures.items()} | {
+        "sumwt": float(channel.sumwt),
+        "beams": [float(part) for part in shape],
+    }

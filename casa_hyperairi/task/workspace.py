@@ -1,0 +1,194 @@
+"""Products appear whole or not at all.
+
+A run writes into IMAGENAME.partial/new. Renaming that folder to `ready` commits it; the products
+are then renamed into place one by one. If the run dies during those few renames, the next run
+with this name completes them.
+"""
+
+import fcntl
+import itertools
+import logging
+import shutil
+import signal
+import threading
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from casa_hyperairi.casa.images import image_miscinfo, open_tables
+from casa_hyperairi.errors import DataError
+
+log = logging.getLogger(__name__)
+
+FORMAT_KEY, FORMAT_VERSION = "hyairfmt", 1
+"""The keyword that marks an image as a product. FITS keeps eight letters of it."""
+
+CUBES = ("model", "image", "residual", "psf", "sumwt", "pb", "mask", "image.pbcor", "model.error")
+MAPS = ("alpha", "alpha.error", "beta", "model.tt0", "image.tt0", "alpha.pbcor", "image.tt0.pbcor")
+IMAGES = (*CUBES, *MAPS)
+REPORT = "report.html"
+
+_TAYLOR_TERMS: tuple[str, ...] = (
+    "image.tt{}",
+    "image.tt{}.pbcor",
+    "model.tt{}",
+    "residual.tt{}",
+    "psf.tt{}",
+)
+_TAYLOR_TERMS += ("sumwt.tt{}", "pb.tt{}", "weight.tt{}")
+
+
+def product_path(imagename: Path, suffix: str) -> Path:
+    return imagename.with_name(f"{imagename.name}.{suffix}")
+
+
+def is_ours(path: Path) -> bool:
+    """Tell whether an image is a product of this task."""
+    version = (image_miscinfo(path) or {}).get(FORMAT_KEY)
+    if version is not None and version > FORMAT_VERSION:
+        raise DataError(
+            f"{path} has format {version}, from a later casa-hyperairi. Upgrade, or choose "
+            "another imagename."
+        )
+    return version is not None
+
+
+def unused_name(imagename: Path) -> Path:
+    """Return `imagename` if it has no products, or else tclean's next of NAME_2, NAME_3, ..."""
+    numbered = (imagename.with_name(f"{imagename.name}_{n}") for n in itertools.count(2))
+    return next(
+        name
+        for name in itertools.chain([imagename], numbered)
+        if not any(product_path(name, suffix).exists() for suffix in IMAGES)
+    )
+
+
+class Workspace:
+    """The folder in which one run prepares its products."""
+
+    def __init__(self, imagename: Path) -> None:
+        self.imagename = imagename
+        self.folder = product_path(imagename, "partial")
+        self.scratch = self.folder / "scratch"
+        self._new, self._ready = self.folder / "new", self.folder / "ready"
+        self._old = self.folder / "old"
+
+    def path(self, suffix: str) -> Path:
+        """Return where to write a product."""
+        return self._new / suffix
+
+    def written(self) -> list[str]:
+        return [suffix for suffix in IMAGES if self.path(suffix).exists()]
+
+    @contextmanager
+    def claim(self) -> Iterator[None]:
+        """Hold the name against other runs, and leave nothing unpublished behind."""
+        try:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            lock = (self.folder / "lock").open("w")
+        except OSError as error:
+            raise DataError(
+                f"imagename: cannot write in {self.imagename.parent} ({error.strerror}). "
+                "Choose another folder."
+            ) from error
+        with lock:
+            self._lock(lock.fileno())
+            try:
+                self._prepare()
+                yield
+            finally:
+                if not self._ready.exists():
+                    self._clear()
+                    (self.folder / "lock").unlink(missing_ok=True)
+        with suppress(OSError):
+            self.folder.rmdir()
+
+    def check_space(self, needed: int) -> None:
+        free = shutil.disk_usage(self.folder).free
+        if needed > free:
+            raise DataError(
+                f"The products need {needed / 1e6:,.1f} MB, but the disk of "
+                f"{self.imagename.parent} has {free / 1e6:,.1f} MB free. Make room, or put "
+                "imagename on another disk."
+            )
+
+    def publish(self, keep: Collection[str] = ()) -> None:
+        """Replace the earlier products by the new ones. Those in `keep` are still true."""
+        obsolete = [s for s in (*IMAGES, REPORT) if s not in keep and not self.path(s).exists()]
+        (self._new / "obsolete").write_text("\n".join(obsolete))
+        with _uninterrupted():
+            self._new.rename(self._ready)
+            self._move_into_place()
+
+    def _lock(self, descriptor: int) -> None:
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise DataError(
+                f"imagename: another run is writing {self.imagename}. Wait for it, or choose "
+                "another name."
+            ) from None
+        except OSError:
+            log.debug("This file system has no locks.")
+
+    def _prepare(self) -> None:
+        held = {path.resolve() for path in open_tables()}
+        for path in (product_path(self.imagename, suffix) for suffix in IMAGES):
+            if path.resolve() in held:
+                raise DataError(f"{path} is open in this session. Close it with ia.done().")
+            is_ours(path)
+        if self._ready.exists():
+            log.info("Putting in place the products of a run that died while it published them.")
+            self._move_into_place()
+        self._clear()
+        for folder in (self._new, self._old, self.scratch):
+            folder.mkdir()
+
+    def _clear(self) -> None:
+        for folder in (self._new, self._old, self.scratch):
+            shutil.rmtree(folder, ignore_errors=True)
+
+    def _move_into_place(self) -> None:
+        self._set_aside_foreign()
+        obsolete = (self._ready / "obsolete").read_text().split()
+        for suffix in (*IMAGES, REPORT):
+            new, final = self._ready / suffix, product_path(self.imagename, suffix)
+            if (new.exists() or suffix in obsolete) and (final.exists() or final.is_symlink()):
+                final.rename(self._old / suffix)
+            if new.exists():
+                new.rename(final)
+        self._ready.rename(self._old / "ready")
+
+    def _set_aside_foreign(self) -> None:
+        """Keep under another name the images of tclean, or anyone else, that are in the way."""
+        terms = [name.format(term) for name in _TAYLOR_TERMS for term in range(9)]
+        paths = {suffix: product_path(self.imagename, suffix) for suffix in (*IMAGES, *terms)}
+        foreign = {s: path for s, path in paths.items() if path.exists() and not is_ours(path)}
+        if not foreign:
+            return
+        refuge = unused_name(product_path(self.imagename, "tclean"))
+        for suffix, path in foreign.items():
+            path.rename(product_path(refuge, suffix))
+        log.warning(
+            "%s.* held images that thyperairi did not make. They are kept as %s.*",
+            self.imagename,
+            refuge,
+        )
+
+
+@contextmanager
+def _uninterrupted() -> Iterator[None]:
+    """Put off Ctrl-C and a polite kill until the block has ended."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    caught: list[int] = []
+    numbers = [n for n in (signal.SIGINT, signal.SIGTERM) if signal.getsignal(n) is not None]
+    handlers = {n: signal.signal(n, lambda number, _: caught.append(number)) for n in numbers}
+    try:
+        yield
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+        if caught:
+            signal.raise_signal(caught[0])
