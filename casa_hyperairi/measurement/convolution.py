@@ -1,7 +1,10 @@
 """Convolution with the PSF: the measurement operator and its adjoint in one, without w."""
 
+from typing import Any
+
 import numpy as np
 from ducc0 import fft
+from numpy.typing import NDArray
 
 from casa_hyperairi.arrays import Image
 
@@ -25,14 +28,26 @@ class PsfConvolution:
         self._transform = np.ascontiguousarray(transform.real)
 
     def __call__(self, model: Image, nthreads: int = 1) -> Image:
-        (nx, ny), (px, py) = self.shape, self._padded
-        rows = np.zeros((nx, py), np.float32)
-        rows[:, :ny] = model
-        # Rows of padding are never transformed along y, which saves a quarter of the work.
-        spectrum = np.zeros((px, py // 2 + 1), np.complex64)
-        fft.r2c(rows, axes=(1,), out=spectrum[:nx], nthreads=nthreads)
-        fft.c2c(spectrum, axes=(0,), out=spectrum, nthreads=nthreads)
-        spectrum *= self._transform
-        fft.c2c(spectrum, axes=(0,), forward=False, out=spectrum, nthreads=nthreads)
-        fft.c2r(spectrum[:nx], axes=(1,), lastsize=py, forward=False, out=rows, nthreads=nthreads)
-        return np.ascontiguousarray(rows[:, :ny])
+        return padded_convolution(model, self._transform, self._padded, nthreads)
+
+
+def padded_convolution(
+    images: NDArray[np.float32],
+    transform: NDArray[np.inexact[Any]],
+    padded: tuple[int, int],
+    nthreads: int = 1,
+) -> NDArray[np.float32]:
+    """Pad the last two axes with zeros, filter by an unnormalised half-plane transform, and crop."""
+    *batch, nx, ny = images.shape
+    x_axis, y_axis = (len(batch),), (len(batch) + 1,)
+    rows = np.zeros((*batch, nx, padded[1]), np.float32)
+    rows[..., :ny] = images
+    # Rows of padding are never transformed along y, which saves a quarter of the work.
+    spectrum = np.zeros((*batch, padded[0], padded[1] // 2 + 1), np.complex64)
+    field = spectrum[..., :nx, :]
+    fft.r2c(rows, axes=y_axis, out=field, nthreads=nthreads)
+    fft.c2c(spectrum, axes=x_axis, out=spectrum, nthreads=nthreads)
+    spectrum *= transform
+    fft.c2c(spectrum, axes=x_axis, forward=False, out=spectrum, nthreads=nthreads)
+    fft.c2r(field, axes=y_axis, lastsize=padded[1], forward=False, out=rows, nthreads=nthreads)
+    return np.ascontiguousarray(rows[..., :ny])

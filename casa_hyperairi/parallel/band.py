@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
@@ -60,8 +61,12 @@ class Band:
         """Run independent pieces of work on this rank's threads."""
         if self.nthreads == 1:
             return [work(item) for item in items]
-        with ThreadPoolExecutor(self.nthreads) as pool:
-            return list(pool.map(work, items))
+        return list(self._pool.map(work, items))
+
+    @cached_property
+    def _pool(self) -> ThreadPoolExecutor:
+        # Threads are kept, because torch prepares its kernels once in each. They end with the band.
+        return ThreadPoolExecutor(self.nthreads)
 
     def borders(self, cube: Cube) -> tuple[Image | None, Image | None]:
         """Return the planes just below and just above mine, or None at an end of the band."""

@@ -6,6 +6,7 @@ from typing import Any, Protocol
 from numpy.typing import NDArray
 
 from casa_hyperairi.arrays import Cube, Vector
+from casa_hyperairi.solver.acceleration import ANNEALING_DEGREE, COOLING, MOMENTUM
 
 
 @dataclass
@@ -32,10 +33,33 @@ class Step:
     """The estimate that this iteration started from."""
     annealing: bool
     """True while `noise` is still being lowered to its final level."""
+    headroom: float = 1.0
+    """`noise` over its final level."""
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """How the accelerated iteration suits itself to a prior. The defaults are the network's."""
+
+    cooling: float = COOLING
+    """Each iteration of annealing multiplies the noise level by this."""
+    momentum: float = MOMENTUM
+    annealing_degree: int = ANNEALING_DEGREE
+    """PSF convolutions in one forward step while annealing."""
+    settling_degree: int = 1
+    """The same afterwards."""
+    least_settling: int = 24
+    """Iterations after annealing before convergence is tested."""
+    most_settling: int = 200
+    """Iterations after annealing at which a run with the default tolerance ends regardless."""
+    tolerance: float = 3e-4
 
 
 class Prior(Protocol):
     """The backward step. Calls are collective."""
+
+    @property
+    def schedule(self) -> Schedule: ...
 
     def __call__(self, noisy: Cube, step: Step) -> Cube:
         """Return the non-negative denoised cube. `noisy` may be overwritten."""

@@ -1,0 +1,104 @@
+"""The data term: PSF convolution, kept honest by major cycles through the visibilities."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from casa_hyperairi.arrays import Cube, Image, Vector
+from casa_hyperairi.parallel.band import Band
+from casa_hyperairi.stopwatch import Stopwatch
+
+FIRST_CYCLE = 12
+"""The iteration of the first major cycle, which measures how wrong convolution is."""
+SPACING = 6
+"""The fewest iterations between major cycles."""
+
+
+@dataclass
+class Cycles:
+    """What the major cycles so far have shown."""
+
+    count: int = 0
+    iteration: int = 0
+    """When the last one was."""
+    sensitivity: list[float] | None = None
+    """For each plane of the band, the disagreement that a unit change of the model brought."""
+
+
+class DataTerm:
+    """Gives residuals as `target - convolve(model)`.
+
+    Convolution is exact only without w. A major cycle moves `target` so that the residual is
+    exact for the model of the moment, the `anchor`, and nearly so for models close to it.
+    """
+
+    def __init__(self, band: Band, stopwatch: Stopwatch) -> None:
+        self._band = band
+        self._stopwatch = stopwatch
+        self.target = band.zeros()
+        for target, plane in zip(self.target, band.planes, strict=True):
+            target[:] = plane.dirty
+        self.anchor = band.zeros()
+        self.cycles = Cycles()
+
+    def convolve(self, k: int, model: Image) -> Image:
+        """Return the dirty image of a model of my plane `k`."""
+        with self._stopwatch("fft"):
+            return self._band.planes[k].convolve(model, self._band.threads_per_plane)
+
+    def residual(self, k: int, model: Image) -> Image:
+        """Return the approximate residual of my plane `k`."""
+        return np.asarray(self.target[k] - self.convolve(k, model))
+
+    def exact_residual(self, model: Cube) -> Cube:
+        """Return the residual through the visibilities."""
+        band, residual = self._band, self._band.zeros()
+
+        def fill(k: int) -> None:
+            residual[k] = band.planes[k].exact_residual(model[k], band.threads_per_plane)
+
+        band.map(fill, range(len(model)))
+        return residual
+
+    def major_cycle(self, model: Cube, iteration: int) -> tuple[Cube, Vector]:
+        """Anchor at `model`. Return its exact residual and each plane's disagreement before."""
+        residual = self.exact_residual(model)
+
+        def correct(k: int) -> float:
+            error = residual[k] - self.residual(k, model[k])
+            self.target[k] += error
+            # An error of w gathers round bright sources, where the rms alone would miss it.
+            size = max(3 * float(error.std()), float(abs(error).max()) / 2)
+            return size / self._band.planes[k].rms
+
+        disagreement = self._band.gather(self._band.map(correct, range(len(model))))
+        moved = self._distance(model)
+        sensitivity = np.divide(disagreement, moved, out=np.zeros_like(moved), where=moved > 0)
+        self.anchor[:] = model
+        self.cycles = Cycles(self.cycles.count + 1, iteration, sensitivity.tolist())
+        return residual, disagreement
+
+    def stale(self, model: Cube, iteration: int, allowed: Vector) -> bool:
+        """Say whether the disagreement has probably grown beyond `allowed`."""
+        since = iteration - self.cycles.iteration
+        if self.cycles.sensitivity is None:
+            return since >= FIRST_CYCLE
+        if since % SPACING or not since:
+            return False
+        return bool((self._distance(model) * self.cycles.sensitivity > allowed).any())
+
+    def _distance(self, model: Cube) -> Vector:
+        pairs = zip(model, self.anchor, strict=True)
+        return self._band.gather(norm(now - then) for now, then in pairs)
+
+
+def norm(image: Image) -> float:
+    """Return the L2 norm, summed in double precision and in an order that no thread count sets."""
+    return float(np.sqrt(np.einsum("ij,ij->", image, image, dtype=np.float64)))
+
+
+def robust_rms(image: Image) -> float:
+    """Return the rms that the median absolute deviation implies, from a few thousand pixels."""
+    stride = max(1, int(np.sqrt(image.size) / 50))
+    sample = image[::stride, ::stride]
+    return 1.4826 * float(np.median(abs(sample - np.median(sample))))

@@ -1,0 +1,28 @@
+"""Noticing an iteration that runs away."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+MOST_RETREATS = 3
+
+
+@dataclass
+class Watch:
+    """Remembers the best misfit of an attempt, and the model's flux when it was reached."""
+
+    misfit: float | None = None
+    flux: float = 0.0
+
+    def diverged(self, misfit: float, flux: float, factor: float, slack: float) -> bool:
+        """Say whether the residual has blown up, or the flux has grown with no gain in fit.
+
+        `misfit` is the residual rms over the thermal rms, and `factor` the prior's noise level over
+        the heuristic one. `slack` is flux too small to count.
+        """
+        if not (np.isfinite(misfit) and np.isfinite(flux)):
+            return True
+        if self.misfit is None or misfit < 0.97 * self.misfit:
+            self.misfit, self.flux = misfit, flux
+            return False
+        return misfit > 10 * max(self.misfit, factor) or flux > 2 * self.flux + slack

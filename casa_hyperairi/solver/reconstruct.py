@@ -1,0 +1,130 @@
+"""The solver's outer loop: iterations, major cycles, stops and checkpoints."""
+
+import logging
+from collections.abc import Callable
+
+import numpy as np
+
+from casa_hyperairi.arrays import Cube, Mask
+from casa_hyperairi.parallel.band import Band
+from casa_hyperairi.priors.prior import Prior
+from casa_hyperairi.solver.checkpoint import Checkpoint
+from casa_hyperairi.solver.data_term import SPACING
+from casa_hyperairi.solver.forward_backward import Misfit, measure
+from casa_hyperairi.solver.outcome import Progress, Solution
+from casa_hyperairi.solver.run import Run
+from casa_hyperairi.solver.settings import SolverSettings
+from casa_hyperairi.solver.stopping import convergence, depth_reached, tolerance
+from casa_hyperairi.stopwatch import Stopwatch
+
+logger = logging.getLogger(__name__)
+
+MOST_CYCLES = 60
+"""The cap on major cycles when the user sets none."""
+
+
+def reconstruct(
+    band: Band,
+    prior: Prior,
+    settings: SolverSettings,
+    *,
+    start: Cube | None = None,
+    support: Mask | None = None,
+    checkpoint: Checkpoint | None = None,
+    observer: Callable[[Progress], None] | None = None,
+    stopwatch: Stopwatch | None = None,
+) -> Solution:
+    """Reconstruct this rank's planes. Collective.
+
+    The model starts from `start` and is zero outside `support`. A stored `checkpoint` is taken up,
+    and `settings.niter` counts its iterations too.
+    """
+    run = Run(band, prior, settings, start, support, stopwatch or Stopwatch())
+    stored = checkpoint.load() if checkpoint else None
+    if stored:
+        run.restore(stored)
+        logger.info("Going on from iteration %d of the checkpoint.", run.course.iteration)
+    del stored
+    stop = _stop_at_once(run)
+    while stop is None:
+        misfit = run.iterate()
+        if misfit is not None:
+            if observer:
+                observer(run.course.history[-1])
+            stop = _review(run, misfit)
+        if stop is None and _out_of_iterations(run):
+            stop = "niter", run.data.exact_residual(run.estimate)
+        if checkpoint and (stop or checkpoint.due()):
+            checkpoint.save(run.state())
+    reason, residual = stop
+    return Solution(
+        model=run.estimate,
+        residual=residual,
+        noise=run.noise,
+        iterations=run.course.iteration,
+        major_cycles=run.data.cycles.count + (reason == "niter" and run.course.iteration > 0),
+        stop_reason=reason,
+        history=tuple(run.course.history),
+    )
+
+
+def _out_of_iterations(run: Run) -> bool:
+    return run.settings.niter is not None and run.course.iteration >= run.settings.niter
+
+
+def _stop_at_once(run: Run) -> tuple[str, Cube] | None:
+    """Return the reason and residual of a run that has nothing to do."""
+    settings, met = run.settings, run.course.converged_at
+    reason = None
+    if met is not None and met <= tolerance(run):
+        reason = "converged"
+    elif _out_of_iterations(run):
+        reason = "niter"
+    elif settings.nmajor == 0:
+        reason = "nmajor"
+    elif not (settings.threshold or settings.nsigma):
+        return None
+    empty = not run.band.gather(plane.any() for plane in run.estimate).any()
+    residual = run.data.target.copy() if empty else run.data.exact_residual(run.estimate)
+    reason = reason or depth_reached(_misfit(run, residual), settings)
+    return (reason, residual) if reason else None
+
+
+def _review(run: Run, misfit: Misfit) -> tuple[str, Cube] | None:
+    """Run a major cycle if one is due. Return the reason and residual if the run is over."""
+    data, settings, iteration = run.data, run.settings, run.course.iteration
+    most = MOST_CYCLES if settings.nmajor is None else settings.nmajor
+    last = data.cycles.count >= most - 1
+    converged = convergence(run)
+    rested = iteration - data.cycles.iteration >= SPACING
+    deep = rested and not last and depth_reached(misfit, settings)
+    # The last major cycle allowed is kept for the final residual.
+    if not (
+        converged or deep or (not last and data.stale(run.estimate, iteration, run.level.factor))
+    ):
+        return None
+    residual, disagreement = data.major_cycle(run.estimate, iteration)
+    logger.info(
+        "Major cycle %d at iteration %d: convolution was off by %.2g of what the noise allows.",
+        data.cycles.count,
+        iteration,
+        np.max(disagreement / run.level.factor),
+    )
+    if reason := depth_reached(_misfit(run, residual), settings):
+        return reason, residual
+    if converged and (disagreement <= run.level.factor).all():
+        run.course.converged_at = tolerance(run)
+        return converged, residual
+    if last:
+        logger.warning(
+            "After %d major cycles the PSF convolution and the exact operator still disagree, so "
+            "the model may be wrong far from the centre. Raise nmajor.",
+            data.cycles.count,
+        )
+        return "nmajor", residual
+    return None
+
+
+def _misfit(run: Run, residual: Cube) -> Misfit:
+    supports = [None] * len(residual) if run.support is None else list(run.support)
+    return Misfit.gather(run.band, list(map(measure, residual, supports)))

@@ -1,0 +1,161 @@
+"""Curved power laws for every pixel, from three band-wide sums.
+
+Spectra are S = S0 exp(alpha t + beta t**2) with t = log(frequency / centre). Rather than regress
+logarithms, which fails at faint and zero pixels, the fit matches the sums of S, S t and S t**2
+over planes. These are linear in the cube, so they are a reduction over ranks and can be smoothed.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from casa_hyperairi.arrays import Cube, Image
+from casa_hyperairi.parallel.band import Band
+
+STEEPEST = 6.0
+"""The largest |alpha|."""
+MOST_CURVED = 2.0
+"""The largest |beta|."""
+TUNE = dict(k=0.35, ea=0.15, eb=0.1, g=3.0, kb=1.0)
+
+
+@dataclass(frozen=True)
+class Spectra:
+    """Maps of spectral index and curvature at the frequency `centre`."""
+
+    alpha: Image
+    beta: Image
+    centre: float
+
+    def ratio(self, frequency: float, reference: float) -> Image:
+        """Return the brightness at `frequency` over that at `reference`."""
+        to, origin = (float(np.log(f / self.centre)) for f in (frequency, reference))
+        return np.exp(self.alpha * (to - origin) + self.beta * (to**2 - origin**2))
+
+
+class SpectralFit:
+    """Fits the cubes of one band. `noise` gives the planes' relative weights."""
+
+    def __init__(self, band: Band) -> None:
+        self._band = band
+        self.weights = band.noise**-2 / (band.noise**-2).sum()
+        self.centre = float(np.exp(self.weights @ np.log(band.frequencies)))
+        self.offsets = np.log(band.frequencies / self.centre)
+        self.span = float(np.sqrt(self.weights @ self.offsets**2))
+        """The rms of t, which is the band's leverage on alpha."""
+        self.beam_sigma = float(band.beam_pixels.min()) / 2.355
+        if self.span > 0:
+            self._tabulate()
+
+    def _tabulate(self) -> None:
+        """Tabulate the moments of t under pure power laws, and their response to curvature."""
+        t = self.offsets / self.span
+        self._alphas = np.linspace(-STEEPEST, STEEPEST, 241)
+        share = self.weights * np.exp(self._alphas[:, None] * self.offsets)
+        share /= share.sum(axis=1, keepdims=True)
+        self._mean, self._square = share @ t, share @ t**2
+        variance = self._square - self._mean**2
+        covariance = share @ t**3 - self._mean * self._square
+        self._skew = covariance / variance
+        self._leverage = (share @ t**4 - self._square**2 - covariance * self._skew).clip(1e-12)
+
+    def moments(self, cube: Cube) -> Cube:
+        """Return the weighted band means of S, S t / span and S (t / span)**2. Collective."""
+        sums = np.zeros((3, *self._band.shape))
+        mine = self._band.mine
+        for plane, weight, offset in zip(cube, self.weights[mine], self.offsets[mine], strict=True):
+            # Double precision makes the rounded sums the same however planes are dealt to ranks.
+            term = np.multiply(plane, weight, dtype=np.float64)
+            for total in sums:
+                total += term
+                term *= offset / (self.span or 1.0)
+        return self._band.comm.sum(sums).astype(np.float32)
+
+    def spectra(self, moments: Cube, noise: float) -> Spectra:
+        """Return smooth spectra: at beam scale where the sky is bright, coarser where it is faint.
+
+        `noise` is that of the band's mean image, in Jy/pixel.
+        """
+        zero = np.zeros(self._band.shape, np.float32)
+        if self.span == 0:
+            return Spectra(zero, zero, self.centre)
+        total, first, second = (self.smooth(moment / noise) for moment in moments)
+        total = total.clip(0)
+        mean = _steady_ratio(first, total, 1 / (TUNE["ea"] * self.span))
+        alpha, square, skew, leverage = _look_up(
+            mean, self._mean, [self._alphas, self._square, self._skew, self._leverage]
+        )
+        if self._band.size < 3:
+            return Spectra(alpha, zero, self.centre)
+        # Curvature shows in the second moment, beyond what each pixel's own slope puts there.
+        excess = second - square * total - skew * (first - mean * total)
+        excess, total = (
+            ndimage.gaussian_filter(x, TUNE["kb"] * self.beam_sigma) for x in (excess, total)
+        )
+        beta = _steady_ratio(excess, total * leverage, 1 / (TUNE["eb"] * self.span**2))
+        beta = (beta / self.span**2).clip(-MOST_CURVED, MOST_CURVED)
+        return Spectra(alpha - beta * skew * self.span, beta, self.centre)
+
+    def smooth(self, image: Image) -> Image:
+        """Blur to the finest scale on which spectra may vary."""
+        return np.asarray(ndimage.gaussian_filter(image, TUNE["k"] * self.beam_sigma, truncate=3.0))
+
+    def intensity(self, moments: Cube, spectra: Spectra) -> Image:
+        """Return the brightness at `centre` that gives the band mean `moments[0]`."""
+        mean = np.zeros(self._band.shape, np.float32)
+        for weight, frequency in zip(self.weights, self._band.frequencies, strict=True):
+            mean += float(weight) * spectra.ratio(frequency, self.centre)
+        return np.asarray(moments[0] / mean)
+
+
+def _look_up(
+    values: Image, keys: NDArray[np.float64], tables: list[NDArray[np.float64]]
+) -> list[Image]:
+    """Interpolate several tables at once, through a uniform grid so that no search is needed."""
+    count = 1024
+    grid = np.linspace(keys[0], keys[-1], count)
+    position = ((values - float(grid[0])) / float(grid[1] - grid[0])).clip(0, count - 1.001)
+    cell = position.astype(np.intp)
+    position -= np.floor(position)
+    uniform = [np.interp(grid, keys, table).astype(np.float32) for table in tables]
+    return [table[cell] + position * np.diff(table)[cell] for table in uniform]
+
+
+def _steady_ratio(numerator: Image, denominator: Image, enough: float) -> Image:
+    """Divide, leaning on ever wider surroundings where the denominator is below `enough`.
+
+    Each pixel's say is capped, so a bright source does not set the spectrum of faint ones nearby.
+    """
+    scale = denominator / (denominator * denominator + enough**2)
+    return _fill(numerator * scale, denominator * scale)
+
+
+def _fill(weighted: Image, trust: Image) -> Image:
+    """Return `weighted` + (1 - `trust`) times the same estimate at half the resolution."""
+    if max(trust.shape) <= 2:
+        return np.full_like(trust, weighted.sum() / (trust.sum() + 1e-3))
+    coarse_weighted, coarse_trust = _halve(weighted), _halve(trust)
+    gain = TUNE["g"] / (1 + (TUNE["g"] - 1) * coarse_trust)
+    coarse = _fill(coarse_weighted * gain, coarse_trust * gain)
+    return np.asarray(weighted + (1 - trust) * _double(coarse, trust.shape))
+
+
+def _halve(image: Image) -> Image:
+    for _ in range(2):
+        rows = np.concatenate([image[:1], image, image[-1:], image[-1:]])[
+            : len(image) + 2 + len(image) % 2
+        ]
+        image = ((rows[:-3:2] + rows[3::2]) * 0.125 + (rows[1:-2:2] + rows[2:-1:2]) * 0.375).T
+    return image
+
+
+def _double(image: Image, shape: tuple[int, ...]) -> Image:
+    for length in shape:
+        rows = np.concatenate([image[:1], image, image[-1:]])
+        doubled = np.empty((2 * len(image), image.shape[1]), np.float32)
+        doubled[0::2] = 0.75 * image + 0.25 * rows[:-2]
+        doubled[1::2] = 0.75 * image + 0.25 * rows[2:]
+        image = doubled[:length].T
+    return image

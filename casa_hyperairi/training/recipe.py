@@ -1,0 +1,57 @@
+"""What a training run is asked to do."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from casa_hyperairi.errors import ParameterError
+
+Stage = Literal["l1", "iteration", "jacobian"]
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """The network, and the steps of each stage. The stages run in this order."""
+
+    architecture: str = "compact"
+    channels: int = 3
+    sigma: float = 1e-4
+    """The DnCNN's noise level, for skies of peak 1. The compact network spans every level."""
+    l1_steps: int = 300
+    """L1 loss on white noise."""
+    iteration_steps: int = 0
+    """Inside the iteration (see `episodes`)."""
+    jacobian_steps: int = 0
+    """The loss of the stage before, plus the Jacobian regulariser."""
+    kappa: float = 0.05
+    """The weight of the Jacobian regulariser."""
+    batch: int = 8
+    learning_rate: float = 2e-3
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        counts = (self.l1_steps, self.iteration_steps, self.jacobian_steps)
+        if min(counts) < 0 or sum(counts) == 0:
+            raise ParameterError("No stage may have negative steps, and one must have some.")
+        if self.iteration_steps and self.architecture != "compact":
+            raise ParameterError("--iteration-steps needs --architecture compact.")
+        if not 0 < self.sigma < 1:
+            raise ParameterError("--sigma is the noise for a peak of 1: give a value in (0, 1).")
+        if not (0 < self.batch <= 64 and 0 < self.learning_rate < 1):
+            raise ParameterError("Give a --batch from 1 to 64 and a --learning-rate in (0, 1).")
+        if self.seed < 0 or not 0 <= self.kappa < float("inf"):
+            raise ParameterError("--seed and --kappa must be zero or more.")
+
+    @property
+    def steps(self) -> int:
+        return self.l1_steps + self.iteration_steps + self.jacobian_steps
+
+    def stage(self, step: int) -> Stage:
+        """Return the stage that a step, counted from 0, belongs to."""
+        if step < self.l1_steps:
+            return "l1"
+        return "iteration" if step < self.l1_steps + self.iteration_steps else "jacobian"
+
+    def rate(self, step: int) -> float:
+        """Return the learning rate: a short warm-up, a plateau, then a linear fall."""
+        falling = (self.steps - step) / (0.7 * self.steps) + 0.01
+        return self.learning_rate * min(1.0, (step + 1) / min(100, self.steps), falling)

@@ -1,0 +1,131 @@
+"""Procedural training skies. No observed image is used."""
+
+from functools import cache
+
+import numpy as np
+from numpy.random import Generator
+from scipy import fft, ndimage
+
+from casa_hyperairi.arrays import Image
+
+
+def log_uniform(rng: Generator, low: float, high: float) -> float:
+    """Draw a number whose logarithm is uniform."""
+    return float(np.exp(rng.uniform(np.log(low), np.log(high))))
+
+
+def random_sky(rng: Generator, size: int) -> Image:
+    """Return a mixture of extended, filamentary and compact emission with peak 1, or empty sky."""
+    if rng.random() < 0.03:
+        return np.zeros((size, size), np.float32)
+    sky = np.zeros((size, size), np.float32)
+    for _ in range(rng.choice([0, 1, 2, 3, 5], p=[0.12, 0.35, 0.25, 0.18, 0.1])):
+        sky += log_uniform(rng, 0.01, 1) * _unit_peak(_extended(rng, size))
+    extended = bool(sky.any())
+    if not extended or rng.random() < 0.6:
+        sky = _unit_peak(sky) + log_uniform(rng, 0.05, 20) * _compact(rng, size)
+    if rng.random() < 0.6:
+        sky = ndimage.gaussian_filter(sky, log_uniform(rng, 0.4, 1.6))
+    sky = _unit_peak(sky)
+    if extended and rng.random() < 0.5:
+        sky = _unit_peak(np.expm1(rng.uniform(0.5, 5) * sky))
+    if extended and rng.random() < 0.35:
+        edge = np.quantile(sky[sky > 1e-4], rng.uniform(0.05, 0.6))
+        sky = np.where(sky >= edge, sky - edge * rng.choice([0, 0, 0.5, 0.99]), 0)
+    if rng.random() < 0.25:
+        sky = _unit_peak(sky) + log_uniform(rng, 0.01, 5) * _compact(rng, size)
+    return _unit_peak(np.where(sky > 1e-7, sky, 0).astype(np.float32))
+
+
+def random_spectrum(rng: Generator, sky: Image) -> tuple[Image, Image]:
+    """Return maps of spectral index, from falling to rising, and of curvature."""
+    size = len(sky)
+    brightness = np.log10(ndimage.gaussian_filter(sky, rng.uniform(1, 4)) + 1e-4) / 4
+    alpha = rng.uniform(-2.5, 3.5) + rng.uniform(-1, 2) * (brightness + 0.5)
+    alpha += rng.uniform(0, 0.5) * random_field(rng, size, 4.0)
+    beta = rng.uniform(0, 0.25) * random_field(rng, size, 4.0)
+    return alpha.clip(-5, 5).astype(np.float32), beta
+
+
+def random_field(rng: Generator, size: int, slope: float, largest: float = 60.0) -> Image:
+    """Return a Gaussian field of unit variance whose power falls as k**-slope below `largest`."""
+    spectrum = fft.rfft2(rng.standard_normal((size, size), np.float32))
+    field = fft.irfft2(spectrum * (_wavenumbers_squared(size) + largest**-2) ** (-slope / 4))
+    return np.asarray((field - field.mean()) / field.std(), np.float32)
+
+
+@cache
+def _wavenumbers_squared(size: int) -> Image:
+    return np.asarray(fft.fftfreq(size)[:, None] ** 2 + fft.rfftfreq(size) ** 2, np.float32)
+
+
+def _unit_peak(image: Image) -> Image:
+    return np.asarray(image / max(float(image.max()), 1e-30), np.float32)
+
+
+def _warped_axes(rng: Generator, size: int) -> tuple[Image, Image]:
+    """Return turned and distorted coordinates about a random centre, in pixels."""
+    x, y = np.indices((size, size), np.float32) - size * rng.uniform(0.2, 0.8, (2, 1, 1))
+    reach = rng.uniform(0, 6)
+    x = x + reach * random_field(rng, size, rng.uniform(3.5, 6))
+    y = y + reach * random_field(rng, size, rng.uniform(3.5, 6))
+    angle = rng.uniform(0, np.pi)
+    return x * np.cos(angle) + y * np.sin(angle), y * np.cos(angle) - x * np.sin(angle)
+
+
+def _extended(rng: Generator, size: int) -> Image:
+    """Return a lobe, shell, halo, jet or field-filling cloud, times a texture."""
+    x, y = _warped_axes(rng, size)
+    length = log_uniform(rng, 4, 0.7 * size)
+    radius = np.hypot(x / length, y / (length * rng.uniform(0.3, 1)))
+    kind = rng.choice(["lobe", "shell", "halo", "jet", "cloud"], p=[0.25, 0.1, 0.3, 0.12, 0.23])
+    if kind == "lobe":
+        outline = (1 - radius**2).clip(0) ** rng.uniform(0.3, 2)
+    elif kind == "shell":
+        outline = np.exp(-0.5 * ((radius - 1) / rng.uniform(0.05, 0.4)) ** 2)
+    elif kind == "halo":
+        outline = np.exp(-((2 * radius) ** rng.uniform(0.6, 2.2)))
+    elif kind == "jet":
+        width = log_uniform(rng, 0.5, 2.5) + rng.uniform(0, 0.15) * abs(x)
+        fading = np.exp(-abs(x) / np.where(x > 0, length, length * rng.uniform(0.05, 1)))
+        outline = np.exp(-0.5 * (y / width) ** 2) * fading / width
+    else:
+        outline = np.ones((size, size))
+    return np.asarray(outline * _texture(rng, size, x, y), np.float32)
+
+
+def _texture(rng: Generator, size: int, x: Image, y: Image) -> Image:
+    """Return log-normal turbulence, at times sheared along (x, y) or laced with filaments."""
+    field = random_field(rng, size, rng.uniform(2.6, 4.6), log_uniform(rng, 12, 120))
+    if rng.random() < 0.4:
+        sheared = [x / rng.uniform(1, 4), y]
+        field = ndimage.map_coordinates(field, sheared, order=1, mode="grid-wrap")
+    texture = np.exp(log_uniform(rng, 0.15, 1.6) * field)
+    if rng.random() < 0.35:
+        ridges = random_field(rng, size, rng.uniform(4, 6), log_uniform(rng, 20, 100))
+        strength = log_uniform(rng, 0.3, 3) * np.exp(random_field(rng, size, 4.0, 40))
+        texture *= 1 + strength / (1 + (ridges / rng.uniform(0.08, 0.3)) ** 2)
+    return np.asarray(texture, np.float32)
+
+
+def _compact(rng: Generator, size: int) -> Image:
+    """Return points and small Gaussians, anywhere between pixels, with peak 1."""
+    sky = np.zeros((size, size), np.float32)
+    x, y = np.indices((size, size), np.float32)
+    faintest = log_uniform(rng, 1e-3, 0.3)
+    for _ in range(int(log_uniform(rng, 1, 25))):
+        x0, y0 = rng.uniform(0, size - 1, 2)
+        peak = log_uniform(rng, faintest, 1)
+        if rng.random() < 0.3:
+            sky[round(x0), round(y0)] += peak
+            continue
+        major = log_uniform(rng, 0.4, 3)
+        minor, angle = max(0.4, major * rng.uniform(0.4, 1)), rng.uniform(0, np.pi)
+        near = np.s_[max(0, int(x0) - 14) : int(x0) + 15, max(0, int(y0) - 14) : int(y0) + 15]
+        dx, dy = x[near] - x0, y[near] - y0
+        along, across = (
+            dx * np.cos(angle) + dy * np.sin(angle),
+            dy * np.cos(angle) - dx * np.sin(angle),
+        )
+        sky[near] += peak * np.exp(-0.5 * ((along / major) ** 2 + (across / minor) ** 2)) / major
+    return _unit_peak(sky)

@@ -1,0 +1,147 @@
+"""The training loop: seeded, and resumable at any step."""
+
+import json
+import logging
+import time
+from dataclasses import asdict
+from pathlib import Path
+
+import numpy as np
+import torch
+from safetensors import SafetensorError, safe_open
+from safetensors.torch import save_file
+from torch import Tensor
+
+from casa_hyperairi.errors import DataError, ParameterError
+from casa_hyperairi.priors.inference import has_fast_bfloat16
+from casa_hyperairi.priors.network_file import Network, load_network, new_network, save_network
+from casa_hyperairi.training.episodes import Episodes, stack
+from casa_hyperairi.training.jacobian import apply, jacobian_norm
+from casa_hyperairi.training.optimiser import Optimiser
+from casa_hyperairi.training.patches import Batch, random_patches
+from casa_hyperairi.training.recipe import Recipe
+
+logger = logging.getLogger(__name__)
+
+FORMAT_VERSION = 1
+SAVE_EVERY = 250
+POWER_STEPS = 8
+JACOBIAN_BOUND = 0.99
+"""1 - delta in the paper's loss."""
+
+
+class Trainer:
+    """Trains one network into `output`, keeping its progress in `output`.resume."""
+
+    def __init__(self, recipe: Recipe, output: Path, initial: Path | None = None) -> None:
+        self.recipe, self.output, self.step = recipe, output, 0
+        self._resume = output.with_name(output.name + ".resume")
+        self._provenance = asdict(recipe) | {"initial": initial and initial.name}
+        self._seconds = 0.0
+        with torch.random.fork_rng(devices=[]):
+            torch.manual_seed(recipe.seed)
+            self.network = new_network(recipe.architecture, recipe.channels, recipe.sigma)
+        if initial:
+            _inherit(self.network, initial)
+        self._optimiser = Optimiser(self.network)
+        self._episodes = Episodes(recipe.seed, planes=recipe.channels)
+        if self._resume.exists():
+            self._restore()
+        elif output.exists():
+            raise ParameterError(f"{output} exists. Remove it, or train into another file.")
+
+    def train(self, until: int | None = None) -> None:
+        """Go on to step `until`, or to the end of the recipe."""
+        end, losses = min(until or self.recipe.steps, self.recipe.steps), []
+        while self.step < end:
+            started = time.process_time()
+            loss = self._loss(np.random.default_rng([self.recipe.seed, 1, self.step]))
+            self._optimiser.descend(loss, self.recipe.rate(self.step))
+            losses.append(loss.item())
+            self.step += 1
+            self._seconds += time.process_time() - started
+            if self.step % SAVE_EVERY == 0 or self.step == end:
+                self._save()
+                stage = self.recipe.stage(self.step - 1)
+                progress = (self.step, self.recipe.steps, stage, np.mean(losses), self._seconds)
+                logger.info("Step %d of %d (%s): loss %.4f, %.0f s of CPU time", *progress)
+                losses.clear()
+
+    def _loss(self, rng: np.random.Generator) -> Tensor:
+        recipe, stage = self.recipe, self.recipe.stage(self.step)
+        # Only the compact network's inner layers see values small enough for bfloat16.
+        reduced = recipe.architecture == "compact" and has_fast_bfloat16(torch.device("cpu"))
+        with torch.autocast("cpu", torch.bfloat16, enabled=reduced):
+            if stage != "l1" and recipe.iteration_steps:
+                loss, batch = self._episodes.loss(self.network, rng, recipe.batch)
+            else:
+                batch, truth = random_patches(rng, self.network, recipe.batch)
+                loss = (apply(self.network, batch) - truth).abs().mean()
+        if stage == "jacobian":
+            generator = torch.Generator().manual_seed(int(rng.integers(2**31)))
+            few = Batch(batch.inputs[:2], batch.context[:2])
+            norms = jacobian_norm(self.network, few, generator, POWER_STEPS, differentiable=True)
+            loss = loss + recipe.kappa * norms.clamp(min=JACOBIAN_BOUND).mean()
+        return loss
+
+    def _save(self) -> None:
+        problems = self._episodes.problems
+        groups = {
+            "network": self.network.state_dict(),
+            "optimiser": self._optimiser.state(),
+            "pool": stack(problems) if problems else {},
+        }
+        tensors = {
+            f"{group}/{name}": value.contiguous()
+            for group, values in groups.items()
+            for name, value in values.items()
+        }
+        done = {"step": self.step, "seconds": round(self._seconds)}
+        header = {"format": FORMAT_VERSION, "recipe": self._provenance} | done
+        partial = self._resume.with_name(self._resume.name + ".partial")
+        save_file(tensors, partial, {"training": json.dumps(header)})
+        partial.replace(self._resume)
+        save_network(self.network, self.output, self._provenance | done)
+
+    def _restore(self) -> None:
+        groups: dict[str, dict[str, Tensor]] = {"network": {}, "optimiser": {}, "pool": {}}
+        try:
+            with safe_open(self._resume, "pt") as stored:
+                header = json.loads(stored.metadata()["training"])
+                for label in stored.keys():  # noqa: SIM118
+                    group, name = label.split("/")
+                    groups[group][name] = stored.get_tensor(label).clone()
+        except (SafetensorError, KeyError, TypeError, ValueError) as error:
+            raise DataError(
+                f"{self._resume} is damaged ({error}). Remove it to start again."
+            ) from None
+        if header["format"] > FORMAT_VERSION:
+            raise DataError(f"{self._resume} is from a later release. Upgrade casa-hyperairi.")
+        changed = [
+            name for name, value in header["recipe"].items() if self._provenance[name] != value
+        ]
+        if changed:
+            raise ParameterError(
+                f"{self.output} was begun with another {' and '.join(changed)}. "
+                "Repeat the first command to go on, or train into another file."
+            )
+        self.step, self._seconds = header["step"], header["seconds"]
+        self.network.load_state_dict(groups["network"])
+        self._optimiser.restore(groups["optimiser"])
+        pool = groups["pool"]
+        self._episodes.problems = [
+            dict(zip(pool, values, strict=True)) for values in zip(*pool.values(), strict=True)
+        ]
+
+
+def _inherit(network: Network, path: Path) -> None:
+    """Start from another network's weights. A single-channel compact one may seed a wider one."""
+    weights, own = load_network(path).state_dict(), network.state_dict()
+    if weights.keys() == own.keys() and "levels.weight" in own:
+        levels = torch.zeros_like(own["levels.weight"])
+        shared = min(levels.shape[1], weights["levels.weight"].shape[1])
+        levels[:, :shared] = weights["levels.weight"][:, :shared]
+        weights["levels.weight"] = levels
+    if {k: v.shape for k, v in weights.items()} != {k: v.shape for k, v in own.items()}:
+        raise ParameterError(f"--initial: {path} is another kind of network. Match --architecture.")
+    network.load_state_dict(weights)
