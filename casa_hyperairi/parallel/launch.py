@@ -1,10 +1,14 @@
-"""One call that runs a job in this process alone or on every rank."""
+"""One call that runs a job in this process alone or on every rank, however they were started."""
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
+from casa_hyperairi.parallel.casa_servers import run_with_servers
 from casa_hyperairi.parallel.communicator import Communicator, Serial
+from casa_hyperairi.parallel.launcher import casa_environment, find_launcher
+from casa_hyperairi.parallel.ledger import ledger
+from casa_hyperairi.parallel.world import require_same, world
 
 Summary = TypeVar("Summary")
 
@@ -17,7 +21,31 @@ def launch(
     output: Path,
     log: Callable[[str], None],
 ) -> Summary:
-    """Run `entry(comm, payload)` and return rank 0's result."""
+    """Run `entry(comm, payload)`, and return rank 0's result or raise any rank's error.
+
+    `entry` is a module-level function that must not import casatasks, and `payload` and the result
+    are JSON-compatible. `output` names what the job writes.
+    """
+    launcher, casa = find_launcher(), casa_environment()
+
+    def alone() -> Summary:
+        return entry(Serial(), payload)
+
+    def together(comm: Communicator) -> Summary:
+        require_same(comm, payload)
+        return entry(comm, payload)
+
+    if launcher.size == 1:
+        if parallel:
+            log("parallel=True, but no MPI launcher started other ranks: running serially.")
+        return alone()
+    if casa is None and parallel:
+        return cast(Summary, world().run(together))
+    if casa is None:
+        log(f"parallel=False under a launcher: only one of {launcher.size} ranks makes {output}.")
+        return cast(Summary, ledger(output.resolve()).once(alone, payload, launcher.rank))
+    if parallel and casa.is_mpi_client:
+        return cast(Summary, run_with_servers(entry, payload, casa.mpi_world_size))
     if parallel:
-        log("parallel=True, but no MPI launcher started this process: running serially.")
-    return entry(Serial(), payload)
+        log("parallel=True on one of CASA's MPI servers, which has no others: running serially.")
+    return alone()

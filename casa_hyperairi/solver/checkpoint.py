@@ -97,8 +97,8 @@ class Checkpoint:
     def _manifest(self) -> dict[str, Any] | None:
         """Return the manifest as rank 0 sees it; an unreadable one is empty."""
         manifest = _read_manifest(self.path / MANIFEST) if self._band.comm.rank == 0 else None
-        manifest = self._band.comm.gather(manifest)[0]
-        return manifest
+        views: list[dict[str, Any] | None] = self._band.comm.gather(manifest)
+        return views[0]
 
     def _objection(self, manifest: dict[str, Any] | None) -> str | None:
         if manifest is None:
