@@ -100,7 +100,7 @@ class SkyFigure:
         names = ("Right ascension", "Declination") if _equatorial(frame) else _OTHER_AXES
         for index, (name, side) in enumerate(zip(names, "bl", strict=True)):
             coordinate = axes.coords[index]
-            coordinate.set_ticks(number=3, position=side)
+            coordinate.set_ticks(number=3)
             coordinate.set_ticklabel(size=8, exclude_overlapping=True)
             coordinate.set_ticklabel_position(side)
             coordinate.set_axislabel_position(side)
