@@ -1,6 +1,7 @@
 """One call that runs a job in this process alone or on every rank, however they were started."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -11,6 +12,21 @@ from casa_hyperairi.parallel.ledger import ledger
 from casa_hyperairi.parallel.world import require_same, world
 
 Summary = TypeVar("Summary")
+
+
+@contextmanager
+def before_launch(parallel: bool) -> Iterator[None]:
+    """Pass an error in the body on to the ranks that are waiting for this one in `launch`."""
+    try:
+        yield
+    except Exception:
+        if parallel and find_launcher().size > 1 and casa_environment() is None:
+            world().run(_raise_again)
+        raise
+
+
+def _raise_again(comm: Communicator) -> None:
+    raise
 
 
 def launch(

@@ -20,9 +20,10 @@ def require_same(comm: Communicator, payload: dict[str, Any]) -> None:
     first, *others = comm.gather(payload)
     for rank, other in enumerate(others, 1):
         if names := [key for key in first | other if repr(first.get(key)) != repr(other.get(key))]:
+            ours, theirs = ({key: given.get(key) for key in names} for given in (first, other))
             raise ParameterError(
-                f"With parallel=True every rank must give the same parameters, but ranks 0 and "
-                f"{rank} differ in {', '.join(names)}. For one image a rank, use parallel=False."
+                f"With parallel=True every rank must give the same parameters, but rank 0 has "
+                f"{ours} and rank {rank} has {theirs}. For one image a rank, use parallel=False."
             )
 
 

@@ -1,0 +1,109 @@
+"""Hyper-uSARA and uSARA: the prox against the paper's algorithm, and whole reconstructions."""
+
+import numpy as np
+import pytest
+import pywt
+from toy_band import toy_band, toy_sky
+
+from casa_hyperairi.priors.prior import Step
+from casa_hyperairi.priors.sara import MOST_REWEIGHTINGS, Reweighting, SaraPrior
+from casa_hyperairi.solver.checkpoint import Checkpoint
+from casa_hyperairi.solver.reconstruct import reconstruct
+from casa_hyperairi.solver.settings import SolverSettings
+
+pytestmark = pytest.mark.filterwarnings("ignore:Level value")
+both = pytest.mark.parametrize("joint", [True, False])
+
+
+def distance(cube, reference):
+    return np.linalg.norm(cube - reference) / np.linalg.norm(reference)
+
+
+def solve(band, joint=True, checkpoint=None, **settings):
+    prior = SaraPrior(band, joint)
+    return reconstruct(band, prior, SolverSettings(**settings), checkpoint=checkpoint)
+
+
+def dictionary(shape):
+    """Return the SARA analysis operator as a matrix, from PyWavelets."""
+    pixels = np.eye(shape[0] * shape[1])
+    blocks = [pixels]
+    for order in range(1, 9):
+        smooth, *levels = pywt.wavedec2(pixels.reshape(-1, *shape), f"db{order}", "zero", 4)
+        bands = [smooth, *(band for level in levels for band in level)]
+        blocks += [band.reshape(len(pixels), -1) for band in bands]
+    return np.concatenate(blocks, axis=1) / 3
+
+
+def papers_prox(noisy, model, noise, joint):
+    """Algorithm 2 of Tang et al., with the weights and epsilon of their section 3."""
+    psi = dictionary(noisy.shape[1:])
+    size = (lambda rows: np.linalg.norm(rows, axis=0)) if joint else np.abs
+    epsilon = size(noise[:, None]) / 3
+    threshold = epsilon**2 / (epsilon + size(model.reshape(len(model), -1) @ psi))
+    dual = np.zeros((len(noisy), psi.shape[1]))
+    for _ in range(500):
+        image = np.maximum(noisy.reshape(len(noisy), -1) - dual @ psi.T, 0)
+        dual += image @ psi
+        dual *= np.minimum(1, threshold / np.maximum(size(dual), 1e-30))
+    return image.reshape(noisy.shape)
+
+
+@both
+def test_the_prox_is_the_papers(joint):
+    band, rng = toy_band((0, 1, 2), shape=(18, 7)), np.random.default_rng(0)
+    model = np.stack([toy_sky(index, band.shape) for index in range(3)])
+    noise = np.array([0.05, 0.1, 0.2])
+    noisy = (model + 0.1 * rng.standard_normal(model.shape)).astype(np.float32)
+    prior = SaraPrior(band, joint)
+    for iteration in range(60):
+        result = prior(noisy.copy(), Step(iteration, noise, model, False))
+    expected = papers_prox(noisy, model, noise, joint)
+    assert result.min() >= 0
+    assert np.linalg.norm(result - expected) < 0.005 * np.linalg.norm(noisy.clip(0) - expected)
+
+
+def test_joint_sparsity_beats_plane_by_plane():
+    band = toy_band()
+    sky = np.stack([toy_sky(plane.index) for plane in band.planes])
+    joint, apart = (solve(band, joint) for joint in (True, False))
+    assert joint.stop_reason == apart.stop_reason == "converged"
+    assert distance(joint.model, sky) < 0.85 * distance(apart.model, sky) < 0.25
+    assert joint.model.sum() == pytest.approx(sky.sum(), rel=0.05)
+
+
+def test_the_plain_iteration_heads_for_the_same_image():
+    band = toy_band((0, 5))
+    fast, plain = solve(band), solve(band, accelerate=False)
+    assert distance(fast.model, plain.model) < 0.02
+
+
+@pytest.mark.parametrize("scale", [1e-9, 1e9])
+def test_the_unit_of_flux_does_not_matter(scale):
+    reference = solve(toy_band((0, 1)), niter=40).model
+    assert distance(solve(toy_band((0, 1), scale=scale), niter=40).model / scale, reference) < 1e-4
+
+
+@both
+def test_a_resumed_run_on_other_threads_equals_an_unbroken_one(joint, tmp_path):
+    band = toy_band((0, 1, 2))
+    solve(band, joint, Checkpoint(tmp_path, {}, band), niter=23)
+    threaded = toy_band((0, 1, 2), nthreads=2)
+    resumed = solve(threaded, joint, Checkpoint(tmp_path, {}, threaded), niter=50)
+    assert np.array_equal(resumed.model, solve(band, joint, niter=50).model)
+
+
+def test_beginning_again_forgets_a_diverged_dual():
+    band = toy_band((0, 1))
+    noisy, first = np.stack([toy_sky(0), toy_sky(1)]), Step(0, band.noise, band.zeros(), False)
+    prior = SaraPrior(band, True)
+    expected = prior(noisy.copy(), first)
+    assert np.isnan(prior(noisy * np.nan, Step(1, band.noise, expected, False))).all()
+    assert np.array_equal(prior(noisy.copy(), first), expected)
+
+
+def test_reweighting_waits_for_convergence_and_ends():
+    slow, quick = Reweighting(), Reweighting(change=0.0)
+    assert [i for i in range(1, 400) if slow.due(False)] == [150, 300]
+    assert sum(quick.due(False) for _ in range(1000)) == MOST_REWEIGHTINGS
+    assert quick.due(True)
