@@ -9,7 +9,7 @@ from casa_hyperairi.priors.spectral_correction import PULL_LIMIT
 from casa_hyperairi.solver.settings import PriorSettings
 from casa_hyperairi.solver.spectral_fit import Spectra, SpectralFit
 
-TUNE = dict(every=4, tie=1.0, first=4, ns=1.0)
+TUNE = dict(every=2, tie=1.0, first=2, ns=1.0)
 
 
 class BandSpectra:

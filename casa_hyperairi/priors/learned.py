@@ -13,7 +13,7 @@ from casa_hyperairi.priors.window import Side, network_inputs
 from casa_hyperairi.solver.settings import PriorSettings
 from casa_hyperairi.stopwatch import Stopwatch
 
-TUNE = dict(share=0.5, single=0, beam=0.0, same=1)
+TUNE = dict(shared=6, single=0, beam=0.0)
 
 
 class LearnedPrior:
@@ -50,7 +50,7 @@ class LearnedPrior:
             network = self._shelf.select(level, peak)
             beam = plane.beam_pixels
             if self._spectra and isinstance(network, CompactNetwork):
-                level /= band.size ** (TUNE["share"] / 2)
+                level *= _shared_noise(band.size, step.floor)
                 beam = beam ** TUNE["beam"] * float(band.beam_pixels.min()) ** (1 - TUNE["beam"])
             with self._stopwatch("denoiser"):
                 lower, upper = self._sides(row[k], row[k + 2], index, step.noise)
@@ -60,7 +60,7 @@ class LearnedPrior:
                     inputs,
                     step.headroom,
                     beam,
-                    symmetry if TUNE["same"] else (symmetry + 3 * index) % 8,
+                    (symmetry + 3 * index) % 8,
                     self._settings.facetsize,
                 )
                 np.multiply(output, level, out=denoised[k])
@@ -88,3 +88,13 @@ class LearnedPrior:
     def restore(self, state: State) -> None:
         if self._spectra:
             self._spectra.restore(state)
+
+
+def _shared_noise(planes: int, floor: float) -> float:
+    """Return the noise of coupled planes over that of one.
+
+    Thermal noise averages down over planes. What a residual holds beyond it is mostly common to
+    them, and does not.
+    """
+    thermal = floor**-2
+    return float(np.sqrt(1 - thermal + thermal / min(planes, TUNE["shared"])))

@@ -35,6 +35,10 @@ class Step:
     """True while `noise` is still being lowered to its final level."""
     headroom: float = 1.0
     """`noise` over its final level."""
+    floor: float = 1.0
+    """The final level over the thermal one: above 1 when the residual holds more than noise."""
+    gamma: Vector | None = None
+    """The step just taken on weakly measured modes, for every plane; None is the paper's."""
 
 
 @dataclass(frozen=True)
@@ -44,6 +48,8 @@ class Schedule:
     cooling: float = COOLING
     """Each iteration of annealing multiplies the noise level by this."""
     momentum: float = MOMENTUM
+    step: float = 4 / 3
+    """The gradient step, times L. Momentum near 1 needs less than 4/3."""
     annealing_degree: int = ANNEALING_DEGREE
     """PSF convolutions in one forward step while annealing."""
     settling_degree: int = 1

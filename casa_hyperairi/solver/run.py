@@ -81,10 +81,13 @@ class Run:
     def iterate(self) -> Misfit | None:
         """Take one iteration. Return None if it diverged and the run has begun again."""
         band, level, schedule = self.band, self.level, self.prior.schedule
-        step = Step(level.age, self.noise, self.model, level.annealing, level.headroom)
+        stride = self._stride()
+        gamma = band.gather(stride.step) * stride.degree * (stride.degree + 1) / 2
+        floor = float(np.mean(level.floor))
+        step = Step(level.age, self.noise, self.model, level.annealing, level.headroom, floor, gamma)
         with np.errstate(over="ignore", invalid="ignore"):
             model, misfit = forward_backward(
-                band, self.data, self.prior, self._previous, step, self._stride(), self.support
+                band, self.data, self.prior, self._previous, step, stride, self.support
             )
             self._previous, self.model = self.model, model
             change, flux = self._average()
@@ -122,7 +125,7 @@ class Run:
         schedule = self.prior.schedule
         degree = schedule.annealing_degree if self.level.annealing else schedule.settling_degree
         momentum = acceleration.momentum(np.array(self.level.age), schedule.momentum)
-        step = 4 / 3 / self._norms[self.band.mine]
+        step = schedule.step / self._norms[self.band.mine]
         return Stride(caution**2 * float(momentum), degree, caution * step)
 
     def _average(self) -> tuple[float, float]:

@@ -18,7 +18,7 @@ STEEPEST = 6.0
 """The largest |alpha|."""
 MOST_CURVED = 2.0
 """The largest |beta|."""
-TUNE = dict(k=0.35, ea=0.15, eb=0.1, g=3.0, kb=1.0)
+TUNE = dict(k=0.6, ea=0.07, eb=0.1, g=3.0, kb=1.0)
 
 
 @dataclass(frozen=True)
