@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from casa_hyperairi.arrays import Cube, Image, Vector
-from casa_hyperairi.casa.images import open_image
+from casa_hyperairi.casa.images import image_keyword, open_image
 from casa_hyperairi.casa.setup import load_casatools
 from casa_hyperairi.errors import DataError
 from casa_hyperairi.measurement.beam import Beam
@@ -31,7 +31,6 @@ class Product:
     """Hz."""
     beams: tuple[Beam, ...]
     """One for each channel, or none."""
-    miscinfo: dict[str, Any]
 
     @classmethod
     def open(cls, path: str | Path, role: str = "imagename") -> "Product":
@@ -47,7 +46,6 @@ class Product:
                 (x % math.tau, y),
                 image.frequencies,
                 tuple(filter(None, beams)),
-                image.miscinfo,
             )
 
     def plane(self, channel: int = 0) -> Image:
@@ -64,8 +62,8 @@ class Product:
     def summary(self) -> dict[str, Any]:
         """Return the summary of the thyperairi run that wrote this image."""
         try:
-            return dict(json.loads(self.miscinfo["summary"]))
-        except (KeyError, TypeError, ValueError):
+            return dict(json.loads(image_keyword(self.path, "summary")))
+        except (TypeError, ValueError):
             raise DataError(
                 f"{self.role}: {self.path} was not written by thyperairi. Give the imagename of "
                 "one of its runs."
@@ -73,12 +71,7 @@ class Product:
 
     def target(self) -> str:
         """Return the name of the observed field."""
-        table = load_casatools().table(str(self.path))
-        try:
-            stored = table.getkeyword("imageinfo") if "imageinfo" in table.keywordnames() else {}
-            return str(stored.get("objectname", ""))
-        finally:
-            table.close()
+        return str((image_keyword(self.path, "imageinfo") or {}).get("objectname", ""))
 
 
 def _radians(direction: dict[str, Any], key: str) -> list[float]:

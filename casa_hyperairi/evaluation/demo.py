@@ -14,7 +14,7 @@ from casa_hyperairi.evaluation.run import Run
 from casa_hyperairi.evaluation.simulation import Simulation, simulate
 from casa_hyperairi.task.wrapper import thyperairi
 
-SIMULATION = Simulation(size=128, nchan=6, dynamic_range=3e3, hours=4, integration=240)
+SIMULATION = Simulation(size=128, nchan=6, hours=4, integration=240)
 
 
 def main(argv: list[str]) -> int:
@@ -59,4 +59,4 @@ def _draw(case: Case, run: Run, path: Path) -> None:
         sky.add("At the resolution of CLEAN (.image)", restored.per_pixel(middle), scale, beam)
         alpha = run.open("alpha").plane()
         sky.add("Spectral index", alpha, Scale.spanning(alpha, "alpha"))
-        sky.figure.savefig(path, dpi=120)
+        sky.figure.savefig(path)

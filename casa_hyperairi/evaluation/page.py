@@ -28,7 +28,7 @@ class Picture:
     @classmethod
     def of(cls, figure: Figure, caption: str) -> "Picture":
         buffer = io.BytesIO()
-        figure.savefig(buffer, format="png", dpi=110, bbox_inches="tight")
+        figure.savefig(buffer, format="png")
         return cls(caption, base64.b64encode(buffer.getvalue()).decode())
 
 

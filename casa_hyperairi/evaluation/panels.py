@@ -18,6 +18,9 @@ from casa_hyperairi.evaluation.units import flux_unit
 from casa_hyperairi.measurement.beam import Beam
 
 _MOST_PIXELS = 512
+_SIDE, _GAP, _LEFT = 2.9, 1.0, 1.35
+"""Inches: a panel, the room for its colour bar or its labels, and the room for declinations."""
+_OTHER_AXES = ("Longitude", "Latitude")
 
 
 class Scale:
@@ -55,10 +58,10 @@ class Scale:
     def ticks(self) -> list[float]:
         low, high = (float(end) / self.size for end in self.norm.inverse(np.array([0.0, 1.0])))
         if isinstance(self.norm, AsinhNorm):
-            first = math.ceil(math.log10(max(-4 * low, high / 1e5)))
-            powers = [10.0**power for power in range(first, math.floor(math.log10(high)) + 1)]
-            if len(powers) > 1:
-                return [0.0, *powers]
+            steps = (1,) if high > -300 * low else (1, 3)
+            powers = range(math.floor(math.log10(-low)), math.floor(math.log10(high)) + 1)
+            ticks = (step * 10.0**power for power in powers for step in steps)
+            return [0.0, *(tick for tick in ticks if -2 * low <= tick <= high)]
         return [t for t in MaxNLocator(5).tick_values(low, high) if low <= t <= high]
 
 
@@ -66,8 +69,11 @@ class SkyFigure:
     """A grid of panels that show images with the coordinates of one product."""
 
     def __init__(self, product: Product, columns: int = 3, rows: int = 1) -> None:
-        self.figure = Figure(figsize=(4.3 * columns, 3.7 * rows), layout="constrained")
+        width, height = _LEFT + columns * (_SIDE + _GAP), rows * (_SIDE + _GAP)
+        self.figure = Figure(figsize=(width, height), dpi=110)
         self._product, self._wcs = product, _wcs(product)
+        margins = (_LEFT / width, 0.6 * _GAP / height, 1 - _GAP / width, 1 - 0.4 * _GAP / height)
+        self.figure.subplots_adjust(*margins, wspace=_GAP / _SIDE, hspace=_GAP / _SIDE)
         self._places = iter(self.figure.add_gridspec(rows, columns))
 
     def add(self, title: str, image: Image, scale: Scale, beam: Beam | None = None) -> None:
@@ -123,9 +129,6 @@ class SkyFigure:
 def peak_of(image: Image) -> float:
     """Return the largest unmasked pixel, or 0."""
     return float(np.fmax.reduce(image, axis=None, initial=0.0))
-
-
-_OTHER_AXES = ("Longitude", "Latitude")
 
 
 def _equatorial(frame: str) -> bool:

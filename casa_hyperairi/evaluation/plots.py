@@ -14,7 +14,8 @@ from casa_hyperairi.evaluation.units import flux_unit
 
 def pair() -> tuple[Figure, Sequence[Axes]]:
     """Return a figure of two plots side by side."""
-    figure = Figure(figsize=(12.9, 4.3), layout="constrained")
+    figure = Figure(figsize=(13.05, 4.5), dpi=110)
+    figure.subplots_adjust(left=0.08, bottom=0.25, right=0.98, top=0.92, wspace=0.2)
     return figure, list(figure.subplots(1, 2))
 
 

@@ -12,6 +12,7 @@ from casa_hyperairi.evaluation.page import Picture, plain_style, write_page
 from casa_hyperairi.evaluation.panels import Scale, SkyFigure, peak_of
 from casa_hyperairi.evaluation.run import Run
 from casa_hyperairi.evaluation.units import frequency_text
+from casa_hyperairi.task.parameters import PARAMETERS
 
 
 def write_report(summary: Mapping[str, Any], diagnosis: Diagnosis | None) -> Path:
@@ -25,7 +26,8 @@ def write_report(summary: Mapping[str, Any], diagnosis: Diagnosis | None) -> Pat
             "Spectrum and residual": [_spectrum_picture(run)],
             "Visibilities and convergence": [_fit_picture(run, diagnosis)] if diagnosis else [],
         }
-    path = Path(f"{run.imagename}.report.html")
+    path, given = Path(f"{run.imagename}.report.html"), summary["parameters"]
+    defaults = {name: value for name, value in given.items() if value == PARAMETERS[name].default}
     write_page(
         path,
         "report.html",
@@ -38,7 +40,8 @@ def write_report(summary: Mapping[str, Any], diagnosis: Diagnosis | None) -> Pat
         warnings=dict.fromkeys([*summary["warnings"], *(diagnosis.warnings if diagnosis else ())]),
         checked=diagnosis is not None,
         sections=sections,
-        parameters=summary["parameters"],
+        parameters={name: value for name, value in given.items() if name not in defaults},
+        defaults=defaults,
     )
     return path
 
