@@ -7,6 +7,7 @@ from ms_factory import make_ms
 
 from casa_hyperairi.casa.setup import load_casatools
 
+pytest.register_assert_rewrite("ms_imaging")
 casatools = load_casatools()
 
 

@@ -67,6 +67,32 @@ def edit_column(path, name, change):
         table.putcol(name, change(table.getcol(name)))
 
 
+def set_cells(path, name, index, value):
+    """Do `column[index] = value`."""
+    column = read_column(path, name)
+    column[index] = value
+    edit_column(path, name, lambda _: column)
+
+
+def add_column(path, name, like, change=None, **description):
+    """Add a column described as `like` is, and fill it with `change(cells of like)` if given."""
+    with open_table(path, write=True) as table:
+        group = {"dataManagerType": "TiledShapeStMan", "dataManagerGroup": name}
+        spec = {"DEFAULTTILESHAPE": np.array([4, 16, 64], np.int32)}
+        manager = {"TYPE": "TiledShapeStMan", "NAME": name, "SPEC": spec}
+        table.addcols({name: table.getcoldesc(like) | group | description}, manager)
+        for index in np.unique(table.getcol("DATA_DESC_ID")) if change else ():
+            rows = table.query(f"DATA_DESC_ID == {index}")
+            rows.putcol(name, change(rows.getcol(like)))
+            rows.close()
+
+
+def file_contents(path):
+    """Return the bytes of every file of a table, but for the locks, which hold no data."""
+    files = (entry for entry in path.rglob("*") if entry.is_file() and entry.name != "table.lock")
+    return {entry.relative_to(path): entry.read_bytes() for entry in files}
+
+
 def make_ms(
     path,
     sources=SOURCES,

@@ -9,56 +9,56 @@ import os
 import re
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
 from casa_hyperairi.casa.setup import load_casatools
-from casa_hyperairi.casa.tables import is_open_here, open_table
+from casa_hyperairi.casa.tables import is_open_here, is_self_contained, member_tables, open_table
 
 _DRAFT = ".thyperairi-draft"
 _DESCRIPTION, _LOCK = "table.dat", "table.lock"
+_HEADERS = (_DESCRIPTION, _LOCK, "table.info")
 _SECONDS_FOR_A_LOCK = 20
 # casacore locks the first byte of its lock file to write, and the second while the table is open.
 _WRITING, _OPEN = 0, 1
 
 
 @contextmanager
-def editing(vis: Path, column: str) -> Iterator[Any]:
-    """Yield a table tool in which `column` may be added or written.
+def drafting(vis: Path, column: str) -> Iterator[Path]:
+    """Yield the path of a table in which `column` may be added or written.
 
-    A Multi-MS is written in place. So is one that is open elsewhere, since whoever has it open
-    would not see its files being replaced.
+    That is `vis` itself if it is open elsewhere, since whoever has it open would not see its files
+    being replaced, or if its rows belong to a table outside it.
     """
     vis = vis.resolve()
-    if (vis / "SUBMSS").is_dir() or is_open_here(vis) or _is_locked(vis, _OPEN):
-        with _open_to_write(vis) as table:
-            yield table
+    members = member_tables(vis)
+    if not is_self_contained(vis) or any(is_open_here(m) or _is_locked(m, _OPEN) for m in members):
+        yield vis
         return
     draft = vis / _DRAFT
+    shutil.rmtree(draft, ignore_errors=True)
     try:
-        _make_draft(vis, draft, _own_files(vis, column))
-        with _open_to_write(draft) as table:
-            yield table
-        _put_in_place(draft, vis)
+        _make_draft(vis, draft, members, column)
+        yield draft
+        _put_in_place({draft / member.relative_to(vis): member for member in members})
     finally:
         shutil.rmtree(draft, ignore_errors=True)
 
 
-def is_being_written(vis: Path) -> bool:
-    """Tell whether another process holds the lock for writing."""
-    return not is_open_here(vis.resolve()) and _is_locked(vis, _WRITING, fcntl.LOCK_SH)
-
-
 @contextmanager
-def _open_to_write(path: Path) -> Iterator[Any]:
-    options = {} if is_open_here(path) else {"option": "auto", "maxwait": _SECONDS_FOR_A_LOCK}
-    table = load_casatools().table(str(path), nomodify=False, lockoptions=options)
-    try:
+def open_to_write(path: Path) -> Iterator[Any]:
+    table = load_casatools().table()
+    table.open(str(path), {"option": "auto", "maxwait": _SECONDS_FOR_A_LOCK}, nomodify=False)
+    with closing(table):
         yield table
         table.flush()
-    finally:
-        table.close()
+
+
+def is_being_written(vis: Path) -> bool:
+    """Tell whether another process holds the lock for writing."""
+    members = member_tables(vis)
+    return any(not is_open_here(m) and _is_locked(m, _WRITING, fcntl.LOCK_SH) for m in members)
 
 
 def _is_locked(vis: Path, byte: int, wanted: int = fcntl.LOCK_EX) -> bool:
@@ -73,39 +73,39 @@ def _is_locked(vis: Path, byte: int, wanted: int = fcntl.LOCK_EX) -> bool:
     return False
 
 
-def _own_files(vis: Path, column: str) -> set[str]:
-    """Return the names of the files that writing the column may change."""
-    with open_table(vis) as table:
-        managers = [m["SEQNR"] for m in table.getdminfo().values() if column in m["COLUMNS"]]
-    names = {entry.name for entry in vis.iterdir()}
-    own = {name for n in managers for name in names if re.fullmatch(rf"table\.f{n}(\D.*)?", name)}
-    return own | (names & {_DESCRIPTION, _LOCK, "table.info"})
-
-
-def _make_draft(vis: Path, draft: Path, own: set[str]) -> None:
-    shutil.rmtree(draft, ignore_errors=True)
-    entries = list(vis.iterdir())
+def _make_draft(folder: Path, draft: Path, members: list[Path], column: str) -> None:
+    entries = list(folder.iterdir())
+    managers = _managers(folder, column) if folder in members else {}
     draft.mkdir()
-    with open_table(vis) as table:
-        managers = {manager["SEQNR"] for manager in table.getdminfo().values()}
     for entry in entries:
-        number = re.match(r"table\.f(\d+)", entry.name)
-        if entry.name in own:
+        manager = re.match(r"table\.f(\d+)", entry.name)
+        if manager and int(manager[1]) not in managers:
+            # A killed run had begun to put this in place.
+            continue
+        if entry.name in _HEADERS or (manager and managers[int(manager[1])]):
             shutil.copy(entry, draft / entry.name)
-        # Files of no column are what a killed run had begun to put in place.
-        elif not number or int(number[1]) in managers:
+        elif any(member.is_relative_to(entry) for member in members):
+            _make_draft(entry, draft / entry.name, members, column)
+        else:
             (draft / entry.name).symlink_to(entry)
 
 
-def _put_in_place(draft: Path, vis: Path) -> None:
-    """Move values before the headers that point to them, and the table's description last."""
-    files = [path for path in draft.glob("table.f*") if not path.is_symlink()]
+def _managers(path: Path, column: str) -> dict[int, bool]:
+    """Return, by the number in its files' names, whether each storage manager holds the column."""
+    with open_table(path) as table:
+        return {m["SEQNR"]: column in m["COLUMNS"] for m in table.getdminfo().values()}
+
+
+def _put_in_place(targets: dict[Path, Path]) -> None:
+    """Move values before the headers that point to them, and the tables' descriptions last."""
+    files = [path for draft in targets for path in draft.glob("table.f*") if not path.is_symlink()]
     files.sort(key=lambda path: len(path.name), reverse=True)
-    files += [draft / _DESCRIPTION, draft / _LOCK]
+    files += [draft / name for name in (_DESCRIPTION, _LOCK) for draft in targets]
     for path in files:
         with path.open("rb") as file:
             os.fsync(file.fileno())
     # The lock file counts the columns. A table opens without one, but not with a stale one.
-    (vis / _LOCK).unlink(missing_ok=True)
+    for target in targets.values():
+        (target / _LOCK).unlink(missing_ok=True)
     for path in files:
-        path.replace(vis / path.name)
+        path.replace(targets[path.parent] / path.name)

@@ -74,7 +74,9 @@ class Site:
 
     def rotation(self, field: Direction, centre: Direction) -> Vector | None:
         """Return the matrix that turns a field's uvw towards `centre`, if that is elsewhere."""
-        if field == centre:
+        # At the north pole itself, FITS and CASA turn an image upside down.
+        turn = np.array([[-1], [-1], [1]]) if centre.latitude >= math.pi / 2 else 1
+        if field == centre and centre.latitude < math.pi / 2:
             return None
         axes = field.axes
         if field.frame != centre.frame:
@@ -84,7 +86,7 @@ class Site:
             east = np.cross(ahead - towards, towards)
             east /= np.linalg.norm(east)
             axes = np.array([east, np.cross(towards, east), towards])
-        return np.asarray(centre.axes @ axes.T)
+        return np.asarray(turn * centre.axes @ axes.T)
 
     def doppler(self, field: Direction, source: str, target: str, times: Vector) -> Doppler:
         """Return the shift from frame `source` to `target`, exact at enough of `times`."""

@@ -136,11 +136,9 @@ def _spectral_layout(
 ) -> tuple[SpectralAxis, tuple[Feed, ...]]:
     parts = [part for source in sources for part in source.parts]
     cube = spectral_axis.takes_cube_axis(spectral)
-    axis = spectral_axis.cube_axis(spectral, selections, centre) if cube else None
+    axis = spectral_axis.cube_axis(spectral, selections, parts, centre) if cube else None
     frame = axis.frame if axis else spectral_axis.output_frame(spectral, parts)
-    # In a continuum cube a channel stays in one plane, wherever the Earth's turning takes it.
-    steady = spectral.specmode == "mvc"
-    shifts = [shift for source in sources for shift in _shifts(source, frame, steady)]
+    shifts = _all_shifts(sources, spectral.specmode, frame)
     axis = axis or spectral_axis.band_axis(spectral, parts, shifts, frame)
     rotations = [rotation for source in sources for rotation in _rotations(source, centre)]
     feeds = tuple(
@@ -155,6 +153,18 @@ def _spectral_layout(
             f"{observed.min():.6g} to {observed.max():.6g} GHz."
         )
     return axis, feeds
+
+
+def _all_shifts(sources: Sequence[_Source], specmode: str, frame: str) -> list[Doppler]:
+    # In a continuum cube a channel stays in one plane, wherever the Earth's turning takes it.
+    steady = specmode == "mvc"
+    if specmode != "cube" or frame not in ("TOPO", "GEO"):
+        return [shift for source in sources for shift in _shifts(source, frame, steady)]
+    # tclean tracks a line even here: such a frame means that of the first moment.
+    first = sources[0]
+    field, moment = first.fields[first.parts[0].field], np.array([first.observation.epoch])
+    start = first.site.doppler(field, frame, "LSRK", moment).factors[0]
+    return [Doppler(s.times, s.factors / start) for s in _all_shifts(sources, specmode, "LSRK")]
 
 
 def _shifts(source: _Source, frame: str, steady: bool) -> list[Doppler]:

@@ -13,13 +13,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from casa_hyperairi.arrays import Image
-from casa_hyperairi.casa.column_writer import editing, is_being_written
+from casa_hyperairi.casa.column_writer import drafting, is_being_written, open_to_write
 from casa_hyperairi.casa.layout import Feed, Layout
 from casa_hyperairi.casa.reader import recentred_uvw
 from casa_hyperairi.casa.resampling import Nearest, nearest_taps
 from casa_hyperairi.casa.rows import open_part
 from casa_hyperairi.casa.setup import load_casatools
-from casa_hyperairi.casa.tables import open_rows, open_table
+from casa_hyperairi.casa.tables import member_tables, open_rows, open_table
 from casa_hyperairi.errors import DataError, HyperAiriError
 from casa_hyperairi.measurement.operator import (
     LIGHT_SPEED,
@@ -126,13 +126,16 @@ def _predict(
 def _write(vis: Path, predictions: Sequence[_Prediction], stokes: str) -> None:
     try:
         blanks = _default_cells(vis)
-        with editing(vis, _COLUMN) as table:
-            if _COLUMN not in table.colnames():
-                _add_column(table, next(iter(blanks.values())).shape)
-            _fill_undefined(table, blanks)
-            for prediction in predictions:
-                with open_rows(table, prediction.feed.part.rows) as rows:
-                    _write_part(rows, prediction, stokes)
+        with drafting(vis, _COLUMN) as draft:
+            for member in member_tables(draft):
+                with open_to_write(member) as table:
+                    if _COLUMN not in table.colnames():
+                        _add_column(table, next(iter(blanks.values())).shape)
+                    _fill_undefined(table, blanks)
+            with open_to_write(draft) as table:
+                for prediction in predictions:
+                    with open_rows(table, prediction.feed.part.rows) as rows:
+                        _write_part(rows, prediction, stokes)
     except HyperAiriError:
         raise
     except (OSError, RuntimeError) as error:

@@ -113,9 +113,10 @@ def memory_needed(layout: Layout, channels: Sequence[int], nthreads: int = 1) ->
 
 
 def _shares_density(layout: Layout) -> bool:
-    """Tell whether the density takes more than one plane's own visibilities."""
+    """Tell whether the density takes more than what one plane keeps of its own visibilities."""
     whole = layout.axis.lows[0] == 0 and layout.axis.highs[0] == np.inf
-    return layout.scheme.needs_density and not layout.scheme.per_plane and not whole
+    scheme = layout.scheme
+    return scheme.needs_density and not scheme.per_plane and (layout.either_hand or not whole)
 
 
 def _report_reading(layout: Layout, harvest: Harvest, comm: Communicator) -> None:

@@ -63,7 +63,11 @@ def band_density(layout: Layout, comm: Communicator) -> Density:
                     chunk = _read(reader, feed, rows, slice(None), _NO_ROWS, layout.either_hand)
                     row, channel = np.nonzero(chunk.intensity.weight)
                     uvw = chunk.uvw[row] * (window.frequencies[channel, None] / LIGHT_SPEED)
-                    density.add(uvw, chunk.intensity.weight[row, channel], len(window.hands))
+                    density.add(
+                        uvw,
+                        chunk.intensity.weight[row, channel],
+                        chunk.intensity.hands[row, channel],
+                    )
     # Rounding hides the order of the sum, which depends on the number of ranks.
     density.cells = comm.sum(density.cells).astype(np.float32).astype(np.float64)
     density.finish()

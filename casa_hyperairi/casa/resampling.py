@@ -92,7 +92,8 @@ def nearest_taps(window: Window, doppler: Doppler, axis: SpectralAxis) -> dict[i
 
 def _linear_taps(window: Window, doppler: Doppler, axis: SpectralAxis) -> dict[int, Tap]:
     observed, (least, most) = window.frequencies, (doppler.factors.min(), doppler.factors.max())
-    spacing = np.median(np.diff(observed) / np.abs(np.diff(window.channels))) * doppler.factors[0]
+    spacing = np.median(np.diff(observed) / np.abs(np.diff(window.channels)))
+    spacing *= np.median(doppler.factors)
     slack = 1 + 4 * _ROUNDING * observed[-1] / spacing
     count = max(1, math.floor(abs(axis.frequencies[1] - axis.frequencies[0]) / spacing * slack))
     offsets = (np.arange(count) + 0.5) / count - 0.5

@@ -23,6 +23,8 @@ class Intensity:
     """Half the difference of the hands in a sample of rows, or NaN where there is one hand."""
     weight: NDArray[np.float32]
     """The hands' mean weight times the number of them used."""
+    hands: NDArray[np.float32]
+    """That number."""
     invalid: Mask
     """Unflagged, but left out: NaN, infinite or exactly 0, or without a proper weight."""
 
@@ -64,7 +66,8 @@ class RowReader:
         data = [np.ascontiguousarray(cells[hand], np.complex64) for hand in hands]
         weights = self._weights(chunk, channels)
         proper = [(weight > 0) & (weight < np.inf) for weight in weights]
-        good = [np.isfinite(d) & (d != 0) & ok for d, ok in zip(data, proper, strict=True)]
+        weighed = dict(zip(self._part.window.parallel_hands, proper, strict=True))
+        good = [np.isfinite(d) & (d != 0) & weighed[h] for d, h in zip(data, hands, strict=True)]
         if either_hand:
             unflagged = ~flags[list(hands)].all(axis=0)
             used = [ok & ~flags[hand] for ok, hand in zip(good, hands, strict=True)]
@@ -81,7 +84,7 @@ class RowReader:
         split = (data[0][sampled] - data[-1][sampled]) / 2
         split[count[sampled] == 1] = np.nan
         mean = data[0] if len(data) == 1 else (data[0] + data[1]) * (1 / np.maximum(count, 1))
-        return Intensity(mean, split, weight, unflagged & (count == 0))
+        return Intensity(mean, split, weight, count, unflagged & (count == 0))
 
     def _weights(self, chunk: slice, channels: Indices) -> list[NDArray[np.float32]]:
         """Return each hand's, as (rows, channels) or (rows, 1). tclean never uses SIGMA."""
@@ -89,7 +92,8 @@ class RowReader:
             weights = self._cells("WEIGHT_SPECTRUM", chunk, channels)
         else:
             weights = self.column("WEIGHT", chunk)[:, :, None]
-        return [np.ascontiguousarray(weights[hand], np.float32) for hand in self._part.window.hands]
+        hands = self._part.window.parallel_hands
+        return [np.ascontiguousarray(weights[hand], np.float32) for hand in hands]
 
     def _cells(self, name: str, chunk: slice, channels: Indices) -> NDArray[Any]:
         """Return (correlations, rows, channels)."""

@@ -20,8 +20,8 @@ Indices = NDArray[np.int64]
 
 STOKES = ("I", "pseudoI", "RR", "LL", "XX", "YY")
 _CORRELATIONS = ("?", "I", "Q", "U", "V", "RR", "RL", "LR", "LL", "XX", "XY", "YX", "YY")
-_FRAMES = ("REST", "LSRK", "LSRD", "BARY", "GEO", "TOPO", "GALACTO", "LGROUP", "CMB")
-_UNDEFINED_FRAME = 64
+_FRAME_NAMES = ("REST", "LSRK", "LSRD", "BARY", "GEO", "TOPO", "GALACTO", "LGROUP", "CMB")
+_FRAMES = dict(enumerate(_FRAME_NAMES)) | {64: "Undefined"}
 _PARSER_NAMES = {
     "field": "field",
     "spw": "spw",
@@ -48,9 +48,16 @@ class Window:
     """Hz, as are the widths, which are positive."""
     widths: Vector
     frame: str
+    frame_is_set: bool
+    """Some writers leave its code unset. They record frequencies as observed, which is TOPO."""
     correlations: tuple[str, ...]
     hands: tuple[int, ...]
     """The one or two correlations whose mean is imaged."""
+
+    @property
+    def parallel_hands(self) -> tuple[int, ...]:
+        """Those whose mean weight counts, in tclean even for an image of one of them."""
+        return _hands(self.correlations, "I")
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,7 +147,7 @@ def _window(vis: Path, description: int, channel_ranges: Indices | None, stokes:
         codes = table.getcell("CORR_TYPE", polarization)
     with open_table(vis, "SPECTRAL_WINDOW") as table:
         frequencies, widths = (table.getcell(name, spw) for name in ("CHAN_FREQ", "CHAN_WIDTH"))
-        frame = _frame(table, spw)
+        frame = _FRAMES.get(int(table.getcell("MEAS_FREQ_REF", spw)))
     channels = np.arange(len(frequencies))
     if channel_ranges is not None:
         ranges = [row[1:] for row in channel_ranges if row[0] == spw]
@@ -149,16 +156,8 @@ def _window(vis: Path, description: int, channel_ranges: Indices | None, stokes:
     if not (np.isfinite(frequencies[channels]) & (frequencies[channels] > 0)).all():
         raise DataError(f"vis: spw {spw} of {vis} has frequencies that are not above zero.")
     names = tuple(_CORRELATIONS[code if 0 < code < len(_CORRELATIONS) else 0] for code in codes)
-    widths = np.abs(widths[channels])
-    return Window(spw, channels, frequencies[channels], widths, frame, names, _hands(names, stokes))
-
-
-def _frame(table: Any, spw: int) -> str:
-    """Return a window's frame. Some writers leave its code unset, and they record as observed."""
-    code = int(table.getcell("MEAS_FREQ_REF", spw))
-    if code == _UNDEFINED_FRAME:
-        return "Undefined"
-    return _FRAMES[code] if 0 <= code < len(_FRAMES) else "TOPO"
+    band = (channels, frequencies[channels], np.abs(widths[channels]))
+    return Window(spw, *band, frame or "TOPO", bool(frame), names, _hands(names, stokes))
 
 
 def _hands(correlations: tuple[str, ...], stokes: str) -> tuple[int, ...]:

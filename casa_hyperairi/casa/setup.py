@@ -2,6 +2,7 @@
 
 import functools
 import importlib
+import os
 import sys
 from pathlib import Path
 from typing import Any
@@ -28,9 +29,11 @@ def load_casatools() -> Any:
     logfile, verbose = config.logfile, config.casaconfig_verbose
     config.logfile, config.casaconfig_verbose = None, 0
     try:
-        return importlib.import_module("casatools")
+        casatools = importlib.import_module("casatools")
     finally:
         config.logfile, config.casaconfig_verbose = logfile, verbose
+    _pass_over_leap_second_alarm(casatools)
+    return casatools
 
 
 def data_path(name: str) -> Path:
@@ -49,6 +52,22 @@ def _use_packaged_measures(config: Any) -> None:
     config.measurespath = folder
     config.datapath = [folder, *(other for other in config.datapath if Path(other).is_dir())]
     config.measures_auto_update = config.data_auto_update = False
+
+
+def _pass_over_leap_second_alarm(casatools: Any) -> None:
+    """Set off, unseen, the SEVERE message that casacore gives once if its data are months old.
+
+    A second of time changes a Doppler shift by less than 0.1 m/s, and imaging in no other way.
+    """
+    with Path(os.devnull).open("wb") as nowhere:
+        terminal = os.dup(2)
+        try:
+            os.dup2(nowhere.fileno(), 2)
+            measures = casatools.measures()
+            measures.measure(measures.epoch("UTC", "today"), "TAI")
+        finally:
+            os.dup2(terminal, 2)
+            os.close(terminal)
 
 
 def _packaged_data() -> Path:

@@ -1,6 +1,7 @@
 """The frequencies of the output channels."""
 
 import logging
+import re
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
@@ -10,12 +11,12 @@ import numpy as np
 
 from casa_hyperairi.arrays import Vector
 from casa_hyperairi.casa.frames import UNCONVERTIBLE, Direction, Doppler
-from casa_hyperairi.casa.quantities import positive
+from casa_hyperairi.casa.quantities import convert, positive
 from casa_hyperairi.casa.request import Selection, Spectral, one_of
 from casa_hyperairi.casa.selection import Part, Window
 from casa_hyperairi.casa.setup import load_casatools
 from casa_hyperairi.casa.tables import open_table, unlocked
-from casa_hyperairi.errors import ParameterError
+from casa_hyperairi.errors import DataError, ParameterError
 from casa_hyperairi.measurement.binning import Bins, split_band
 
 log = logging.getLogger(__name__)
@@ -58,6 +59,8 @@ def checked(spectral: Spectral) -> Spectral:
     return replace(
         spectral,
         specmode=specmode,
+        start=_place("start", spectral.start),
+        width=_place("width", spectral.width),
         outframe=one_of("outframe", spectral.outframe or "LSRK", _OUTFRAMES),
         veltype=one_of("veltype", spectral.veltype or "radio", _VELTYPES),
         interpolation=one_of("interpolation", spectral.interpolation, ("linear", "nearest")),
@@ -102,9 +105,15 @@ def takes_cube_axis(spectral: Spectral) -> bool:
 
 
 def cube_axis(
-    spectral: Spectral, selections: Sequence[Selection], centre: Direction
+    spectral: Spectral, selections: Sequence[Selection], parts: Sequence[Part], centre: Direction
 ) -> SpectralAxis:
     """Return the axis that tclean's own code defines."""
+    if unset := next((part for part in parts if not part.window.frame_is_set), None):
+        raise DataError(
+            f"vis: MEAS_FREQ_REF of spw {unset.window.spw} in {unset.vis} names no frame, and "
+            "CASA needs one to define a cube. Set it to 5 (TOPO), or use specmode='mvc' "
+            "without start and width."
+        )
     coordinates, count = _define_image(spectral, selections, centre)
     record = next(value for key, value in coordinates.items() if key.startswith("spectral"))
     tool = load_casatools().coordsys()
@@ -159,17 +168,18 @@ def _define_image(
     }
     imager = load_casatools().synthesisimager()
     with ExitStack() as stack:
-        for selection in selections:
-            stack.enter_context(unlocked(selection.vis))
+        views = [replace(s, vis=stack.enter_context(unlocked(s.vis))) for s in selections]
         try:
-            for selection in selections:
-                imager.selectdata(_selection_record(selection))
+            for view in views:
+                imager.selectdata(_selection_record(view))
             imager.defineimage(image, {"imagename": image["imagename"], "gridder": "standard"})
             coordinates = imager.getcsys()
             return coordinates.get("coordsys", coordinates), int(imager.updatenchan())
         except RuntimeError as error:
+            reason = str(error).rpartition("\t")[2].strip()
             raise ParameterError(
-                f"{_wording(spectral)} does not fit the selected data. CASA says: {error}"
+                f"{_wording(spectral)} does not fit the selected data. The planes must overlap "
+                f"them, and be no narrower than their channels. CASA says: {reason}"
             ) from error
         finally:
             imager.done()
@@ -177,7 +187,7 @@ def _define_image(
 
 def _selection_record(selection: Selection) -> dict[str, Any]:
     return {
-        "msname": str(selection.vis.resolve()),
+        "msname": str(selection.vis),
         "field": selection.field,
         "spw": selection.spw,
         "timestr": selection.timerange,
@@ -209,6 +219,20 @@ def _rest_frequency(part: Part) -> float:
                 if lines.size and lines[0] > 0:
                     return float(lines[0])
     return 0.0
+
+
+def _place(name: str, value: Any) -> Any:
+    """Return `start` or `width` if it can be read. CASA would pass over one that cannot."""
+    if isinstance(value, dict) or value == "":
+        return value
+    if re.fullmatch(r"[-+]?\d+(\.0*)?", str(value).strip()):
+        return int(float(value))
+    if convert(value, "Hz", "m") is None and convert(value, "m/s", "m") is None:
+        raise ParameterError(
+            f"{name}={value!r} must be a number of channels, a frequency such as '1.4GHz' or a "
+            "velocity such as '20km/s'."
+        )
+    return value
 
 
 def _frequency(name: str, value: Any) -> float:

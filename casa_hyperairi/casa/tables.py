@@ -1,8 +1,10 @@
 """Opening MeasurementSets for reading: never waiting on a lock, and always closing."""
 
 import os
+import shutil
+import tempfile
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -15,10 +17,7 @@ from casa_hyperairi.errors import DataError, HyperAiriError
 
 @contextmanager
 def open_table(vis: Path, subtable: str = "") -> Iterator[Any]:
-    """Yield a table tool. What CASA raises while it is open comes out as a DataError.
-
-    Tools that open the same table meanwhile share it, and so they take no lock either.
-    """
+    """Yield a table tool. What CASA raises while it is open comes out as a DataError."""
     _check_folder(vis)
     with reading(vis), closing(_open(str(vis.resolve()))) as table:
         if not subtable:
@@ -29,24 +28,46 @@ def open_table(vis: Path, subtable: str = "") -> Iterator[Any]:
 
 
 @contextmanager
-def unlocked(vis: Path) -> Iterator[None]:
-    """Keep CASA's imager, which asks for locks of its own, from waiting on them."""
-    name = str(vis.resolve())
-    # The option would also hold for whoever else has the table open in this process.
-    with reading(vis), closing(_open(name, "default" if is_open_here(name) else "usernoread")):
-        yield
+def open_ms(vis: Path) -> Iterator[Any]:
+    """Yield an ms tool."""
+    with open_table(vis) as table, ExitStack() as stack:
+        # The tool shares the tables that are open already, and with them their way of locking.
+        for value in table.getkeywords().values():
+            name = value.removeprefix("Table: ") if isinstance(value, str) else ""
+            if name and name != value and Path(name, "table.dat").exists():
+                stack.enter_context(closing(_open(name)))
+        tool = stack.enter_context(closing(load_casatools().ms()))
+        tool.open(str(vis.resolve()))
+        yield tool
 
 
 @contextmanager
-def open_ms(vis: Path) -> Iterator[Any]:
-    """Yield an ms tool."""
-    tool = load_casatools().ms()
-    with open_table(vis):
-        try:
-            tool.open(str(vis.resolve()))
-            yield tool
-        finally:
-            tool.close()
+def unlocked(vis: Path) -> Iterator[Path]:
+    """Yield a view of a table with lock files of its own, for a tool that insists on locking."""
+    vis = vis.resolve()
+    if is_open_here(vis) or not is_self_contained(vis):
+        yield vis
+        return
+
+    def link(source: str, target: str) -> None:
+        (shutil.copyfile if source.endswith("table.lock") else os.symlink)(source, target)
+
+    with tempfile.TemporaryDirectory() as folder:
+        view = Path(folder, vis.name)
+        hidden = shutil.ignore_patterns(".*")
+        shutil.copytree(vis, view, ignore=hidden, copy_function=link, ignore_dangling_symlinks=True)
+        yield view
+
+
+def member_tables(vis: Path) -> list[Path]:
+    """Return the tables that hold the rows: `vis` itself, or the members of a Multi-MS."""
+    with open_ms(vis) as tool:
+        return [Path(name) for name in tool.getreferencedtables()] or [vis.resolve()]
+
+
+def is_self_contained(vis: Path) -> bool:
+    """Tell whether the rows are in the table's own folder, and not references to another's."""
+    return all(member.is_relative_to(vis.resolve()) for member in member_tables(vis))
 
 
 def open_rows(table: Any, rows: NDArray[np.int64]) -> closing[Any]:
@@ -77,8 +98,11 @@ def is_open_here(path: Path | str) -> bool:
     return str(path) in load_casatools().table().showcache(False)
 
 
-def _open(name: str, locking: str = "autonoread") -> Any:
-    return load_casatools().table(name, lockoptions={"option": locking})
+def _open(name: str) -> Any:
+    # The constructor could open it too, but it would swallow errors.
+    table = load_casatools().table()
+    table.open(name, {"option": "autonoread"})
+    return table
 
 
 def _check_folder(vis: Path) -> None:

@@ -13,6 +13,8 @@ _REACH = 20
 _MARGIN = 5
 _POINTS = 3001
 """The lobe and its margin are resampled to about this many points."""
+_FEWEST_POINTS = 7
+"""The peak and three pairs about it, for the three unknowns."""
 
 
 @dataclass(frozen=True)
@@ -31,15 +33,28 @@ def fit_beam(psf: Image, grid: Grid, cutoff: float = 0.35) -> Beam:
     peak = grid.reference_pixel
     lobe = psf / psf[peak]
     x, y = _lobe(lobe, peak, _REACH, cutoff)
-    low, high = min(x.min(), y.min()) - _MARGIN, max(x.max(), y.max()) + _MARGIN
-    corner = [max(0, centre + low) for centre in peak]
-    window = lobe[corner[0] : peak[0] + high + 1, corner[1] : peak[1] + high + 1]
+    # tclean's window has the same pixel numbers on both axes. In an oblong image that makes it
+    # large, and the resampling coarse, which moves the fit by a few percent.
+    x, y = x + peak[0], y + peak[1]
+    low, high = max(0, min(x.min(), y.min()) - _MARGIN), max(x.max(), y.max()) + _MARGIN
+    window = lobe[low : high + 1, low : high + 1].astype(np.float64)
     factor = max(1, math.isqrt(_POINTS // window.size))
-    fine = _refine(_refine(window.astype(np.float64), factor).T, factor).T
-    centre = ((peak[0] - corner[0]) * factor, (peak[1] - corner[1]) * factor)
+    points = _resampled_lobe(window, (peak[0] - low, peak[1] - low), factor, cutoff)
+    if len(points[0]) < _FEWEST_POINTS:
+        x0, y0 = (max(0, centre - _MARGIN) for centre in peak)
+        window = lobe[x0 : peak[0] + _MARGIN + 1, y0 : peak[1] + _MARGIN + 1].astype(np.float64)
+        points = _resampled_lobe(window, (peak[0] - x0, peak[1] - y0), _MARGIN, min(cutoff, 0.9))
+    return _beam_of(_fit_form(*points), grid)
+
+
+def _resampled_lobe(
+    window: Vector, peak: tuple[int, int], factor: int, cutoff: float
+) -> tuple[Vector, Vector, Vector]:
+    """Return the lobe's offsets in pixels and its values, on a grid `factor` times finer."""
+    fine = _refine(_refine(window, factor).T, factor).T if factor > 1 else window
+    centre = (peak[0] * factor, peak[1] * factor)
     x, y = _lobe(fine, centre, (factor * min(window.shape) - 1) // 2, cutoff)
-    form = _fit_form(x / factor, y / factor, fine[centre[0] + x, centre[1] + y])
-    return _beam_of(form, grid)
+    return x / factor, y / factor, fine[centre[0] + x, centre[1] + y]
 
 
 def _lobe(

@@ -19,6 +19,8 @@ _TRACKS = 3000
 _TRACK_LENGTH = 5
 _OUTLIER = 15.0
 """Squares above this many times their median are left out: 3 in 100,000 of Gaussian noise."""
+_SIGMAS = 5.5
+"""How unlikely it is to be that a small sample passes for the quietest by chance."""
 _CHANNEL_DISTRUST = 4.0
 """Channels may have been smoothed, so their differences count only when this much quieter."""
 
@@ -129,4 +131,5 @@ def _measure(values: NDArray[Any], variance: Vector) -> tuple[float, float] | No
     if not squares.size or (median := np.median(squares)) == 0:
         return None
     scale = float(squares[squares < _OUTLIER * median].mean())
-    return scale * math.exp(4 / math.sqrt(squares.size)), scale
+    # Wilson and Hilferty's quantile of a chi-square.
+    return scale / max(0.05, 1 - _SIGMAS / (3 * math.sqrt(squares.size))) ** 3, scale

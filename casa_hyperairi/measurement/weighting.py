@@ -56,8 +56,8 @@ class Density:
     """Weights summed in uv cells: `add` them all, `finish`, and then ask for `factors`.
 
     tclean has two of these. That of a plane rounds to the nearest cell, counts each hand, and
-    takes `npixels` for the half width of a box. That of a band rounds down, counts the hands'
-    mean, and takes `npixels` for the size of the grid, unless it is superuniform.
+    takes `npixels` for the half width of a box to average. That of a band rounds down, counts the
+    hands' mean, and takes `npixels` for the size of the grid, unless it is superuniform.
     """
 
     def __init__(self, grid: Grid, scheme: Scheme) -> None:
@@ -73,7 +73,7 @@ class Density:
         self.cells = np.zeros(shape)
         self._slope, self._floor = 1.0, 0.0
 
-    def add(self, uvw: Vector, weight: NDArray[np.floating], hands: Vector | int) -> None:
+    def add(self, uvw: Vector, weight: NDArray[np.floating], hands: NDArray[np.floating]) -> None:
         """Count visibilities, with `uvw` in wavelengths, and their mirror images."""
         counted = weight if self._scheme.per_plane else weight / hands
         for sign in (1, -1):
@@ -83,6 +83,8 @@ class Density:
 
     def finish(self) -> None:
         self.cells = _box_sum(_box_sum(self.cells, self._box).T, self._box).T.copy()
+        if self._scheme.per_plane:
+            self.cells /= (2 * self._box + 1) ** 2
         scheme, total = self._scheme, self.cells.sum()
         if scheme.kind == "briggsabs":
             self._slope, self._floor = scheme.robust**2, 2 * scheme.noise**2
