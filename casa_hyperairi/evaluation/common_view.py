@@ -23,7 +23,7 @@ class View:
 
     name: str
     image: Image
-    """The mean of the restored planes, in Jy per common beam."""
+    """The weighted mean of the restored planes, in Jy per common beam."""
     residual: Image
     """The weighted mean of the residual planes, in Jy per the imager's own beam."""
     alpha: Image
@@ -60,13 +60,17 @@ def enclosing_beam(contenders: Sequence[Contender]) -> Beam:
 
 
 def common_views(contenders: Sequence[Contender], frequencies: Vector, beam: Beam) -> list[View]:
-    """Return each contender's view, with the index kept only where all of them are bright."""
-    views = [_view(contender, frequencies, beam) for contender in contenders]
+    """Return each contender's view, with the index kept only where all of them are bright.
+
+    The first contender's terms are the planes, and its weights average the band for all.
+    """
+    weights = contenders[0].residual_mix
+    views = [_view(contender, frequencies, weights, beam) for contender in contenders]
     bright: Mask = np.logical_and.reduce([view.image > _DETECTION * view.rms for view in views])
     return [replace(view, alpha=np.where(bright, view.alpha, np.float32("nan"))) for view in views]
 
 
-def _view(contender: Contender, frequencies: Vector, beam: Beam) -> View:
+def _view(contender: Contender, frequencies: Vector, weights: Vector, beam: Beam) -> View:
     residual = contender.band_residual()
     mean, alpha = np.zeros_like(residual), np.full_like(residual, np.nan)
     lever = np.log(frequencies) - np.log(frequencies).mean()
@@ -74,7 +78,7 @@ def _view(contender: Contender, frequencies: Vector, beam: Beam) -> View:
         alpha[:], lever = 0, lever / (lever @ lever)
     for plane in range(len(frequencies)):
         image = contender.restored(plane, beam)
-        mean += image / np.float32(len(frequencies))
+        mean += np.float32(weights[plane]) * image
         alpha += np.float32(lever[plane]) * np.log(np.where(image > 0, image, np.float32("nan")))
     fluxes = [contender.model(plane).sum(dtype=np.float64) for plane in range(len(frequencies))]
     return View(contender.name, mean, residual, alpha, np.array(fluxes))

@@ -10,10 +10,11 @@ from casa_hyperairi.casa.log import casa_log
 from casa_hyperairi.errors import DataError, ParameterError
 from casa_hyperairi.evaluation import scores
 from casa_hyperairi.evaluation.clean_run import run_matching_tclean, tclean_record
-from casa_hyperairi.evaluation.common_view import common_views, enclosing_beam
+from casa_hyperairi.evaluation.common_view import View, common_views, enclosing_beam
 from casa_hyperairi.evaluation.contender import Contender, tclean_contender, thyperairi_contender
 from casa_hyperairi.evaluation.run import Run
 from casa_hyperairi.evaluation.truth import Truth, residual_to_dirty
+from casa_hyperairi.measurement.beam import Beam
 
 
 def compare(
@@ -57,40 +58,37 @@ def compare(
         run = Run.load(Path(imagename).expanduser().absolute())
         ours, frequencies = thyperairi_contender(run), run.column("frequencies")[run.filled]
         sky = Truth.load(Path(truth).expanduser(), run) if truth else None
-        tcleanname = str(
-            Path(tcleanname or run_matching_tclean(run, tclean_parameters)).expanduser()
-        )
-        theirs = tclean_contender(tcleanname, frequencies)
+    name = str(Path(tcleanname or run_matching_tclean(run, tclean_parameters)).expanduser())
+    with casa_log():
+        theirs = tclean_contender(name, frequencies)
         _check_same_pixels(ours, theirs)
         beam = enclosing_beam([ours, theirs])
         views = common_views([ours, theirs], frequencies, beam)
-        record = tclean_record(tcleanname)
-        seconds = run.summary["seconds"]["total"], tcleanseconds or record.get("seconds", math.nan)
-        weights = views[0].image + views[1].image
-        first, second = (
-            view.figures(weights) | {"seconds": float(time)}
-            for view, time in zip(views, seconds, strict=True)
-        )
-        difference = np.square(views[0].image - views[1].image, dtype=np.float64)
-        figures = {
-            "thyperairi": first,
-            "tclean": second,
-            "flux_ratio": _ratio(first["flux"], second["flux"]),
-            "residual_ratio": _ratio(first["residual_rms"], second["residual_rms"]),
-            "difference_rms": math.sqrt(np.nanmean(difference)),
-            "beam": {
-                "major_arcsec": 3600 * math.degrees(beam.major),
-                "minor_arcsec": 3600 * math.degrees(beam.minor),
-                "angle_deg": math.degrees(beam.angle),
-            },
-            "frequencies": frequencies.tolist(),
-            "tcleanname": tcleanname,
-            "page": str(page),
-        }
+        figures = _figures(views, beam)
+        figures |= {"frequencies": frequencies.tolist(), "tcleanname": name, "page": str(page)}
+        figures["thyperairi"]["seconds"] = run.summary["seconds"]["total"]
+        figures["tclean"]["seconds"] = tcleanseconds or tclean_record(name).get("seconds", math.nan)
         if sky:
             _add_scores(figures, run, ours, theirs, sky)
         write_comparison(run, figures, (ours, theirs), views, beam, sky)
     return figures
+
+
+def _figures(views: list[View], beam: Beam) -> dict[str, Any]:
+    ours, theirs = (view.figures(weights=views[0].image + views[1].image) for view in views)
+    difference = np.square(views[0].image - views[1].image, dtype=np.float64)
+    return {
+        "thyperairi": ours,
+        "tclean": theirs,
+        "flux_ratio": _ratio(ours["flux"], theirs["flux"]),
+        "residual_ratio": _ratio(ours["residual_rms"], theirs["residual_rms"]),
+        "difference_rms": math.sqrt(np.nanmean(difference)),
+        "beam": {
+            "major_arcsec": 3600 * math.degrees(beam.major),
+            "minor_arcsec": 3600 * math.degrees(beam.minor),
+            "angle_deg": math.degrees(beam.angle),
+        },
+    }
 
 
 def _check(

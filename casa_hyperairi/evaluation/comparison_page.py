@@ -43,6 +43,7 @@ def write_comparison(
         tcleanname=figures["tcleanname"],
         warnings=run.summary["warnings"],
         rows=table_rows(figures),
+        span=np.ptp(figures["frequencies"]) / np.mean(figures["frequencies"]),
         sections=sections,
         parameters=tclean_record(figures["tcleanname"]).get("parameters", {}),
     )

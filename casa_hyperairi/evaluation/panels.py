@@ -33,8 +33,8 @@ class Scale:
     @classmethod
     def stretched(cls, peak: float, noise: float, per: str) -> "Scale":
         """For brightness in Jy per beam or pixel: linear near the noise, logarithmic above."""
-        peak = max(peak, 5 * noise) or 1.0
-        knee, (unit, size) = max(2 * noise, 1e-6 * peak), flux_unit(peak)
+        peak = float(np.fmax(peak, 3 * noise)) or 1.0
+        knee, (unit, size) = float(np.fmax(min(2 * noise, peak / 15), 1e-6 * peak)), flux_unit(peak)
         return cls(AsinhNorm(knee, -knee / 2, peak), "inferno", f"{unit}/{per}", size)
 
     @classmethod
@@ -99,7 +99,7 @@ class SkyFigure:
         if beam:
             self._draw_beam(axes, beam)
         if not np.isfinite(image).any():
-            axes.text(0.5, 0.5, "no pixel is bright enough", ha="center", transform=axes.transAxes)
+            axes.text(0.5, 0.5, "not measured", ha="center", transform=axes.transAxes)
 
     def _label(self, axes: Any, leftmost: bool) -> None:
         frame = self._product.frame

@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter, Formatter, LogLocator, NullFormatter, StrMethodFormatter
 
 from casa_hyperairi.arrays import Image, Vector
 from casa_hyperairi.evaluation.amplitudes import Amplitudes
@@ -66,7 +68,8 @@ def amplitudes(axes: Axes, curves: Amplitudes, flux: float) -> None:
     top = max(flux, float(np.percentile(curves.data, 99.9)))
     bottom = np.clip(min(curves.binned_model) / 3, top / 1e5, top / 30)
     axes.set(ylim=(bottom, 1.5 * top), xscale="log", yscale="log")
-    axes.tick_params(which="minor", labelbottom=max(curves.baseline) < 5 * min(curves.baseline))
+    _label_log_axis(axes.xaxis, EngFormatter(sep=""))
+    _label_log_axis(axes.yaxis, StrMethodFormatter("{x:g}"))
     axes.set(title="Visibility amplitude", xlabel="Baseline (wavelengths)", ylabel="Amplitude (Jy)")
     _legend(axes)
 
@@ -84,6 +87,13 @@ def convergence(axes: Axes, history: Sequence[Mapping[str, float]]) -> None:
     axes.axhline(1, color="0.7", linewidth=0.8, zorder=0)
     axes.set(title="Convergence", xlabel="Iteration", yscale="log")
     _legend(axes)
+
+
+def _label_log_axis(axis: Axis, formatter: Formatter) -> None:
+    low, high = axis.get_view_interval()
+    axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
+    axis.set_major_formatter(formatter)
+    axis.set_minor_formatter(NullFormatter())
 
 
 def _legend(axes: Axes) -> None:

@@ -72,10 +72,10 @@ def _index_picture(run: Run) -> Picture:
     sky.add(f"Model at {frequency_text(run.summary['reffreq'])}", intensity, scale)
     sky.add("Spectral index", alpha, Scale.spanning(alpha, "alpha"))
     sky.add("Its error", error, Scale.spanning(error, "standard deviation", "viridis"))
-    return Picture.of(
-        sky.figure,
-        "Brightness goes as frequency to the power alpha. Grey pixels are too faint for a fit.",
-    )
+    caption = "Brightness goes as frequency to the power alpha. Grey pixels are too faint to fit."
+    if np.isfinite(error).any() and np.nanmin(error) > 1:
+        caption += " Every error is above 1: these data say little about the spectral index."
+    return Picture.of(sky.figure, caption)
 
 
 def _error_picture(run: Run) -> Picture:

@@ -16,6 +16,8 @@ from casa_hyperairi.solver.outcome import Solution
 from casa_hyperairi.solver.reconstruct import reconstruct
 from casa_hyperairi.solver.settings import PriorSettings, SolverSettings
 
+_MAD_TO_RMS = 1.4826
+
 _log = logging.getLogger(__name__)
 
 
@@ -30,8 +32,8 @@ def model_error(
 ) -> Cube:
     """Return the standard deviation in Jy/pixel of `count` reconstructions of the model.
 
-    Each starts from nothing, on the model's own dirty image plus a new draw of the measured
-    noise, and with a new seed for the denoiser's flips and turns. Collective; `channels` are
+    Each starts from nothing, on the model's own dirty image plus new noise as strong as the
+    residual, and with a new seed for the denoiser's flips and turns. Collective; `channels` are
     those of `band.planes`.
     """
     if count < 2:
@@ -39,7 +41,7 @@ def model_error(
     mean, squares = band.zeros(), band.zeros()
     for done in range(1, count + 1):
         seed = prior_settings.seed + done
-        redrawn = _observe_again(band, solution.model, channels, seed)
+        redrawn = _observe_again(band, solution, channels, seed)
         prior = build_prior(redrawn, replace(prior_settings, seed=seed))
         model = reconstruct(redrawn, prior, solver_settings, support=support).model
         # Welford's update, which keeps its accuracy in single precision.
@@ -50,16 +52,20 @@ def model_error(
     return np.asarray(np.sqrt(np.maximum(squares, 0) / (count - 1)), np.float32)
 
 
-def _observe_again(band: Band, sky: Cube, channels: Sequence[Channel], seed: int) -> Band:
+def _observe_again(band: Band, solution: Solution, channels: Sequence[Channel], seed: int) -> Band:
     def observe(place: int) -> Plane:
         plane, threads = band.planes[place], band.threads_per_plane
+        # Real residuals are often above the thermal noise, and the scatter must not hide that.
+        robust_rms = _MAD_TO_RMS * float(np.median(np.abs(solution.residual[place])))
+        excess = max(1.0, robust_rms / plane.rms)
         # A plane's noise depends on its channel alone, and so not on which rank holds it.
         noise = channels[place].noise_image(np.random.default_rng([seed, plane.index]))
-        dirty = plane.convolve(sky[place], threads) + noise
+        dirty = plane.convolve(solution.model[place], threads) + np.float32(excess) * noise
 
         def residual(model: Image, nthreads: int) -> Image:
             return dirty - plane.convolve(model, nthreads)
 
-        return replace(plane, dirty=dirty, exact_residual=residual)
+        rms, level = excess * plane.rms, excess * plane.noise
+        return replace(plane, dirty=dirty, exact_residual=residual, rms=rms, noise=level)
 
     return Band(band.map(observe, range(len(band.planes))), band.shape, band.comm, band.nthreads)
