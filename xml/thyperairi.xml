@@ -227,7 +227,7 @@
       <description>How data channels are resampled onto a cube's channels.</description>
       <value type="string">linear</value>
       <allowed kind="enum">
-        <value>nearest</value> <value>linear</value> <value>cubic</value>
+        <value>nearest</value> <value>linear</value>
       </allowed>
     </param>
     <param name="perchanweightdensity" type="bool" subparam="true">

@@ -30,6 +30,8 @@ class Header:
     source: str = ""
     miscinfo: Mapping[str, Any] | None = None
     history: Sequence[str] = ()
+    summary: str = ""
+    """Kept as a keyword of the table, since exportfits fails on a long entry of `miscinfo`."""
 
 
 class ImageWriter:
@@ -61,7 +63,7 @@ class ImageWriter:
             self._image.sethistory(ORIGIN, list(header.history))
             self._image.unlock()
             self.close()
-            _set_source(self._path, header.source)
+            _set_keywords(self._path, header)
 
     def close(self) -> None:
         self._image.done()
@@ -93,7 +95,6 @@ class ImageReader:
         finally:
             tool.done()
         self.unit: str = image.brightnessunit()
-        self.miscinfo: dict[str, Any] = image.miscinfo()
 
     def plane(self, channel: int = 0) -> tuple[Image, Mask]:
         """Return the pixels, indexed [x, y], and which of them are finite and unmasked."""
@@ -132,21 +133,18 @@ def open_image(path: Path, role: str) -> Iterator[ImageReader]:
         image.done()
 
 
-def image_miscinfo(path: Path) -> dict[str, Any] | None:
-    """Return the free-form keywords of a CASA image, or None if it is not a readable one."""
+def image_keyword(path: Path, name: str) -> Any:
+    """Return a keyword of a CASA image's table, or None if either cannot be read."""
     if not (path / "table.dat").is_file():
         return None
     table = load_casatools().table()
     try:
         table.open(str(path), lockoptions={"option": "usernoread"})
-        keywords = table.keywordnames()
-        if "coords" not in keywords:
-            return None
-        return dict(table.getkeyword("miscinfo")) if "miscinfo" in keywords else {}
+        return table.getkeyword(name) if name in table.keywordnames() else None
     except RuntimeError:
         return None
     finally:
-        table.done()
+        table.close()
 
 
 def open_tables() -> list[Path]:
@@ -186,16 +184,18 @@ def _beam(record: dict[str, Any]) -> Beam:
     return Beam(*(float(quanta.convert(part, "rad")["value"]) for part in parts))
 
 
-def _set_source(path: Path, source: str) -> None:
+def _set_keywords(path: Path, header: Header) -> None:
     table = load_casatools().table()
     try:
         table.open(str(path), nomodify=False)
         known = "imageinfo" in table.keywordnames()
         info = table.getkeyword("imageinfo") if known else {"imagetype": "Intensity"}
-        table.putkeyword("imageinfo", info | {"objectname": source})
+        table.putkeyword("imageinfo", info | {"objectname": header.source})
+        if header.summary:
+            table.putkeyword("summary", header.summary)
         table.flush()
     finally:
-        table.done()
+        table.close()
 
 
 def _pixel_axes(tool: Any, kind: str) -> list[int]:

@@ -3,6 +3,7 @@
 import functools
 import importlib
 import logging
+import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,31 +13,10 @@ from casa_hyperairi.casa.setup import load_casatools
 
 ORIGIN = "thyperairi"
 
-_NOISE = (
-    "No table opened.",
-    # casacore says this, in three lines, of tables a few months old. A second moves no image.
-    "Leap second table TAI_UTC seems out-of-date",
-    "Until the table is updated (see the CASA documentation",
-    "times and coordinates derived from UTC could be wrong by 1s",
-)
-
 
 def post(message: str, priority: str = "INFO") -> None:
     """Write one message to the CASA log, which also shows warnings on the terminal."""
     _sink().post(message.encode(errors="replace").decode(), priority, ORIGIN)
-
-
-@contextmanager
-def hushed() -> Iterator[None]:
-    """Keep CASA's chatter out of the log, unless the log is the user's to configure."""
-    if "casatasks" in sys.modules:
-        yield
-        return
-    _own_sink().filter("SEVERE")
-    try:
-        yield
-    finally:
-        _own_sink().filter("INFO")
 
 
 @contextmanager
@@ -45,9 +25,9 @@ def casa_log(speak: bool = True) -> Iterator[list[str]]:
 
     Ranks that would only repeat rank 0 do not `speak`.
     """
-    sink, logger, handler = _sink(), logging.getLogger("casa_hyperairi"), _Handler(speak)
-    origin, level = sink.getOrigin(), logger.level
-    sink.origin(ORIGIN)
+    logger, handler = logging.getLogger("casa_hyperairi"), _Handler(speak)
+    origin, level = _sink().getOrigin(), logger.level
+    _sink().origin(ORIGIN)
     logger.addHandler(handler)
     logger.setLevel(min(logging.INFO, logger.getEffectiveLevel()))
     try:
@@ -55,7 +35,7 @@ def casa_log(speak: bool = True) -> Iterator[list[str]]:
     finally:
         logger.setLevel(level)
         logger.removeHandler(handler)
-        sink.origin(origin)
+        _sink().origin(origin)
 
 
 class _Handler(logging.Handler):
@@ -83,7 +63,7 @@ def _sink() -> Any:
 def _own_sink() -> Any:
     """Open the log as importing casatasks would, which takes a second and starts MPI servers."""
     casatools = load_casatools()
-    sink = casatools.logsink(importlib.import_module("casaconfig.config").logfile or "/dev/null")
-    sink.setglobal(True)
-    sink.filterMsg(list(_NOISE))
-    return sink
+    path = importlib.import_module("casaconfig.config").logfile or os.devnull
+    # CASA frees a global sink when another takes its place, so that one must not be kept.
+    casatools.logsink(path).setglobal(True)
+    return casatools.logsink(path)

@@ -6,6 +6,7 @@ MeasurementSet of one row that names the same telescope.
 
 import logging
 import tempfile
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -17,7 +18,6 @@ from numpy.typing import NDArray
 from casa_hyperairi.arrays import Image, Vector
 from casa_hyperairi.casa.coordinates import pointing_pixel
 from casa_hyperairi.casa.layout import Layout
-from casa_hyperairi.casa.log import hushed
 from casa_hyperairi.casa.observation import Observation
 from casa_hyperairi.casa.setup import load_casatools
 from casa_hyperairi.errors import DataError
@@ -70,6 +70,7 @@ def primary_beam(layout: Layout, vptable: str = "") -> PrimaryBeam:
     telescope = layout.observation.telescope
     if vptable:
         _check_circular(Path(vptable))
+    log.info("Evaluating CASA's primary beam for %s on a simulated row.", telescope)
     try:
         cuts = _radial_cuts(layout.observation, frequencies, step, vptable)
     except RuntimeError as error:
@@ -101,7 +102,11 @@ def _radial_cuts(
 ) -> NDArray[np.float64]:
     casatools = load_casatools()
     imager, image = casatools.synthesisimager(), casatools.image()
-    with tempfile.TemporaryDirectory(prefix="thyperairi-") as folder, hushed():
+    with tempfile.TemporaryDirectory(prefix="thyperairi-") as folder, ExitStack() as undo:
+        if vptable:  # The imager loads it into the one vpmanager of the process.
+            manager = casatools.vpmanager()
+            manager.saveastable(f"{folder}/patterns")
+            undo.callback(manager.loadfromtable, f"{folder}/patterns")
         vis, name = f"{folder}/row.ms", f"{folder}/cut"
         _observe_once(vis, observation, frequencies[0])
         # A table of frequencies needs two entries at least.

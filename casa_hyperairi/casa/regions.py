@@ -28,7 +28,7 @@ def read_region_file(path: Path) -> str:
     data = path.read_bytes()
     encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8-sig")
     # Only labels and comments can hold letters beyond ASCII, and they draw nothing.
-    return data.decode(encoding, errors="replace")
+    return "\n".join(data.decode(encoding, errors="replace").splitlines())
 
 
 def draw_region(

@@ -69,7 +69,7 @@ def _direction(coordinates: Coordinates) -> dict[str, Any]:
 
 def _sky_only(coordinates: Coordinates) -> Coordinates:
     axes = np.array([0, 1], np.int32)
-    maps = {"pixelmap0": axes, "worldmap0": axes}
+    maps: Coordinates = {"pixelmap0": axes, "worldmap0": axes}
     maps |= {"pixelreplace0": np.zeros(2), "worldreplace0": np.zeros(2)}
     return {"direction0": _direction(coordinates), **maps}
 

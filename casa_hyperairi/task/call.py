@@ -13,10 +13,11 @@ _MAY_NAME_FILES = ("startmodel", "mask", "alpha", "shelf", "vptable")
 def call(arguments: dict[str, Any]) -> dict[str, Any]:
     """Check the arguments of thyperairi, run it and return its summary."""
     from casa_hyperairi.casa.log import post
-    from casa_hyperairi.parallel.launch import launch
+    from casa_hyperairi.parallel.launch import before_launch, launch
     from casa_hyperairi.task.run import run
 
-    parameters = checked_parameters(arguments)
+    with before_launch(arguments["parallel"] is True):
+        parameters = checked_parameters(arguments)
     output = Path(parameters["imagename"])
     return launch(run, parameters, parallel=parameters["parallel"], output=output, log=post)
 

@@ -2,7 +2,7 @@
 
 import logging
 import zlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -75,7 +75,7 @@ def open_checkpoint(
     job: Job,
     band: Band,
     channels: Sequence[Channel],
-    guides: dict[str, Iterable[NDArray[Any]] | None],
+    guides: Mapping[str, Iterable[NDArray[Any]] | None],
 ) -> tuple[Checkpoint, bool]:
     """Return the run's checkpoint and whether it is to be resumed. Collective.
 

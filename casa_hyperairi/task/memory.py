@@ -17,7 +17,7 @@ from casa_hyperairi.task.settings import Settings
 log = logging.getLogger(__name__)
 
 _LIBRARIES = 400e6
-_IMAGES_PER_PLANE = {"dirty": 2, "hyperairi": 8, "airi": 8, "hyperusara": 19, "usara": 19}
+_IMAGES_PER_PLANE = {"dirty": 2, "hyperairi": 8, "airi": 8, "hyperusara": 21, "usara": 31}
 """Single-precision images of the solver and prior, besides those that reading the data keeps."""
 _WORKING_IMAGES = 16
 """For the spectral fit, the restoration and the writer, whatever the number of planes."""
@@ -60,7 +60,7 @@ def _refusal(settings: Settings, layout: Layout, needed: float, available: float
     if planes > 1:
         remedies += ["lower nchan", "spread the planes over more hosts with parallel=True"]
     if settings.iterates and "sara" in settings.prior.deconvolver:
-        remedies.append("use deconvolver='hyperairi', which needs about half")
+        remedies.append("use deconvolver='hyperairi', which needs less")
     return (
         f"{nx} x {ny} pixels in {planes} plane(s) need about {needed / 1e9:,.1f} GB of memory, "
         f"and {available / 1e9:,.1f} GB is available. To fit, {', or '.join(remedies)}."

@@ -23,19 +23,22 @@ from casa_hyperairi.task.workspace import FORMAT_KEY, FORMAT_VERSION, IMAGES, RE
 
 log = logging.getLogger(__name__)
 
+_BYTES_PER_PIXEL = 4.6
+"""Single precision, a bit of mask, and tiles that overhang the edges."""
+_HEADER_BYTES = 200_000
 _UNITS = {"model": "Jy/pixel", "image": "Jy/beam"}
-_FROM_THE_MODEL = ("model", "model.error", "model.tt0", "image.tt0", "mask")
+_FROM_THE_MODEL: tuple[str, ...] = ("model", "model.error", "model.tt0", "image.tt0", "mask")
 _FROM_THE_MODEL += ("alpha", "alpha.error", "beta", "alpha.pbcor", "image.tt0.pbcor")
 
 
-def disk_needed(job: Job) -> int:
-    """Return the least bytes that the products of this job take."""
+def disk_needed(job: Job) -> list[int]:
+    """Return a generous guess of the bytes of each product."""
     nx, ny, channels = job.cube_shape
     output = job.settings.output
-    cubes = 4 + output.restoration + output.pbcor
-    if job.settings.iterates:
-        cubes += 1 + bool(output.nrealizations)
-    return int(4 * nx * ny * channels * cubes)
+    cubes = 5 + output.restoration + output.pbcor + bool(output.nrealizations)
+    maps = 5 * job.settings.iterates + 2 * output.pbcor
+    planes = [channels] * cubes + [1] * maps + [0]
+    return [int(_BYTES_PER_PIXEL * nx * ny * count) + _HEADER_BYTES for count in planes]
 
 
 class Products:
@@ -125,7 +128,7 @@ class Products:
         for suffix, plane in planes.items():
             valid = {"image": shown, "residual": shown, "mask": None}.get(suffix, has_data)
             writers[suffix].put(index, plane if sumwt else np.zeros_like(plane), valid)
-        writers["pb"].put(index, gain, shown)
+        writers["pb"].put(index, gain, within)
         if "sumwt" in writers:
             writers["sumwt"].put(index, np.full((1, 1), sumwt, np.float32))
         if "image.pbcor" in writers:
@@ -188,8 +191,6 @@ class Products:
         job, kind = self._job, suffix.partition(".")[0]
         restoring = self._restoring[:1] if self._output.restoringbeam else self._restoring
         miscinfo = {FORMAT_KEY: FORMAT_VERSION, "INSTRUME": job.layout.observation.telescope}
-        if suffix == "model":
-            miscinfo["summary"] = json.dumps(self._summary)
         parameters = self._summary["parameters"]
         return Header(
             shape=(1, 1, job.cube_shape[2]) if kind == "sumwt" else job.cube_shape,
@@ -198,6 +199,7 @@ class Products:
             beams={"image": restoring, "psf": self._fitted}.get(kind, ()),
             source=job.layout.observation.object,
             miscinfo=miscinfo,
+            summary=json.dumps(self._summary) if suffix == "model" else "",
             history=[
                 "taskname=thyperairi",
                 f"version: casa-hyperairi {self._summary['version']}",

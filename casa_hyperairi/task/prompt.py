@@ -3,10 +3,12 @@
 import ast
 import functools
 import inspect
+import itertools
 import shutil
 import sys
 import textwrap
-from collections.abc import Iterator
+from collections import ChainMap
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +18,7 @@ from casa_hyperairi.task.parameters import PARAMETERS, TITLE
 from casa_hyperairi.task.wrapper import thyperairi
 
 _NAME = "thyperairi"
+_COMMANDS = ("inp", "go", "default", "tget", "tput")
 _NAME_WIDTH, _VALUE_WIDTH = 23, 23
 _PARENT, _CHILD, _CHANGED, _INVALID = "\x1b[1m\x1b[47m", "\x1b[92m", "\x1b[34m", "\x1b[91m"
 _PLAIN = "\x1b[0m"
@@ -52,15 +55,15 @@ class PromptTask:
 
     def set_global_defaults(self) -> None:
         """Forget the prompt's variables that are parameters of the task."""
-        variables = _prompt_variables()
-        for name in PARAMETERS:
+        for variables, name in itertools.product(_namespaces(), PARAMETERS):
             variables.pop(name, None)
 
     def tget(self, savefile: str | None = None) -> None:
         """Set the prompt's variables from a saved file, by default thyperairi.last."""
         names = [savefile] if savefile else [f"{_NAME}.last", f"{_NAME}.saved"]
         if found := next((Path(name) for name in names if Path(name).is_file()), None):
-            _prompt_variables().update(_load(found))
+            for variables in _namespaces():
+                variables.update(_load(found))
         else:
             print(f"could not find last file: {names[0]}\nsetting defaults instead...")
             self.set_global_defaults()
@@ -71,17 +74,24 @@ class PromptTask:
         return True
 
 
-def _prompt_variables() -> dict[str, Any]:
-    """Return the global variables of casashell, or of the main script outside it."""
-    frame = inspect.currentframe()
+def _namespaces() -> list[dict[str, Any]]:
+    """Return the global variables of casashell, or of the main script outside it.
+
+    A script run by `casa -c` has a copy of the shell's variables, which then comes first.
+    """
+    found, frame = [], inspect.currentframe()
     while frame is not None:
-        if "__casashell_state__" in frame.f_globals:
-            return frame.f_globals
+        if "__casashell_state__" in frame.f_globals and frame.f_code.co_name not in _COMMANDS:
+            found.append(frame.f_globals)
         frame = frame.f_back
-    return vars(sys.modules["__main__"])
+    return found or [vars(sys.modules["__main__"])]
 
 
-def _values(variables: dict[str, Any]) -> dict[str, Any]:
+def _prompt_variables() -> Mapping[str, Any]:
+    return ChainMap(*_namespaces())
+
+
+def _values(variables: Mapping[str, Any]) -> dict[str, Any]:
     return {name: plain(variables.get(name, entry.default)) for name, entry in PARAMETERS.items()}
 
 

@@ -40,7 +40,7 @@ def _covariance(beam: Beam, cell: tuple[float, float]) -> NDArray[np.float64]:
     sin, cos = math.sin(beam.angle), math.cos(beam.angle)
     axes = np.array([[-sin * beam.major, cos * beam.minor], [cos * beam.major, sin * beam.minor]])
     axes /= _FWHM * np.array(cell)[:, None]
-    return axes @ axes.T
+    return np.asarray(axes @ axes.T)
 
 
 def _convolve(image: Image, covariance: NDArray[np.float64]) -> Image:
@@ -58,7 +58,9 @@ def _smooth(image: Image, covariance: NDArray[np.float64]) -> Image:
     return _filter(image, _gaussian(4 * math.pi**2 * covariance, u, v), padded)
 
 
-def _gaussian(form: NDArray[np.float64], x: NDArray[np.floating], y: NDArray[np.floating]) -> Image:
+def _gaussian(
+    form: NDArray[np.floating], x: NDArray[np.floating], y: NDArray[np.floating]
+) -> Image:
     (xx, xy), (_, yy) = form.astype(np.float32)
     x, y = x.astype(np.float32)[:, None], y.astype(np.float32)
     # The floor keeps denormal numbers, which are slow, out of the FFT.

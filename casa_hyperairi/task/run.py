@@ -42,7 +42,8 @@ def run(comm: Communicator, parameters: dict[str, Any]) -> dict[str, Any]:
             job.workspace.check_space(disk_needed(job))
         comm.gather("The workspace is ready.")
         result = deconvolve(job) if job.settings.iterates else image_without_iterating(job)
-        summary = summarise(job, result) | {"warnings": warnings}
+        summary = summarise(job, result)
+        summary["warnings"] = warnings
         log_summary(summary)
         summary["seconds"] = _seconds(job, started)
         _publish(job, result, summary)
@@ -50,7 +51,7 @@ def run(comm: Communicator, parameters: dict[str, Any]) -> dict[str, Any]:
             _after_publishing(job, result, summary)
         summary["seconds"] = _seconds(job, started)
         log.info("Seconds: %s.", ", ".join(f"{k} {s:.1f}" for k, s in summary["seconds"].items()))
-    return summary | ({"history": history_rows(result)} if parameters["fullsummary"] else {})
+    return summary | ({"history": history_rows(result)} if job.settings.output.fullsummary else {})
 
 
 def _plan(comm: Communicator, parameters: dict[str, Any]) -> Job:

@@ -43,6 +43,7 @@ class Output:
     savemodel: bool
     nrealizations: int
     report: bool
+    fullsummary: bool
 
 
 @dataclass(frozen=True)
@@ -89,8 +90,8 @@ def _request(p: dict[str, Any]) -> Request:
         restfreq=next(iter(as_list(p["restfreq"])), ""),
         reffreq=next(iter(as_list(p["reffreq"])), ""),
     )
-    names = ("weighting", "robust", "noise", "npixels", "perchanweightdensity")
-    weighting = Weighting(**{name: p[name] for name in names}, uvtaper=tuple(as_list(p["uvtaper"])))
+    keys = ("weighting", "robust", "noise", "npixels", "perchanweightdensity")
+    weighting = Weighting(**{key: p[key] for key in keys}, uvtaper=tuple(as_list(p["uvtaper"])))
     return Request(_selections(p), geometry, spectral, weighting)
 
 
@@ -174,7 +175,7 @@ def _guidance(p: dict[str, Any]) -> Guidance:
 def _output(p: dict[str, Any]) -> Output:
     same = ("restart", "calcres", "calcpsf", "psfcutoff", "restoration", "pblimit", "pbcor")
     return Output(
-        **{name: p[name] for name in (*same, "vptable", "nrealizations", "report")},
+        **{name: p[name] for name in (*same, "vptable", "nrealizations", "report", "fullsummary")},
         imagename=Path(p["imagename"]),
         restoringbeam=_restoring_beam(as_list(p["restoringbeam"])),
         savemodel=p["savemodel"] == "modelcolumn",

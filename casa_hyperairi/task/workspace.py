@@ -5,17 +5,20 @@ are then renamed into place one by one. If the run dies during those few renames
 with this name completes them.
 """
 
+import errno
 import fcntl
 import itertools
 import logging
+import os
 import shutil
 import signal
+import tempfile
 import threading
-from collections.abc import Collection, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from casa_hyperairi.casa.images import image_miscinfo, open_tables
+from casa_hyperairi.casa.images import image_keyword, open_tables
 from casa_hyperairi.errors import DataError
 
 log = logging.getLogger(__name__)
@@ -44,7 +47,7 @@ def product_path(imagename: Path, suffix: str) -> Path:
 
 def is_ours(path: Path) -> bool:
     """Tell whether an image is a product of this task."""
-    version = (image_miscinfo(path) or {}).get(FORMAT_KEY)
+    version = (image_keyword(path, "miscinfo") or {}).get(FORMAT_KEY)
     if version is not None and version > FORMAT_VERSION:
         raise DataError(
             f"{path} has format {version}, from a later casa-hyperairi. Upgrade, or choose "
@@ -77,9 +80,6 @@ class Workspace:
         """Return where to write a product."""
         return self._new / suffix
 
-    def written(self) -> list[str]:
-        return [suffix for suffix in IMAGES if self.path(suffix).exists()]
-
     @contextmanager
     def claim(self) -> Iterator[None]:
         """Hold the name against other runs, and leave nothing unpublished behind."""
@@ -91,25 +91,21 @@ class Workspace:
                 f"imagename: cannot write in {self.imagename.parent} ({error.strerror}). "
                 "Choose another folder."
             ) from error
-        with lock:
-            self._lock(lock.fileno())
-            try:
-                self._prepare()
-                yield
-            finally:
-                if not self._ready.exists():
-                    self._clear()
-                    (self.folder / "lock").unlink(missing_ok=True)
-        with suppress(OSError):
-            self.folder.rmdir()
+        with ExitStack() as stack:
+            stack.callback(_remove_if_empty, self.folder)
+            self._lock(stack.enter_context(lock).fileno())
+            stack.callback(self._release)
+            self._prepare()
+            yield
 
-    def check_space(self, needed: int) -> None:
+    def check_space(self, sizes: Sequence[int]) -> None:
+        """Raise unless files of these sizes fit, since CASA may abort when a write fails."""
         free = shutil.disk_usage(self.folder).free
-        if needed > free:
+        problem = f"only {free / 1e6:,.1f} MB are free" if sum(sizes) > free else None
+        if problem := problem or self._try_to_allocate(sizes):
             raise DataError(
-                f"The products need {needed / 1e6:,.1f} MB, but the disk of "
-                f"{self.imagename.parent} has {free / 1e6:,.1f} MB free. Make room, or put "
-                "imagename on another disk."
+                f"The products need {sum(sizes) / 1e6:,.1f} MB in {self.imagename.parent}: "
+                f"{problem}. Make room, or put imagename on another disk."
             )
 
     def publish(self, keep: Collection[str] = ()) -> None:
@@ -119,6 +115,18 @@ class Workspace:
         with _uninterrupted():
             self._new.rename(self._ready)
             self._move_into_place()
+
+    def _try_to_allocate(self, sizes: Sequence[int]) -> str | None:
+        """Find quotas and limits on file size, which the free space does not show."""
+        with ExitStack() as files:
+            try:
+                for size in sizes if hasattr(os, "posix_fallocate") else ():
+                    file = files.enter_context(tempfile.TemporaryFile(dir=self.scratch))
+                    os.posix_fallocate(file.fileno(), 0, size)
+            except OSError as error:
+                if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+                    return error.strerror
+        return None
 
     def _lock(self, descriptor: int) -> None:
         try:
@@ -143,6 +151,11 @@ class Workspace:
         self._clear()
         for folder in (self._new, self._old, self.scratch):
             folder.mkdir()
+
+    def _release(self) -> None:
+        if not self._ready.exists():
+            self._clear()
+            (self.folder / "lock").unlink(missing_ok=True)
 
     def _clear(self) -> None:
         for folder in (self._new, self._old, self.scratch):
@@ -174,6 +187,11 @@ class Workspace:
             self.imagename,
             refuge,
         )
+
+
+def _remove_if_empty(folder: Path) -> None:
+    with suppress(OSError):
+        folder.rmdir()
 
 
 @contextmanager

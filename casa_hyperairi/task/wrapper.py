@@ -200,7 +200,7 @@ def thyperairi(
         Rest frequency. Such as '1.420405GHz'. Left empty, it comes from the MS.
     interpolation = 'linear'
         Spectral interpolation. How data channels are resampled onto a cube's channels. Options:
-        'nearest', 'linear', 'cubic'.
+        'nearest', 'linear'.
     perchanweightdensity = True
         Compute the weight density for each channel. False uses one density for the whole band
         in uniform and Briggs weighting.
