@@ -19,10 +19,16 @@ from casa_hyperairi.casa.products import Product
 from casa_hyperairi.evaluation.case import Case, read_fits_cube
 from casa_hyperairi.evaluation.contender import tclean_contender
 from casa_hyperairi.evaluation.simulation import Simulation, simulate
+from casa_hyperairi.task.image_command import parse_assignments
 
 NAME = "out"
 """The imagename inside each folder."""
 
+_THYPERAIRI = """
+import json, pathlib, sys
+from casa_hyperairi import thyperairi
+pathlib.Path("summary.json").write_text(json.dumps(thyperairi(**json.loads(sys.argv[1]))))
+"""
 _TCLEAN = """
 import json, sys
 from casa_hyperairi.casa.clean import run_tclean
@@ -37,11 +43,9 @@ def run_thyperairi(
     environment: Mapping[str, str] | None = None,
 ) -> Result:
     """Image with `parameters` and any further key=value `words`."""
-    settings = {key: repr(value) for key, value in {**parameters, "imagename": NAME}.items()}
-    settings |= dict(word.split("=", 1) for word in words)
-    command = [sys.executable, "-m", "casa_hyperairi", "image"]
-    cost = measure([*command, *map("=".join, settings.items())], folder, environment)
-    summary = Product.open(folder / f"{NAME}.model").summary()
+    argument = json.dumps({**parameters, **parse_assignments(list(words)), "imagename": NAME})
+    cost = measure([sys.executable, "-c", _THYPERAIRI, argument], folder, environment)
+    summary = json.loads((folder / "summary.json").read_text())
     kept = {key: summary[key] for key in ("iterations", "major_cycles", "stop_reason", "warnings")}
     stages = {stage: round(seconds, 3) for stage, seconds in summary["seconds"].items()}
     return cost | kept | {"stages": stages}
@@ -61,7 +65,6 @@ def mtmfs_parameters(case: Case) -> dict[str, Any]:
         "nterms": min(3, len(case.freqs)),
         "reffreq": f"{np.mean(case.freqs)}Hz",
         "scales": [scale for scale in (0, 4, 12, 30) if scale <= case.imsize / 4],
-        "pblimit": -0.01,
         "niter": 20000,
         "nmajor": 12,
         "gain": 0.2,

@@ -67,6 +67,8 @@ class Case:
             "nchan": len(self.freqs),
             "weighting": "briggs",
             "robust": 0.0,
+            # A simulation has no primary beam, so none may mask the images.
+            "pblimit": -0.2,
         }
 
     def truth(self) -> Cube:

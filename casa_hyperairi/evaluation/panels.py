@@ -110,7 +110,7 @@ class SkyFigure:
             coordinate.set_ticklabel(size=8, exclude_overlapping=True)
             coordinate.set_ticklabel_position(side)
             coordinate.set_axislabel_position(side)
-            coordinate.set_axislabel(f"{name} ({frame})", fontsize=9, minpad=0.6)
+            coordinate.set_axislabel(f"{name} ({frame})", fontsize=9, minpad=0.6 + 0.5 * index)
         if not leftmost:
             axes.coords[1].set_ticklabel_visible(False)
             axes.coords[1].set_auto_axislabel(False)
