@@ -28,4 +28,5 @@ fi
 echo "Installing into $(pwd)/.venv, which takes a few minutes the first time." >&2
 "$python" -m venv .venv
 .venv/bin/python -m pip install --quiet --disable-pip-version-check --editable '.[dev]' >&2
+.venv/bin/python -m compileall -q casa_hyperairi >&2
 echo "$stamp" > .venv/installed

@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
+from casa_hyperairi.casa.setup import data_path
 from casa_hyperairi.errors import DataError, HyperAiriError, ParameterError
 from casa_hyperairi.task.wrapper import thyperairi
 from casa_hyperairi.version import __version__
@@ -9,7 +10,15 @@ from casa_hyperairi.version import __version__
 if TYPE_CHECKING:
     from casa_hyperairi.evaluation.compare import compare
 
-__all__ = ["DataError", "HyperAiriError", "ParameterError", "__version__", "compare", "thyperairi"]
+__all__ = [
+    "DataError",
+    "HyperAiriError",
+    "ParameterError",
+    "__version__",
+    "compare",
+    "data_path",
+    "thyperairi",
+]
 
 
 def __getattr__(name: str) -> Any:

@@ -11,6 +11,7 @@ from ms_factory import Source, Window, edit_column, make_ms
 from task_runs import BRIGHT, FAINT, casatasks, read, run, tclean
 
 from casa_hyperairi import DataError
+from casa_hyperairi.casa.images import open_image
 from casa_hyperairi.casa.setup import load_casatools
 
 CUBES = ("model", "image", "residual", "psf", "sumwt", "pb", "mask", "image.pbcor")
@@ -47,7 +48,7 @@ def compact_ms(folder):
 
 def assert_same_record(ours, theirs, where=""):
     if isinstance(theirs, dict):
-        for key in theirs.keys() - {"worldreplace0", "worldreplace2", "conversion"}:
+        for key in theirs.keys() - {"worldreplace0"}:
             assert_same_record(ours[key], theirs[key], f"{where} {key}")
     elif np.asarray(theirs).dtype.kind == "f":
         np.testing.assert_allclose(ours, theirs, rtol=1e-7, err_msg=where)
@@ -72,8 +73,25 @@ def test_headers_are_tclean_s(ours, theirs, suffix):
     mine, oracle = read(ours, suffix), read(theirs, suffix)
     assert (mine.pixels.shape, mine.unit) == (oracle.pixels.shape, oracle.unit)
     assert mine.beams.shape == oracle.beams.shape
-    del oracle.coordinates["spectral2"]["restfreq"], oracle.coordinates["spectral2"]["restfreqs"]
     assert_same_record(mine.coordinates, oracle.coordinates)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"specmode": "mfs", "stokes": "RR", "phasecenter": "GALACTIC 159.3deg 73.29deg"},
+        {"specmode": "cubedata", "restfreq": "1.42GHz", "imsize": [33, 21], "cell": [2, 3]},
+        {"start": "0km/s", "width": "60000km/s", "nchan": 3, "restfreq": "1.5GHz"}
+        | {"veltype": "optical", "outframe": "BARY", "phasecenter": "ICRS 180deg 40.001deg"},
+    ],
+    ids=["mfs", "cubedata", "optical"],
+)
+def test_other_axes_are_tclean_s(small_ms, tmp_path, options):
+    summary = run(small_ms, tmp_path / "a", niter=0, **options)
+    tclean(small_ms, tmp_path / "b", niter=0, **options)
+    assert_same_record(*(read(tmp_path / name, "image").coordinates for name in "ab"))
+    with open_image(tmp_path / "b.image", "oracle") as image:
+        np.testing.assert_allclose(summary["frequencies"], image.frequencies, rtol=1e-9)
 
 
 def test_the_restored_image_is_comparable_with_tclean_s(ours, theirs):
@@ -167,6 +185,7 @@ def test_the_primary_beam_and_its_limit_are_tclean_s(compact_ms, tmp_path, optio
         mine, oracle = read(tmp_path / "a", suffix), read(tmp_path / "b", suffix)
         assert (mine.valid != oracle.valid).mean() < 2e-3, suffix
         assert np.abs(mine.pixels - oracle.pixels)[mine.valid & oracle.valid].max() < tolerance
+    assert not read(tmp_path / "a", "pb").pixels[~mine.valid].any()
     assert 0.1 < read(tmp_path / "a", "image.pbcor").valid.mean() < 0.9
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from casa_hyperairi.arrays import Vector
 from casa_hyperairi.casa.layout import Layout
+from casa_hyperairi.casa.observation import Observation
 from casa_hyperairi.casa.setup import load_casatools
 
 Coordinates: TypeAlias = dict[str, Any]
@@ -69,9 +70,10 @@ def _coordinates(layout: Layout, frequency: float, width: float) -> Coordinates:
         tool.done()
         blank.done()
     grid, rest = layout.grid, float(layout.axis.restfreq)
+    centre = np.array([layout.centre.longitude % math.tau, layout.centre.latitude])
     record["direction0"] |= {
         "units": np.array(["rad", "rad"]),
-        "crval": np.array([layout.centre.longitude, layout.centre.latitude]),
+        "crval": centre,
         "crpix": np.array(grid.reference_pixel, float),
         "cdelt": np.array([-grid.cell[0], grid.cell[1]]),
         "longpole": _WCS_CHOOSES,
@@ -79,11 +81,13 @@ def _coordinates(layout: Layout, frequency: float, width: float) -> Coordinates:
     }
     record["spectral2"] |= {"restfreq": rest, "restfreqs": np.array([rest])}
     record["spectral2"]["wcs"] |= {"crval": float(frequency), "cdelt": float(width), "crpix": 0.0}
-    return record | _observation(layout)
+    record["pointingcenter"] = {"initial": False, "value": centre}
+    # What an axis stands for once a task has dropped it.
+    record["worldreplace0"], record["worldreplace2"] = centre, np.array([frequency], float)
+    return record | _observation(layout.observation)
 
 
-def _observation(layout: Layout) -> Coordinates:
-    observation, pointing = layout.observation, layout.pointing
+def _observation(observation: Observation) -> Coordinates:
     x, y, z = map(float, observation.position)
     spherical = [(math.atan2(y, x), "rad"), (math.atan2(z, math.hypot(x, y)), "rad")]
     spherical.append((math.hypot(x, y, z), "m"))
@@ -92,10 +96,6 @@ def _observation(layout: Layout) -> Coordinates:
         "observer": observation.observer,
         "obsdate": _measure("epoch", "UTC", [(observation.epoch / 86400, "d")]),
         "telescopeposition": _measure("position", "ITRF", spherical),
-        "pointingcenter": {
-            "initial": False,
-            "value": np.array([pointing.longitude, pointing.latitude]),
-        },
     }
 
 

@@ -52,6 +52,11 @@ class Products:
         self._corrects = self._output.pbcor and job.primary_beam.known
         if self._output.pbcor and not self._corrects:
             log.warning("pbcor=True, but CASA knows no primary beam here: nothing is corrected.")
+        if job.primary_beam.at(job.layout.axis.frequencies.min()).max() <= self._output.pblimit:
+            log.warning(
+                "The whole image lies where the primary beam is below pblimit, so .image and "
+                ".residual are masked. Check phasecenter, or make pblimit negative."
+            )
         self.kept = self._still_true()
 
     def write(self) -> None:
@@ -128,7 +133,7 @@ class Products:
         for suffix, plane in planes.items():
             valid = {"image": shown, "residual": shown, "mask": None}.get(suffix, has_data)
             writers[suffix].put(index, plane if sumwt else np.zeros_like(plane), valid)
-        writers["pb"].put(index, gain, within)
+        writers["pb"].put(index, gain * within, within)
         if "sumwt" in writers:
             writers["sumwt"].put(index, np.full((1, 1), sumwt, np.float32))
         if "image.pbcor" in writers:
