@@ -103,6 +103,7 @@ def test_bad_values_are_dropped_as_if_flagged_and_counted(copy, tmp_path, caplog
 
 def test_an_empty_weight_spectrum_and_sigma_are_passed_over(copy, small_ms):
     add_column(copy, "WEIGHT_SPECTRUM", like="FLAG", valueType="float")
+    add_column(copy, "CORRECTED_DATA", like="DATA", change=np.conj)
     set_cells(copy, "SIGMA", (..., slice(0, 200)), 9.0)
     assert_same(assert_like_tclean(copy, datacolumn="data")[0], dirty_of(small_ms))
 
@@ -149,6 +150,13 @@ def test_rows_in_any_order_and_any_chunks_give_the_same_image(small_ms, tmp_path
     for one, other in zip(whole, chunked, strict=True):
         np.testing.assert_allclose(one.dirty, other.dirty, atol=1e-5)
         assert one.rms == pytest.approx(other.rms, rel=1e-5)
+
+
+def test_a_table_that_refers_to_anothers_rows_is_selected_from(small_ms, tmp_path):
+    with open_table(small_ms) as table:
+        table.query("ANTENNA1 < 3", str(tmp_path / "some.ms"), sortlist="ANTENNA2").close()
+    ours = dirty_of(tmp_path / "some.ms", specmode="cube", antenna="1&*")
+    assert_same(ours, dirty_of(small_ms, specmode="cube", antenna="1&*"))
 
 
 def test_a_frame_that_is_not_set_is_topocentric_and_bars_only_cubes(copy):

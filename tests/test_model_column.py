@@ -97,7 +97,7 @@ def test_a_multi_ms_is_read_and_written(vis, tmp_path):
     plain = shutil.copytree(vis, tmp_path / "plain.ms")
     with chdir(tmp_path):
         partition(str(plain), "multi.ms", separationaxis="spw", numsubms=2, flagbackup=False)
-    save(tmp_path / "multi.ms")
+    save(tmp_path / "multi.ms", field="0,1", specmode="cube")
     model, data = (read_column(tmp_path / "multi.ms", name) for name in ("MODEL_DATA", "DATA"))
     np.testing.assert_allclose(model, data, atol=1e-4)
 

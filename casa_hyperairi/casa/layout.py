@@ -97,7 +97,8 @@ def survey(request: Request) -> Layout:
         raise ParameterError("vis is empty. Give the path of a MeasurementSet, or a list of them.")
     sources = [_source(selection, stokes) for selection in request.selections]
     first = sources[0]
-    centre = phase_centre(geometry.phasecenter, first.parts[0], first.observation.epoch)
+    parts = [part for source in sources for part in source.parts]
+    centre = phase_centre(geometry.phasecenter, parts, first.observation.epoch)
     pointing = first.site.convert(first.fields[first.parts[0].field], centre.frame)
     axis, feeds = _spectral_layout(spectral, request.selections, sources, centre)
     scheme = weighting_scheme(request.weighting, spectral.specmode, axis.frequencies)

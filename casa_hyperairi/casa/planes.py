@@ -31,6 +31,7 @@ _WORKING_BYTES_PER_PIXEL = 130
 _WORKING_BYTES_PER_VISIBILITY = 130
 _BYTES_PER_ROW = 90
 _CHUNK_BYTES = 80e6
+_NOISE_PROBE_BYTES = 0.5e6
 _UNEQUAL_NOISE = 3.0
 
 
@@ -109,6 +110,7 @@ def memory_needed(layout: Layout, channels: Sequence[int], nthreads: int = 1) ->
     batch = min(int(counts.max()), size)
     gridding = busy * (_WORKING_BYTES_PER_PIXEL * pixels + _WORKING_BYTES_PER_VISIBILITY * batch)
     reading = _CHUNK_BYTES + _BYTES_PER_ROW * max(len(feed.part.rows) for feed in layout.feeds)
+    reading += _NOISE_PROBE_BYTES * len(channels)
     return _KEPT_BYTES_PER_PIXEL * pixels * len(channels) + max(gridding, reading)
 
 

@@ -1,6 +1,6 @@
 """Reading visibilities into pieces for each plane, and measuring their noise on the way."""
 
-import zlib
+import itertools
 from collections.abc import Collection
 from dataclasses import dataclass, field
 
@@ -13,7 +13,7 @@ from casa_hyperairi.casa.resampling import Linear, Tap
 from casa_hyperairi.casa.rows import Intensity, RowReader, open_part
 from casa_hyperairi.measurement.noise import NoiseProbe, Tracks
 from casa_hyperairi.measurement.operator import LIGHT_SPEED, recentring_phase
-from casa_hyperairi.measurement.store import Store, Stored
+from casa_hyperairi.measurement.store import Store
 from casa_hyperairi.measurement.visibilities import Piece
 from casa_hyperairi.measurement.weighted import Collected
 from casa_hyperairi.measurement.weighting import Density
@@ -46,20 +46,20 @@ def collect(layout: Layout, channels: Collection[int], store: Store) -> Harvest:
     """Read what the given output channels need, and nothing else."""
     harvest = Harvest({channel: Collected() for channel in channels})
     for number, feed in enumerate(layout.feeds):
-        if taps := {channel: feed.taps[channel] for channel in channels if channel in feed.taps}:
+        if not feed.taps.keys().isdisjoint(channels):
             with open_part(feed.part) as reader:
-                _collect_feed(reader, feed, taps, layout.either_hand, store, harvest, number)
+                _collect_feed(reader, layout, number, store, harvest)
     return harvest
 
 
 def band_density(layout: Layout, comm: Communicator) -> Density:
     """Return the density of all the selected data, in the cube or not, as tclean's. Collective."""
-    density, turn = Density(layout.grid, layout.scheme), 0
+    density, turns = Density(layout.grid, layout.scheme), itertools.count()
     for feed in layout.feeds:
         window = feed.part.window
         with open_part(feed.part) as reader:
-            for turn, rows in enumerate(feed.part.chunks(), turn + 1):  # noqa: B020
-                if turn % comm.size == comm.rank:
+            for rows in feed.part.chunks():
+                if next(turns) % comm.size == comm.rank:
                     chunk = _read(reader, feed, rows, slice(None), _NO_ROWS, layout.either_hand)
                     row, channel = np.nonzero(chunk.intensity.weight)
                     uvw = chunk.uvw[row] * (window.frequencies[channel, None] / LIGHT_SPEED)
@@ -83,43 +83,33 @@ def recentred_uvw(uvw: Vector, feed: Feed) -> tuple[Vector, Vector | None]:
 
 
 def _collect_feed(
-    reader: RowReader,
-    feed: Feed,
-    taps: dict[int, Tap],
-    either_hand: bool,
-    store: Store,
-    harvest: Harvest,
-    number: int,
+    reader: RowReader, layout: Layout, number: int, store: Store, harvest: Harvest
 ) -> None:
+    feed = layout.feeds[number]
+    taps = {channel: feed.taps[channel] for channel in harvest.planes if channel in feed.taps}
     span = slice(min(t.span.start for t in taps.values()), max(t.span.stop for t in taps.values()))
     tracks = _tracks(reader, len(feed.part.rows))
     probes = {channel: NoiseProbe(tracks) for channel in taps}
+    interpolated = any(isinstance(tap, Linear) for tap in taps.values())
     for rows in feed.part.chunks():
         where = slice(*np.searchsorted(tracks.rows, [rows.start, rows.stop]))
         sampled = tracks.rows[where] - rows.start
-        chunk = _read(reader, feed, rows, span, sampled, either_hand)
+        chunk = _read(reader, feed, rows, span, sampled, layout.either_hand)
         harvest.invalid += int(np.count_nonzero(chunk.intensity.invalid))
-        uvw: Stored | None = None
+        # Interpolated channels are at frequencies of the image's frame already.
+        uvw = store.put(chunk.uvw / chunk.doppler[:, None] if interpolated else chunk.uvw)
+        shift = 1.0 if interpolated else float(chunk.doppler.mean())
         for channel, tap in taps.items():
             columns = slice(tap.span.start - span.start, tap.span.stop - span.start)
             data, split, weight = _resample(chunk, tap, columns, sampled)
             if count := int(np.count_nonzero(weight)):
-                # Interpolated channels are at frequencies of the image's frame.
-                scale = chunk.doppler[:, None] if isinstance(tap, Linear) else 1.0
-                uvw = uvw or store.put(chunk.uvw / scale)
-                hands = len(feed.part.window.hands)
-                piece = Piece(
-                    uvw, tap.frequencies, store.put(data), store.put(weight), count, hands
-                )
-                shift = 1.0 if isinstance(tap, Linear) else float(chunk.doppler.mean())
-                _add(harvest.planes[channel], piece, data, weight, shift)
+                stored, hands = (store.put(data), store.put(weight)), len(feed.part.window.hands)
+                piece = Piece(uvw, tap.frequencies, *stored, count, hands)
+                harvest.planes[channel].add(piece, data, weight, shift)
                 probes[channel].record(where, data[sampled], split, weight[sampled])
     for channel, probe in probes.items():
-        plane = harvest.planes[channel]
-        if new := plane.pieces[len(plane.noise_scales) :]:
-            scale_found = probe.scale() or _mean_power(new)
-            plane.noise_scales += [scale_found] * len(new)
-            harvest.scales.setdefault(number, []).append(scale_found)
+        if scale := harvest.planes[channel].set_noise(probe.scale()):
+            harvest.scales.setdefault(number, []).append(scale)
 
 
 def _tracks(reader: RowReader, count: int) -> Tracks:
@@ -158,23 +148,3 @@ def _resample(
     split, _ = tap(intensity.split[:, columns], weight[sampled], chunk.doppler[sampled])
     data, weight = tap(intensity.mean[:, columns], weight, chunk.doppler)
     return np.array(data, order="C"), split, np.array(weight, order="C")
-
-
-def _add(
-    plane: Collected,
-    piece: Piece,
-    data: NDArray[np.complex64],
-    weight: NDArray[np.float32],
-    shift: float,
-) -> None:
-    totals = weight.sum(axis=0, dtype=np.float64)
-    plane.pieces.append(piece)
-    plane.weight += float(totals.sum())
-    plane.moment += float((totals * piece.frequencies).sum()) * shift
-    plane.digest = zlib.crc32(weight.data, zlib.crc32(data.data, plane.digest))
-
-
-def _mean_power(pieces: list[Piece]) -> float:
-    """Return the noise scale if the data were all noise, for when too few of them are left."""
-    powers = ((p.weight() * np.abs(p.data()).astype(np.float64) ** 2).sum() for p in pieces)
-    return float(sum(powers)) / (2 * sum(piece.count for piece in pieces))

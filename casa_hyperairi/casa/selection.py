@@ -83,7 +83,7 @@ def select(selection: Selection, stokes: str) -> list[Part]:
     vis = selection.vis
     with open_table(vis) as table:
         column = _data_column(table, selection)
-        rows, channel_ranges = _parse(selection) or (np.arange(table.nrows()), None)
+        rows, channel_ranges = _parse(selection, table) or (np.arange(table.nrows()), None)
         rows = rows[(table.getcol("ANTENNA1") != table.getcol("ANTENNA2"))[rows]]
         if not rows.size:
             raise DataError(f"vis: the data selected from {vis} hold only autocorrelations.")
@@ -119,7 +119,7 @@ def _data_column(table: Any, selection: Selection) -> str:
     return "DATA"
 
 
-def _parse(selection: Selection) -> tuple[Indices, Indices | None] | None:
+def _parse(selection: Selection, table: Any) -> tuple[Indices, Indices | None] | None:
     """Return the rows and the (spw, first, last, step) that CASA's parser selects, if asked to."""
     given = {name: text for name in _PARSER_NAMES if (text := getattr(selection, name).strip())}
     if not given:
@@ -135,7 +135,8 @@ def _parse(selection: Selection) -> tuple[Indices, Indices | None] | None:
             raise ParameterError(
                 f"{wording} selects nothing in {selection.vis}: {reason}. See listobs."
             )
-        rows = np.sort(np.atleast_1d(tool.range(["rows"])["rows"])).astype(np.int64)
+        # If the table refers to the rows of another, the tool gives their numbers in that one.
+        rows = np.flatnonzero(np.isin(table.rownumbers(), tool.range(["rows"])["rows"]))
         return rows, tool.msselectedindices()["channel"] if "spw" in given else None
 
 

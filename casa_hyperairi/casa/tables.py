@@ -48,15 +48,9 @@ def unlocked(vis: Path) -> Iterator[Path]:
     if is_open_here(vis) or not is_self_contained(vis):
         yield vis
         return
-
-    def link(source: str, target: str) -> None:
-        (shutil.copyfile if source.endswith("table.lock") else os.symlink)(source, target)
-
     with tempfile.TemporaryDirectory() as folder:
-        view = Path(folder, vis.name)
-        hidden = shutil.ignore_patterns(".*")
-        shutil.copytree(vis, view, ignore=hidden, copy_function=link, ignore_dangling_symlinks=True)
-        yield view
+        _mirror(vis, Path(folder, vis.name))
+        yield Path(folder, vis.name)
 
 
 def member_tables(vis: Path) -> list[Path]:
@@ -96,6 +90,17 @@ def reading(vis: Path) -> Iterator[None]:
 def is_open_here(path: Path | str) -> bool:
     """Tell whether any tool of this process has the table open."""
     return str(path) in load_casatools().table().showcache(False)
+
+
+def _mirror(folder: Path, view: Path) -> None:
+    view.mkdir()
+    for entry in folder.iterdir():
+        if entry.name == "table.lock":
+            shutil.copyfile(entry, view / entry.name)
+        elif entry.is_dir() and not entry.name.startswith("."):
+            _mirror(entry, view / entry.name)
+        else:
+            (view / entry.name).symlink_to(entry)
 
 
 def _open(name: str) -> Any:

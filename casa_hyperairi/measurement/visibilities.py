@@ -11,10 +11,6 @@ from casa_hyperairi.measurement.grid import Grid
 from casa_hyperairi.measurement.operator import LIGHT_SPEED
 from casa_hyperairi.measurement.store import Stored
 
-BYTES_PER_VISIBILITY = 16
-"""Stored: the value, its natural weight and its imaging weight."""
-BYTES_PER_ROW = 24
-
 
 @dataclass(frozen=True, slots=True)
 class Piece:

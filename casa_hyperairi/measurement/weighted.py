@@ -1,6 +1,7 @@
 """One plane's visibilities with their imaging weights, and the sums that describe them."""
 
 import math
+import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
@@ -36,6 +37,30 @@ class Collected:
     """Sum of weight times frequency in the frame of the image."""
     digest: int = 0
     """A checksum of the data and weights."""
+
+    def add(
+        self, piece: Piece, data: NDArray[np.complex64], weight: NDArray[np.float32], doppler: float
+    ) -> None:
+        """Take in a piece, given its arrays and the factor to the image's frame of frequency."""
+        totals = weight.sum(axis=0, dtype=np.float64)
+        self.pieces.append(piece)
+        self.weight += float(totals.sum())
+        self.moment += float((totals * piece.frequencies).sum()) * doppler
+        self.digest = zlib.crc32(weight.data, zlib.crc32(data.data, self.digest))
+
+    def set_noise(self, scale: float | None) -> float | None:
+        """Give the pieces added since the last call their noise scale, and return it if any were.
+
+        When too few data were left to measure it, they are taken to be all noise.
+        """
+        pieces = self.pieces[len(self.noise_scales) :]
+        if not pieces:
+            return None
+        if scale is None:
+            powers = (p.weight() * np.abs(p.data()).astype(np.float64) ** 2 for p in pieces)
+            scale = float(sum(map(np.sum, powers))) / (2 * sum(piece.count for piece in pieces))
+        self.noise_scales += [scale] * len(pieces)
+        return scale
 
 
 @dataclass(frozen=True)
