@@ -1,10 +1,13 @@
 """Hyper-uSARA and uSARA: the prox against the paper's algorithm, and whole reconstructions."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import pywt
-from toy_band import toy_band, toy_sky
+from toy_band import toy_band, toy_plane, toy_sky
 
+from casa_hyperairi.parallel.band import Band
 from casa_hyperairi.priors.prior import Step
 from casa_hyperairi.priors.sara import MOST_REWEIGHTINGS, Reweighting, SaraPrior
 from casa_hyperairi.solver.checkpoint import Checkpoint
@@ -53,7 +56,7 @@ def papers_prox(noisy, model, noise, joint):
 def test_the_prox_is_the_papers(joint):
     band, rng = toy_band((0, 1, 2), shape=(18, 7)), np.random.default_rng(0)
     model = np.stack([toy_sky(index, band.shape) for index in range(3)])
-    noise = np.array([0.05, 0.1, 0.2])
+    noise = np.array([0.05, 0.1, 0.15])
     noisy = (model + 0.1 * rng.standard_normal(model.shape)).astype(np.float32)
     prior = SaraPrior(band, joint)
     for iteration in range(60):
@@ -70,6 +73,16 @@ def test_joint_sparsity_beats_plane_by_plane():
     assert joint.stop_reason == apart.stop_reason == "converged"
     assert distance(joint.model, sky) < 0.85 * distance(apart.model, sky) < 0.25
     assert joint.model.sum() == pytest.approx(sky.sum(), rel=0.05)
+
+
+def test_one_very_noisy_plane_does_not_blur_the_others():
+    good = toy_band((0, 1, 2))
+    errors = 30 * (good.planes[0].dirty - good.planes[0].convolve(toy_sky(0)))
+    bad = toy_plane(3)
+    bad = replace(bad, dirty=bad.dirty + errors, noise=30 * bad.noise, rms=30 * bad.rms)
+    sky = np.stack([toy_sky(index) for index in range(3)])
+    with_it = solve(Band([*good.planes, bad], good.shape)).model[:3]
+    assert distance(with_it, sky) < 1.5 * distance(solve(good).model, sky)
 
 
 def test_the_plain_iteration_heads_for_the_same_image():

@@ -20,9 +20,14 @@ PAPER_STEP = 1.98
 DICTIONARY_SCALE = 1 / math.sqrt(BASES)
 """Each basis is multiplied by this, which gives the dictionary a norm of 1."""
 
-HEADROOM_POWER = 0.45
+HEADROOM_POWER = 1 / 3
 """The prior follows this power of the solver's headroom. Thresholds of a few times the noise
-fill in unmeasured spatial frequencies fastest, so most of the annealing is spent there."""
+fill in unmeasured spatial frequencies fastest, while weights taken at far higher ones lock in a
+blurred image."""
+
+OUTLIER = 2.0
+"""The paper sets epsilon by the noisiest planes and gamma by the largest L, so one almost wholly
+flagged plane would blur all the others. A plane counts as at most this many times the median."""
 
 MOST_REWEIGHTINGS = 20
 """Counted from the end of annealing."""
@@ -73,17 +78,24 @@ class SaraPrior:
         self._weights = np.ones((1 if joint else len(band.planes), self._prox.size), np.float32)
         self._reweighting = Reweighting()
         norms = band.gather(plane.norm for plane in band.planes)
-        self._paper_step = PAPER_STEP / (np.full_like(norms, norms.max()) if joint else norms)
+        if joint:
+            norms = np.maximum(norms, _without_outliers(norms).max())
+        self._paper_step = PAPER_STEP / norms
 
     def __call__(self, noisy: Cube, step: Step) -> Cube:
-        epsilon = self._epsilon(step.noise * step.headroom ** (HEADROOM_POWER - 1))
+        noise = _without_outliers(step.noise) if self._joint else step.noise
+        epsilon = self._epsilon(noise * step.headroom ** (HEADROOM_POWER - 1))
+        # A plane that is too noisy is scaled down to the noise that it counts as having.
+        gain = (noise / step.noise)[self._band.mine, None, None].astype(np.float32)
+        noisy *= gain
         if step.iteration == 0:
             self._reweighting = Reweighting()
             self._prox.dual[:] = self._prox.dual_image[:] = 0
         if self._reweighting.due(step.annealing) or step.iteration == 0:
-            self._reweight(step.model, epsilon)
+            self._reweight(step.model * gain, epsilon)
         steps = (self._paper_step if step.gamma is None else step.gamma) / self._paper_step
         model = self._prox.sweep(noisy, steps, epsilon * DICTIONARY_SCALE, self._weights)
+        model /= gain
         if not self._reweighting.annealed:
             self._reweighting.change = self._change(step.model, model)
         return model
@@ -119,3 +131,8 @@ class SaraPrior:
         squares = [np.square(x).sum(dtype=float) for old, new in pairs for x in (new - old, new)]
         moved, size = self._band.gather(squares).reshape(-1, 2).sum(axis=0)
         return math.sqrt(moved / size) if size > 0 else 0.0
+
+
+def _without_outliers(values: Vector) -> Vector:
+    lower_median = np.sort(values)[(len(values) - 1) // 2]
+    return np.asarray(np.minimum(values, OUTLIER * lower_median))
