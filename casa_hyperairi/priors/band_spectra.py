@@ -5,11 +5,13 @@ import numpy as np
 from casa_hyperairi.arrays import Cube, Image, Vector
 from casa_hyperairi.parallel.band import Band
 from casa_hyperairi.priors.prior import State, Step
-from casa_hyperairi.priors.spectral_correction import PULL_LIMIT
+from casa_hyperairi.priors.spectral_correction import CONTINUUM_LIMIT
 from casa_hyperairi.solver.settings import PriorSettings
 from casa_hyperairi.solver.spectral_fit import Spectra, SpectralFit
 
-TUNE = dict(every=2, tie=1.0, first=2, ns=1.0)
+TUNE = dict(every=2, tie=1.0, first=2, ns=1.0, tl=1.0)
+HELD = 12
+"""Iterations for which an initial index from the user stands."""
 
 
 class BandSpectra:
@@ -25,7 +27,9 @@ class BandSpectra:
             given = self._from_dirty()
         alpha = zero + np.float32(np.nan) if given is None else zero + given
         self._fixed = np.isfinite(alpha) & settings.fix_alpha
-        self._spectra = Spectra(np.nan_to_num(alpha).astype(np.float32), zero, self._fit.centre)
+        self._first = Spectra(np.nan_to_num(alpha).astype(np.float32), zero, self._fit.centre)
+        self._first_fit = 0 if given is None else HELD
+        self._spectra = self._first
 
     def gain(self, lower: int) -> Image:
         """Return the brightness of plane `lower + 1` of the band over that of plane `lower`."""
@@ -36,7 +40,9 @@ class BandSpectra:
 
     def update(self, noisy: Cube, step: Step) -> None:
         """Refit if it is time to, and draw `noisy` towards the fitted spectra. Collective."""
-        if step.iteration < TUNE["first"] or step.iteration % TUNE["every"]:
+        if step.iteration == 0:
+            self._adopt(self._first.alpha, self._first.beta)
+        if step.iteration < max(self._first_fit, TUNE["first"]) or step.iteration % TUNE["every"]:
             return
         moments = self._fit.moments(noisy)
         fitted = self._fit.spectra(moments, TUNE["ns"] * _band_noise(step.noise))
@@ -50,7 +56,7 @@ class BandSpectra:
         band = self._band
 
         def draw(k: int) -> None:
-            limit = PULL_LIMIT * float(noise[band.mine][k])
+            limit = TUNE["tl"] * CONTINUUM_LIMIT * float(noise[band.mine][k])
             smooth = intensity * self._spectra.ratio(band.planes[k].frequency, self._fit.centre)
             noisy[k] += TUNE["tie"] * (smooth - noisy[k]).clip(-limit, limit)
 

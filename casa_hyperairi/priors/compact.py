@@ -88,8 +88,8 @@ class CompactNetwork(nn.Module):
     def forward(self, mean: Tensor, others: Tensor | None, context: Tensor) -> Tensor:
         """Denoise `mean` (batch, 1, H, W); `others` holds the two pulls. Both are in noise units."""
         dtype = _compute_type(mean, self.head)
-        levels = mean if others is None else torch.cat([mean, others], dim=1)
-        levels = _fold((levels.abs() + 1).log().copysign(levels).to(dtype))
+        levels = (mean.abs() + 1).log().copysign(mean)
+        levels = _fold((levels if others is None else torch.cat([levels, others], dim=1)).to(dtype))
         told = self.context(context.to(dtype))[:, :, None, None]
         features = self.levels(levels).add_(self.contrast(mean, dtype)).add_(told[:, 1:])
 

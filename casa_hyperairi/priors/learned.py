@@ -9,23 +9,30 @@ from casa_hyperairi.priors.band_spectra import BandSpectra
 from casa_hyperairi.priors.compact import CompactNetwork
 from casa_hyperairi.priors.prior import Schedule, State, Step
 from casa_hyperairi.priors.shelf import load_shelf
+from casa_hyperairi.priors.spectral_correction import CONTINUUM_LIMIT, LINE_LIMIT
 from casa_hyperairi.priors.window import Side, network_inputs
+from casa_hyperairi.solver.acceleration import LAST_HEADROOM
 from casa_hyperairi.solver.settings import PriorSettings
 from casa_hyperairi.stopwatch import Stopwatch
 
-TUNE = dict(shared=6, single=0, beam=0.0)
+TUNE = dict(shared=6, single=0)
+MOST_SHARED = 6
+"""The most planes over which the denoiser counts on noise to average down."""
 
 
 class LearnedPrior:
     """Denoises every plane with the network that its dynamic range selects."""
 
-    schedule = Schedule()
+    schedule = Schedule(
+        last_headroom=LAST_HEADROOM, least_settling=20, most_settling=48, tolerance=2e-3
+    )
 
     def __init__(self, band: Band, settings: PriorSettings, stopwatch: Stopwatch) -> None:
         self._band, self._settings, self._stopwatch = band, settings, stopwatch
         joint = settings.deconvolver == "hyperairi"
-        windowed = joint and (band.size > 1 or settings.shelf is not None)
         self._spectra = BandSpectra(band, settings) if joint and band.size > 1 else None
+        # A lone plane has no neighbours, and of the built-in networks AIRI's is trained for that.
+        windowed = joint and (band.size > 1 or settings.shelf is not None)
         self._shelf = load_shelf(settings.shelf, 3 if windowed and not TUNE["single"] else 1)
         device = inference.choose_device(settings.device)
         for network in self._shelf.networks:
@@ -39,39 +46,35 @@ class LearnedPrior:
                 self._spectra.update(noisy, step)
             below, above = band.borders(noisy)
         row = [below, *noisy, above]
-        # Every run of eight iterations goes through all eight flips and turns, in random order.
-        rng = np.random.default_rng([self._settings.seed, step.iteration // 8])
-        symmetry = int(rng.permutation(8)[step.iteration % 8])
 
-        def denoise(k: int) -> None:
-            plane, index = band.planes[k], band.mine.start + k
-            level = float(step.noise[index])
-            peak = float(step.model[k].max()) or float(plane.dirty.max())
-            network = self._shelf.select(level, peak)
-            beam = plane.beam_pixels
-            if self._spectra and isinstance(network, CompactNetwork):
-                level *= _shared_noise(band.size, step.floor)
-                beam = beam ** TUNE["beam"] * float(band.beam_pixels.min()) ** (1 - TUNE["beam"])
+        def fill(k: int) -> None:
             with self._stopwatch("denoiser"):
-                lower, upper = self._sides(row[k], row[k + 2], index, step.noise)
-                inputs = network_inputs(network, lower, noisy[k], upper, level)
-                output = inference.denoise(
-                    network,
-                    inputs,
-                    step.headroom,
-                    beam,
-                    (symmetry + 3 * index) % 8,
-                    self._settings.facetsize,
-                )
-                np.multiply(output, level, out=denoised[k])
+                sides = self._sides(row[k], row[k + 2], band.mine.start + k, step.noise)
+                denoised[k] = self._denoise(k, noisy[k], sides, step)
 
         with inference.torch_settings(band.threads_per_plane):
-            band.map(denoise, range(len(noisy)))
+            band.map(fill, range(len(noisy)))
         return denoised
+
+    def _denoise(self, k: int, centre: Image, sides: list[Side | None], step: Step) -> Image:
+        band, settings = self._band, self._settings
+        plane, index = band.planes[k], band.mine.start + k
+        level, beam = float(step.noise[index]), plane.beam_pixels
+        network = self._shelf.select(level, float(step.model[k].max()) or float(plane.dirty.max()))
+        if self._spectra and settings.continuum and isinstance(network, CompactNetwork):
+            level *= _shared_noise(band.size, step.floor)
+            beam = float(band.beam_pixels.min())
+        limit = CONTINUUM_LIMIT if settings.continuum else LINE_LIMIT
+        inputs = network_inputs(network, centre, sides, level, limit)
+        symmetry = _symmetry(settings.seed, step.iteration, index)
+        output = inference.denoise(
+            network, inputs, step.headroom, beam, symmetry, settings.facetsize
+        )
+        return output * level
 
     def _sides(
         self, below: Image | None, above: Image | None, index: int, noise: Vector
-    ) -> tuple[Side | None, Side | None]:
+    ) -> list[Side | None]:
         """Describe the neighbours of plane `index` of the band."""
         lower = upper = None
         if self._spectra and below is not None:
@@ -80,7 +83,7 @@ class LearnedPrior:
         if self._spectra and above is not None:
             ratio = float(noise[index + 1] / noise[index])
             upper = Side(above, 1 / self._spectra.gain(index), ratio)
-        return lower, upper
+        return [lower, upper]
 
     def state(self) -> State:
         return self._spectra.state() if self._spectra else State()
@@ -88,6 +91,12 @@ class LearnedPrior:
     def restore(self, state: State) -> None:
         if self._spectra:
             self._spectra.restore(state)
+
+
+def _symmetry(seed: int, iteration: int, plane: int) -> int:
+    """Draw a flip and turn. Eight iterations use all eight, and neighbours use different ones."""
+    order = np.random.default_rng([seed, iteration // 8]).permutation(8)
+    return (int(order[iteration % 8]) + 3 * plane) % 8
 
 
 def _shared_noise(planes: int, floor: float) -> float:

@@ -43,10 +43,12 @@ class Step:
 
 @dataclass(frozen=True)
 class Schedule:
-    """How the accelerated iteration suits itself to a prior. The defaults are the network's."""
+    """How the accelerated iteration suits itself to a prior."""
 
     cooling: float = COOLING
     """Each iteration of annealing multiplies the noise level by this."""
+    last_headroom: float = 1.0
+    """Below this the level drops straight to its final value."""
     momentum: float = MOMENTUM
     step: float = 4 / 3
     """The gradient step, times L. Momentum near 1 needs less than 4/3."""

@@ -1,5 +1,6 @@
 """From a plane and its two neighbours to what a network takes."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from casa_hyperairi.arrays import Cube, Image
 from casa_hyperairi.priors.compact import CompactNetwork
 from casa_hyperairi.priors.network_file import Network
-from casa_hyperairi.priors.spectral_correction import pull, window_mean
+from casa_hyperairi.priors.spectral_correction import CONTINUUM_LIMIT, pull
 
 
 class Side(NamedTuple):
@@ -21,25 +22,25 @@ class Side(NamedTuple):
 
 
 def network_inputs(
-    network: Network, below: Side | None, centre: Image, above: Side | None, level: float
+    network: Network,
+    centre: Image,
+    neighbours: Sequence[Side | None],
+    level: float,
+    limit: float = CONTINUUM_LIMIT,
 ) -> Cube:
     """Return the window's spectrally corrected mean, then the network's other images, over `level`.
 
-    At an end of the band the plane stands in for its missing neighbour.
+    `neighbours` are the planes below and above. At an end of the band the plane itself stands in.
     """
-    sides = [side or Side(centre, 1.0, 1.0) for side in (below, above)]
-    if isinstance(network, CompactNetwork):
-        pulls = (
-            [pull(centre, *side) for side in sides]
-            if network.channels == 3 or below or above
-            else []
-        )
-        images = [window_mean(centre, pulls, level), *pulls][: network.channels]
-    elif network.channels == 3:
-        mean = sum((side.image * side.gain for side in sides), centre) / 3
-        images = [mean, sides[0].image, centre, sides[1].image]
-    else:
+    below, above = sides = [side or Side(centre, 1.0, 1.0) for side in neighbours]
+    if network.channels == 1 and not any(neighbours):
         images = [centre]
+    elif isinstance(network, CompactNetwork):
+        pulls = [pull(centre, *side, limit * level) for side in sides]
+        images = [sum(pulls, centre), *pulls][: network.channels]
+    else:
+        mean = sum((side.image * side.gain for side in sides), centre) / 3
+        images = [mean, below.image, centre, above.image]
     inputs = np.stack(images, dtype=np.float32)
     inputs /= level
     return inputs

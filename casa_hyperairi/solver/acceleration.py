@@ -14,6 +14,16 @@ COOLING = 0.9
 ANNEALING_DEGREE = 3
 """PSF convolutions in one forward step while annealing; one is used afterwards."""
 
+LAST_HEADROOM = 2.4
+"""Annealing ends from here. Its forward step is six times as long on weakly measured modes, so
+at this headroom it already weighs prior against data as the final level does with a short step."""
+
+
+def cooled(headroom: Array, cooling: Any, last: float = LAST_HEADROOM) -> Array:
+    """Return the next iteration's noise level over the final one."""
+    lower = headroom * cooling
+    return lower * (lower >= last) + 1.0 * (lower < last)  # type: ignore[no-any-return]
+
 
 def momentum(age: Array, cap: float = MOMENTUM) -> Array:
     """Return Nesterov's momentum for arrays of iterations since the last standstill."""
@@ -24,9 +34,9 @@ def first_level(dirty_peak: Array, norm: Array) -> Array:
     """Return the noise level that annealing starts from, in Jy/pixel.
 
     The true peak lies between `dirty_peak / norm`, for a smooth sky, and `dirty_peak`, for a
-    point. This is a tenth of their geometric mean.
+    point. This is a fifth of their geometric mean.
     """
-    return 0.1 * dirty_peak / norm**0.5  # type: ignore[no-any-return]
+    return 0.2 * dirty_peak / norm**0.5  # type: ignore[no-any-return]
 
 
 def descent(residual: Array, convolve: Callable[[Array], Array], norm: Any, degree: int) -> Array:

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from casa_hyperairi.arrays import Vector
+from casa_hyperairi.priors.prior import Schedule
+from casa_hyperairi.solver.acceleration import cooled
 
 NOISE_LIKE = 1.25
 """A residual up to this many times the measured noise is taken for noise."""
@@ -44,15 +46,18 @@ class NoiseLevel:
         """The level over the heuristic noise, for each plane."""
         return self.headroom * np.array(self.floor)
 
-    def remaining(self, cooling: float) -> int:
+    def remaining(self, schedule: Schedule) -> int:
         """Return the iterations of annealing still to come."""
-        return int(np.ceil(np.log(self.headroom) / -np.log(cooling)))
+        return max(
+            0,
+            int(np.ceil(np.log(schedule.last_headroom / self.headroom) / np.log(schedule.cooling))),
+        )
 
-    def advance(self, excess: Vector, cooling: float) -> None:
+    def advance(self, excess: Vector, schedule: Schedule) -> None:
         """Move on one iteration. `excess` is each plane's residual rms over its thermal rms."""
         self.age += 1
         self.settled = 0 if self.annealing else self.settled + 1
-        self.headroom = max(1.0, self.headroom * cooling)
+        self.headroom = cooled(self.headroom, schedule.cooling, schedule.last_headroom)
         wanted = np.maximum(1.0, excess * np.clip(excess / NOISE_LIKE**2, 1 / NOISE_LIKE, 1))
         if self.probed:
             if not self.annealing:

@@ -84,7 +84,9 @@ class Run:
         stride = self._stride()
         gamma = band.gather(stride.step) * stride.degree * (stride.degree + 1) / 2
         floor = float(np.mean(level.floor))
-        step = Step(level.age, self.noise, self.model, level.annealing, level.headroom, floor, gamma)
+        step = Step(
+            level.age, self.noise, self.model, level.annealing, level.headroom, floor, gamma
+        )
         with np.errstate(over="ignore", invalid="ignore"):
             model, misfit = forward_backward(
                 band, self.data, self.prior, self._previous, step, stride, self.support
@@ -99,10 +101,8 @@ class Run:
         if self._watch.diverged(excess, flux, factor, slack):
             self._retreat()
             return None
-        level.advance(misfit.robust_rms / band.rms, schedule.cooling)
-        to_come = level.remaining(schedule.cooling) + max(
-            0, schedule.least_settling - level.settled
-        )
+        level.advance(misfit.robust_rms / band.rms, schedule)
+        to_come = level.remaining(schedule) + max(0, schedule.least_settling - level.settled)
         expected = self.course.iteration + to_come
         self.course.history.append(
             Progress(

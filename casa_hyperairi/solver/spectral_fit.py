@@ -8,10 +8,9 @@ over planes. These are linear in the cube, so they are a reduction over ranks an
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import ndimage
 
-from casa_hyperairi.arrays import Cube, Image
+from casa_hyperairi.arrays import Cube, Image, Vector
 from casa_hyperairi.parallel.band import Band
 
 STEEPEST = 6.0
@@ -43,9 +42,11 @@ class SpectralFit:
         self.weights = band.noise**-2 / (band.noise**-2).sum()
         self.centre = float(np.exp(self.weights @ np.log(band.frequencies)))
         self.offsets = np.log(band.frequencies / self.centre)
-        self.span = float(np.sqrt(self.weights @ self.offsets**2))
+        self._distinct = 1 + int((np.diff(np.sort(self.offsets)) > 1e-9).sum())
+        self.span = float(np.sqrt(self.weights @ self.offsets**2)) if self._distinct > 1 else 0.0
         """The rms of t, which is the band's leverage on alpha."""
         self.beam_sigma = float(band.beam_pixels.min()) / 2.355
+        self._quadrature = _gauss_rule(self.offsets, self.weights, min(6, self._distinct))
         if self.span > 0:
             self._tabulate()
 
@@ -87,7 +88,7 @@ class SpectralFit:
         alpha, square, skew, leverage = _look_up(
             mean, self._mean, [self._alphas, self._square, self._skew, self._leverage]
         )
-        if self._band.size < 3:
+        if self._distinct < 3:
             return Spectra(alpha, zero, self.centre)
         # Curvature shows in the second moment, beyond what each pixel's own slope puts there.
         excess = second - square * total - skew * (first - mean * total)
@@ -105,14 +106,20 @@ class SpectralFit:
     def intensity(self, moments: Cube, spectra: Spectra) -> Image:
         """Return the brightness at `centre` that gives the band mean `moments[0]`."""
         mean = np.zeros(self._band.shape, np.float32)
-        for weight, frequency in zip(self.weights, self._band.frequencies, strict=True):
-            mean += float(weight) * spectra.ratio(frequency, self.centre)
+        for offset, weight in zip(*self._quadrature, strict=True):
+            mean += float(weight) * spectra.ratio(self.centre * np.exp(offset), self.centre)
         return np.asarray(moments[0] / mean)
 
 
-def _look_up(
-    values: Image, keys: NDArray[np.float64], tables: list[NDArray[np.float64]]
-) -> list[Image]:
+def _gauss_rule(offsets: Vector, weights: Vector, count: int) -> tuple[Vector, Vector]:
+    """Return `count` nodes and weights that stand for the band, however many planes it has."""
+    scaled = offsets / (abs(offsets).max() or 1.0)
+    basis = np.linalg.qr(np.sqrt(weights)[:, None] * np.vander(scaled, count, increasing=True))[0]
+    nodes, vectors = np.linalg.eigh(basis.T @ (offsets[:, None] * basis))
+    return nodes, vectors[0] ** 2
+
+
+def _look_up(values: Image, keys: Vector, tables: list[Vector]) -> list[Image]:
     """Interpolate several tables at once, through a uniform grid so that no search is needed."""
     count = 1024
     grid = np.linspace(keys[0], keys[-1], count)

@@ -42,14 +42,14 @@ def random_coverages(rng: Generator, size: int, frequencies: list[float]) -> lis
     gains = rng.normal(0, 0.6, (len(antennas), 3, 2)).view(complex)[..., 0] @ drift
     errors = gains[first] + gains[second].conj()
 
-    oversampling = log_uniform(rng, 1.3, 2.4) if rng.random() < 0.7 else log_uniform(rng, 1, 5)
+    oversampling = log_uniform(rng, 1.3, 2.4) if rng.random() < 0.65 else log_uniform(rng, 1, 5)
     uv *= size / oversampling / abs(uv).max() / max(frequencies)
     hole = min(rng.uniform(1, 6), np.quantile(abs(uv), 0.2)) if rng.random() < 0.35 else 0
     keep = abs(uv) >= hole
     # A plane often holds a band of channels, and coupled planes act as one that does.
     width = rng.uniform(0, 0.5) if len(frequencies) == 1 and rng.random() < 0.6 else 0
     stretch = np.linspace(1 - width, 1, 1 + int(14 * width))[:, None]
-    robust = rng.choice([rng.uniform(-1, 0), 0, rng.uniform(0, 1), 3], p=[0.1, 0.45, 0.2, 0.25])
+    robust = rng.choice([rng.uniform(-1, 0), 0, rng.uniform(0, 1), 3], p=[0.08, 0.45, 0.15, 0.32])
     errors = np.broadcast_to(errors[keep], (len(stretch), keep.sum())).ravel()
     # On a large field the outer tracks fill ever less of the plane. A small one needs telling.
     knee = abs(uv).max() * log_uniform(rng, 0.08, 0.6) if rng.random() < 0.7 else np.inf

@@ -13,7 +13,7 @@ from torch import Tensor
 from casa_hyperairi.measurement.convolution import padded_convolution
 from casa_hyperairi.priors.compact import context
 from casa_hyperairi.priors.network_file import Network
-from casa_hyperairi.priors.spectral_correction import pull, window_mean
+from casa_hyperairi.priors.spectral_correction import CONTINUUM_LIMIT, pull
 from casa_hyperairi.solver import acceleration
 from casa_hyperairi.training.coverage import Coverage, random_coverages
 from casa_hyperairi.training.jacobian import apply
@@ -53,7 +53,7 @@ class Episodes:
         total = torch.zeros(())
         for step in range(UNROLLED):
             seen = iterate(network, state, rng)
-            total = total + (step + 1) * _error(state).mean()
+            total = total + (step + 1) * (_error(state) + _unrest(state)).mean()
         for row, k in enumerate(chosen):
             problem = {name: value[row].detach().clone() for name, value in state.items()}
             self.problems[k] = self.new_problem(rng) if _finished(problem) else problem
@@ -79,22 +79,21 @@ class Episodes:
         transfer, true = field("transfer"), torch.from_numpy(truth).float()
         white = torch.from_numpy(rng.standard_normal((self.planes, 2 * SIZE, 2 * SIZE), np.float32))
         noise = convolve(white, field("noise_amplitude"))
-        level = log_uniform(rng, 0.75, 1.33)
+        level = log_uniform(rng, 0.65, 1.4) / self.planes**0.5
         if rng.random() < 0.2:
             thermal = noise.std()
             noise = noise + log_uniform(rng, 0.002, 0.05) * convolve(true, field("gain_error"))
             level *= float(noise.std() / thermal)
         dirty = (convolve(true, transfer) + noise) / level
         norm = field("norm").float()[:, None, None]
-        headroom = acceleration.first_level(dirty * norm, norm).max().clamp(min=1)
+        first = float(acceleration.first_level(dirty * norm, norm).max())
         plain = rng.random() < 0.04
-        if plain:
-            headroom = torch.ones(())
-        cooling = float(headroom.log()) / -np.log(acceleration.COOLING)
         numbers = {
-            "headroom": float(headroom),
+            "headroom": 1 if plain else max(1, first * log_uniform(rng, 0.35, 1.25)),
+            "cooling": rng.uniform(0.86, 0.93),
             "age": 0,
-            "lifetime": cooling + (rng.uniform(15, 45) if rng.random() < 0.93 else 300),
+            "settled": 0,
+            "lifetime": 150 if plain else rng.uniform(15, 35) if rng.random() < 0.95 else 300,
             "momentum": 0 if plain else acceleration.MOMENTUM,
             "beam": coverages[-1].beam_pixels,
         }
@@ -160,7 +159,8 @@ def iterate(network: Network, state: Problem, rng: Generator) -> Batch:
         change = torch.where(level > 1, faster, change)
     denoised, seen = _denoise(network, (ahead + change) / level, state, rng)
     state["model"], state["previous"], state["age"] = denoised * level, model, state["age"] + 1
-    state["headroom"] = (level * acceleration.COOLING).clamp(min=1)
+    state["settled"] = state["settled"] + (level == 1)
+    state["headroom"] = acceleration.cooled(level, state["cooling"])
     return seen
 
 
@@ -172,8 +172,11 @@ def _denoise(
     if planes > 1:
         rows, gains = torch.arange(planes), state["gains"]
         sides = ((rows - 1).clamp(min=0), (rows + 1).clamp(max=planes - 1))
-        pulls = [pull(noisy, noisy[:, side], gains / gains[:, side], 1.0) for side in sides]
-        inputs = torch.stack([window_mean(noisy, pulls), *pulls], dim=2).flatten(0, 1)
+        pulls = [
+            pull(noisy, noisy[:, side], gains / gains[:, side], 1.0, CONTINUUM_LIMIT)
+            for side in sides
+        ]
+        inputs = torch.stack([sum(pulls, noisy), *pulls], dim=2).flatten(0, 1)
     told = context(state["headroom"].flatten(), state["beam"].flatten())
     flips = [axis for axis in (2, 3) if rng.random() < 0.5]
     turned = rng.random() < 0.5
@@ -200,6 +203,16 @@ def _error(state: Problem) -> Tensor:
     )
 
 
+def _unrest(state: Problem) -> Tensor:
+    """Penalise motion once a problem should have come to rest.
+
+    Five iterations barely change a bright source's error, yet hundreds would let it drift.
+    """
+    speed = (state["model"] - state["previous"]).square().mean((1, 2, 3))
+    resting = (state["settled"] > 12) & (state["momentum"] > 0)
+    return 0.04 * resting.flatten() * (speed + 1e-3).log()
+
+
 def _annealing(problem: Problem) -> bool:
     return float(problem["headroom"]) > 1
 
@@ -208,4 +221,4 @@ def _finished(problem: Problem) -> bool:
     bounded = (
         problem["model"].sum() < 10 * problem["truth"].sum() + 10 * SIZE**2 * problem["headroom"]
     )
-    return bool(problem["age"] >= problem["lifetime"]) or not bool(bounded)
+    return bool(problem["settled"] >= problem["lifetime"]) or not bool(bounded)

@@ -53,4 +53,4 @@ def _patch(rng: Generator, network: Network) -> tuple[Cube, Image]:
             neighbour = noisy(sky * np.exp((alpha + beta * offset) * offset))
             at_band_edge = rng.random() < 0.15
             sides[k] = None if at_band_edge else Side(neighbour, np.exp(-believed * offset), 1.0)
-    return network_inputs(network, sides[0], centre, sides[1], 1.0), sky
+    return network_inputs(network, centre, sides, 1.0), sky
