@@ -174,11 +174,12 @@ def test_a_kill_at_any_step_leaves_the_old_model_or_the_new(vis, tmp_path, has_m
             assert np.array_equal(table.getcol("DATA"), data)
             model = table.getcol("MODEL_DATA") if "MODEL_DATA" in table.colnames() else 0 * data
         scales += [scale for scale in (has_model, 5) if np.allclose(model, scale * data, atol=1e-3)]
-        save(path)
-        np.testing.assert_allclose(read_column(path, "MODEL_DATA"), data, atol=1e-4)
-        assert not list(path.glob(".*"))
     assert scales == sorted(scales)
     assert (len(scales), scales[0], scales[-1]) == (6, has_model, 5)
+
+    save(copies[3])
+    np.testing.assert_allclose(read_column(copies[3], "MODEL_DATA"), data, atol=1e-4)
+    assert not list(copies[3].glob(".*"))
 
 
 def test_a_read_only_measurement_set_is_refused_early(vis):

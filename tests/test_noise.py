@@ -102,7 +102,7 @@ def test_the_heuristic_noise_is_root_l_prime_over_l_for_casas_weights(tmp_path, 
     grid = Grid((14, 11), (2 * ARCSEC,) * 2)
     norm, noise_norm = (top_of_dense_matrix(uv, natural * factors**p, grid) for p in (1, 2))
 
-    assert 1 - 1e-5 < plane.norm * (natural * factors).sum() / norm < 1.011
+    assert 1 < plane.norm * (natural * factors).sum() / norm < 1.021
     assert plane.noise == pytest.approx(np.sqrt(noise_norm) / norm, rel=0.03)
 
 
@@ -129,4 +129,4 @@ def test_the_norm_is_not_underestimated(seed):
     found = top_eigenvalue(PsfConvolution(psf, grid.shape), psf, tolerance=0.01)
 
     truth = top_of_dense_matrix(uvw, weights, grid)
-    assert truth * (1 - 1e-5) < found.bound < 1.011 * truth
+    assert truth < found.bound < 1.021 * truth

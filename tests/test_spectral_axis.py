@@ -28,8 +28,8 @@ def line_ms(tmp_path_factory):
         CUBE
         | {"start": "3000km/s", "width": "300km/s", "nchan": 3, "restfreq": "1.42GHz"}
         | {"veltype": "optical"},
-        CUBE | {"interpolation": "nearest", "width": 2},
-        {"specmode": "cubedata", "weighting": "briggs"},
+        CUBE | {"interpolation": "nearest", "width": 2, "nchan": 3},
+        {"specmode": "cubedata", "weighting": "briggs", "spw": "0:9~11,1:4~5"},
     ],
     ids=["mfs", "falling", "channels", "frequency", "velocity", "nearest", "cubedata"],
 )

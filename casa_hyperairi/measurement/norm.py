@@ -16,11 +16,12 @@ class Eigenvalue:
     estimate: float
     """Never above the truth, and with an error of about the square of the tolerance."""
     bound: float
-    """The estimate plus the norm of its residual, for a step size that must not be too long."""
+    """For a step that must not be too long: the estimate, plus the norm of its residual, plus the
+    tolerance for a slightly higher eigenvalue that has yet to show."""
 
 
 def top_eigenvalue(convolve: PsfConvolution, psf: Image, tolerance: float) -> Eigenvalue:
-    """Iterate until bound and estimate agree within `tolerance`. `psf` spans twice the field."""
+    """Iterate until the relative residual is below `tolerance`. `psf` spans twice the field."""
     vector = _start(psf, convolve.shape)
     previous = np.zeros_like(vector)
     diagonal: list[float] = []
@@ -36,7 +37,7 @@ def top_eigenvalue(convolve: PsfConvolution, psf: Image, tolerance: float) -> Ei
             break
         beside.append(length)
         previous, vector = vector, image / length
-    return Eigenvalue(estimate, estimate + residual)
+    return Eigenvalue(estimate, estimate * (1 + tolerance) + residual)
 
 
 def _start(psf: Image, shape: tuple[int, int]) -> Image:
