@@ -6,7 +6,6 @@ the same point, no message is left half sent, and the communicator can be used a
 """
 
 import json
-import os
 import sys
 import time
 import traceback
@@ -30,9 +29,10 @@ MESSAGE_BYTES = 2**30
 CARD_BYTES = 240
 """What a rank says at a roll call goes in one message if it is no longer than this."""
 
-EAGER_SECONDS = 2e-3
-"""How long a waiting rank polls without sleeping."""
-LONGEST_NAP = 0.02
+EAGER_SECONDS = 5e-5
+SLOWEST_BYTES_PER_SECOND = 1e9
+"""A rank polls without sleeping for EAGER_SECONDS, and as long as its data take at this rate."""
+LONGEST_NAP = 0.01
 
 CARD = np.dtype([("operation", "<i8"), ("length", "<i8"), ("text", "u1", CARD_BYTES)])
 
@@ -80,7 +80,7 @@ class MpiCommunicator:
             if any(form != forms[0] for form in forms):
                 self._fail_together(HyperAiriError(f"Ranks tried to add unlike arrays: {forms}."))
             for piece in _pieces(total):
-                self._wait([self._comm.Iallreduce(MPI.IN_PLACE, piece, reduction)], flowing=True)
+                self._wait([self._comm.Iallreduce(MPI.IN_PLACE, piece, reduction)], piece.nbytes)
             self.sent["sum"] += total.nbytes
         return total
 
@@ -196,23 +196,21 @@ class MpiCommunicator:
         for rank, array in outgoing.items():
             requests += [self._comm.Isend(piece.view(np.uint8), rank) for piece in _pieces(array)]
             self.sent[name] += array.nbytes
-        self._wait(requests, flowing=True)
+        self._wait(requests, sum(a.nbytes for a in (*incoming.values(), *outgoing.values())))
 
-    def _wait(self, requests: list[MPI.Request], flowing: bool = False) -> None:
+    def _wait(self, requests: list[MPI.Request], nbytes: int = 0) -> None:
         """Wait without holding a core, which MPI's own waits do. Ctrl-C is put off until after.
 
-        Data that are `flowing` move only while they are polled, and all ranks are already there.
+        Data move only while they are polled, so naps stay short when there are `nbytes` to move.
         """
-        start = time.monotonic()
+        start, eager = time.monotonic(), EAGER_SECONDS + nbytes / SLOWEST_BYTES_PER_SECOND
+        longest = LONGEST_NAP / 50 if nbytes else LONGEST_NAP
         while True:
             try:
                 if MPI.Request.Testall(requests):
                     return
-                waited = time.monotonic() - start
-                if flowing or waited < EAGER_SECONDS:
-                    os.sched_yield()
-                else:
-                    time.sleep(min(waited / 50, LONGEST_NAP))
+                if (late := time.monotonic() - start - eager) > 0:
+                    time.sleep(min(late / 8, longest))
             except KeyboardInterrupt:
                 if self._interrupted:
                     self._abort()

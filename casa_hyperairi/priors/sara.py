@@ -15,6 +15,7 @@ from casa_hyperairi.parallel.band import Band
 from casa_hyperairi.priors.prior import Schedule, State, Step
 from casa_hyperairi.priors.sara_prox import BASES, SaraProx
 from casa_hyperairi.priors.wavelet_kernels import Floats
+from casa_hyperairi.stopwatch import Stopwatch
 
 PAPER_STEP = 1.98
 DICTIONARY_SCALE = 1 / math.sqrt(BASES)
@@ -72,8 +73,8 @@ class SaraPrior:
         tolerance=3e-4,
     )
 
-    def __init__(self, band: Band, joint: bool) -> None:
-        self._band, self._joint = band, joint
+    def __init__(self, band: Band, joint: bool, stopwatch: Stopwatch | None = None) -> None:
+        self._band, self._joint, self._stopwatch = band, joint, stopwatch or Stopwatch()
         self._prox = SaraProx(band, joint)
         self._weights = np.ones((1 if joint else len(band.planes), self._prox.size), np.float32)
         self._reweighting = Reweighting()
@@ -83,6 +84,10 @@ class SaraPrior:
         self._paper_step = PAPER_STEP / norms
 
     def __call__(self, noisy: Cube, step: Step) -> Cube:
+        with self._stopwatch("denoiser"):
+            return self._denoise(noisy, step)
+
+    def _denoise(self, noisy: Cube, step: Step) -> Cube:
         noise = _without_outliers(step.noise) if self._joint else step.noise
         epsilon = self._epsilon(noise * step.headroom ** (HEADROOM_POWER - 1))
         # A plane that is too noisy is scaled down to the noise that it counts as having.
