@@ -87,7 +87,8 @@ def tclean_dirty(vis, **parameters):
                 beams = [_radians(tool.restoringbeam(k, 0)) for k in range(len(cubes[0]))]
                 axes = tool.coordsys()
             tool.close()
-    frequencies = [axes.toworld([0, 0, 0, k])["numeric"][3] for k in range(len(beams))]
+    x, y = axes.referencepixel()["numeric"][:2]
+    frequencies = [axes.toworld([x, y, 0, k])["numeric"][3] for k in range(len(beams))]
     return Dirty(
         *cubes[:2],
         cubes[2].ravel(),

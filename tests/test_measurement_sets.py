@@ -248,7 +248,12 @@ def test_what_is_not_a_measurement_set_is_named(copy, tmp_path):
 
 @pytest.mark.parametrize(
     ("column", "value", "message"),
-    [("FLAG", True, "are flagged"), ("FLAG_ROW", True, "are flagged"), ("DATA", 0, "exactly zero")],
+    [
+        ("FLAG", True, "are flagged"),
+        ("FLAG_ROW", True, "are flagged"),
+        ("DATA", 0, "exactly zero"),
+        ("UVW", 0, "UVW"),
+    ],
 )
 @pytest.mark.parametrize("cell", ["2arcsec", ""])
 def test_nothing_to_image_is_named(copy, column, value, message, cell):

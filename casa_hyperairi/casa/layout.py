@@ -194,17 +194,17 @@ def _given_cell(geometry: Geometry) -> tuple[float, float] | None:
 
 
 def _chosen_cell(feeds: Sequence[Feed], superresolution: float) -> tuple[float, float]:
-    longest = 0.0
+    longest = -math.inf
     for feed in feeds:
         if feed.taps:
             top = max(tap.frequencies.max() for tap in feed.taps.values())
             with open_part(feed.part) as reader:
                 longest = max(longest, _longest_baseline(reader, feed) * top / LIGHT_SPEED)
-    if longest == 0:
+    if longest <= 0:
         names = ", ".join(dict.fromkeys(str(feed.part.vis) for feed in feeds))
+        fault = "are flagged" if longest < 0 else "have UVW of zero"
         raise DataError(
-            f"vis: all the selected data in {names} are flagged, or have UVW of zero, so there "
-            "is nothing to image."
+            f"vis: all the selected data in {names} {fault}, so there is nothing to image."
         )
     cell = float(f"{1 / (2 * superresolution * longest) / _ARCSEC:.4g}")
     log.info("The longest baseline is %.4g wavelengths: cell='%garcsec'.", longest, cell)
@@ -212,8 +212,8 @@ def _chosen_cell(feeds: Sequence[Feed], superresolution: float) -> tuple[float, 
 
 
 def _longest_baseline(reader: RowReader, feed: Feed) -> float:
-    """Return the greatest projected length in metres among rows that are not wholly flagged."""
-    longest = 0.0
+    """Return the greatest projected length in metres of an unflagged row, or minus infinity."""
+    longest = -math.inf
     for chunk in feed.part.chunks():
         uvw = reader.uvw(chunk)
         uvw = uvw if feed.rotation is None else np.einsum("ij,nj->ni", feed.rotation, uvw)
