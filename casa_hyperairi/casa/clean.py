@@ -16,14 +16,16 @@ def check_tclean_names(parameters: Mapping[str, Any]) -> None:
         raise ParameterError(f"tclean has no parameter {', '.join(sorted(unknown))}.")
 
 
-def run_tclean(parameters: Mapping[str, Any]) -> None:
+def run_tclean(parameters: Mapping[str, Any]) -> str:
+    """Run tclean, and return why it stopped."""
     try:
-        _tclean()(**parameters)
+        outcome = _tclean()(**parameters)
     except (RuntimeError, AssertionError, ValueError) as error:
         raise HyperAiriError(
             f"tclean failed: {error} Give it other parameters, or run it yourself and pass its "
             "imagename as tcleanname."
         ) from error
+    return str(outcome.get("stopDescription", "")) if isinstance(outcome, dict) else ""
 
 
 def _tclean() -> Any:

@@ -63,14 +63,14 @@ def run_matching_tclean(run: Run, changes: Mapping[str, Any]) -> str:
     imagename, record = str(folder / "tclean"), {"version": _VERSION, "parameters": parameters}
     (folder / _RECORD).write_text(json.dumps(record, default=str))
     start = time.perf_counter()
-    run_tclean(parameters | {"imagename": imagename})
+    record["stop_reason"] = run_tclean(parameters | {"imagename": imagename})
     record["seconds"] = time.perf_counter() - start
     (folder / _RECORD).write_text(json.dumps(record, default=str, indent=1))
     return imagename
 
 
 def tclean_record(imagename: str) -> dict[str, Any]:
-    """Return the parameters and seconds of a run that `run_matching_tclean` made, or nothing."""
+    """Return the parameters, seconds and stop reason of a `run_matching_tclean`, or nothing."""
     path = Path(imagename)
     if path.name == "tclean" and path.parent.suffix == ".compare":
         try:

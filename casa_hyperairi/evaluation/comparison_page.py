@@ -27,7 +27,7 @@ def write_comparison(
     beam: Beam,
     truth: Truth | None,
 ) -> None:
-    product = run.open("model")
+    product, record = run.open("model"), tclean_record(figures["tcleanname"])
     with plain_style():
         sections = {
             "At a common beam": [_common_picture(product, views, beam)],
@@ -41,11 +41,12 @@ def write_comparison(
         name=product.target() or Path(run.imagename).name,
         imagename=run.imagename,
         tcleanname=figures["tcleanname"],
+        stop_reasons=(run.summary["stop_reason"], record.get("stop_reason")),
         warnings=run.summary["warnings"],
         rows=table_rows(figures),
         span=np.ptp(figures["frequencies"]) / np.mean(figures["frequencies"]),
         sections=sections,
-        parameters=tclean_record(figures["tcleanname"]).get("parameters", {}),
+        parameters=record.get("parameters", {}),
     )
 
 
@@ -54,8 +55,8 @@ def table_rows(figures: Mapping[str, Any]) -> list[tuple[str, ...]]:
     sides = figures["thyperairi"], figures["tclean"]
     rows = [
         ("Model flux, mean of the planes", *(flux_text(side["flux"]) for side in sides)),
-        ("Peak at the common beam", *(f"{flux_text(side['peak'])}/beam" for side in sides)),
-        ("Residual rms, whole band", *(f"{flux_text(s['residual_rms'])}/beam" for s in sides)),
+        ("Peak at the common beam", *(flux_text(side["peak"], "/beam") for side in sides)),
+        ("Residual rms, whole band", *(flux_text(s["residual_rms"], "/beam") for s in sides)),
     ]
     labels = {
         "dynamic_range": "Dynamic range, peak / rms",

@@ -16,8 +16,8 @@ from casa_hyperairi.parallel.band import Band
 from casa_hyperairi.solver.outcome import Solution
 
 _SAMPLE_SIZE = 50_000
-_NOISE_LIKE = (0.5, 1.5)
-"""Bounds of the residual rms over the rms that the noise explains."""
+_RMS_SLACK = 0.5
+"""How far from 1 the residual rms over the noise may be."""
 _UNMEASURED_SHARE = 0.2
 _BRIGHT = 20
 """In units of the image's rms."""
@@ -38,7 +38,7 @@ class Diagnosis:
 def diagnose(band: Band, solution: Solution, channels: Sequence[Channel], grid: Grid) -> Diagnosis:
     """Check a solution against its data. Collective; `channels` are those of `band.planes`."""
     fluxes = band.gather(plane.sum(dtype=np.float64) for plane in solution.model)
-    examined = int(np.argmax(fluxes / np.maximum(band.rms, np.finfo(np.float32).tiny)))
+    examined = int(np.argmax(fluxes / band.rms))
     found = None
     if band.mine.start <= examined < band.mine.stop:
         place = examined - band.mine.start
@@ -60,19 +60,23 @@ def _examine(
 
 
 def _residual_warning(band: Band, solution: Solution) -> str:
-    noise = np.maximum(band.rms, np.finfo(np.float32).tiny)
-    ratios = band.gather(np.sqrt(np.mean(np.square(r, dtype=float))) for r in solution.residual)
-    ratios /= noise
-    peaks = band.gather(np.abs(residual).max() for residual in solution.residual) / noise
+    ratios = band.gather(np.sqrt(np.square(r, dtype=float).mean()) for r in solution.residual)
+    ratios /= band.rms
+    peaks = band.gather(np.abs(residual).max() for residual in solution.residual) / band.rms
     indices = band.gather(plane.index for plane in band.planes).astype(int)
-    chance = math.sqrt(2 * math.log(band.size * math.prod(band.shape)))
-    if ratios.max() > _NOISE_LIKE[1]:
+    pixels = math.prod(band.shape)
+    chance = math.sqrt(2 * math.log(max(band.size * pixels, 1000)))
+    # A field of few beams has few independent values, about pixels / L, and so an unsteady rms.
+    slack = np.maximum(
+        _RMS_SLACK, 4 * np.sqrt(band.gather(p.norm for p in band.planes) / pixels / 2)
+    )
+    if (ratios > 1 + slack).any():
         finding = f"its rms is {ratios.max():.1f} times the noise in channel "
         finding += str(indices[ratios.argmax()])
     elif peaks.max() > 1.5 * chance:
         finding = f"it peaks at {peaks.max():.0f} times the noise in channel "
         finding += f"{indices[peaks.argmax()]}, where chance gives {chance:.0f}"
-    elif np.median(ratios) < _NOISE_LIKE[0]:
+    elif np.median(ratios + slack) < 1:
         return (
             f"The residual is not noise-like: its rms is only {np.median(ratios):.2f} of the "
             "noise, so the model may have fitted noise. Raise noisescale and see what remains."

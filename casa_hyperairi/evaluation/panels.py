@@ -33,8 +33,9 @@ class Scale:
     @classmethod
     def stretched(cls, peak: float, noise: float, per: str) -> "Scale":
         """For brightness in Jy per beam or pixel: linear near the noise, logarithmic above."""
-        peak = float(np.fmax(peak, 3 * noise)) or 1.0
-        knee, (unit, size) = float(np.fmax(min(2 * noise, peak / 15), 1e-6 * peak)), flux_unit(peak)
+        noise = noise if noise > 0 else peak / 1000
+        peak = max(peak, 3 * noise) or 1.0
+        knee, (unit, size) = float(np.clip(2 * noise, 1e-6 * peak, peak / 15)), flux_unit(peak)
         return cls(AsinhNorm(knee, -knee / 2, peak), "inferno", f"{unit}/{per}", size)
 
     @classmethod

@@ -40,10 +40,11 @@ def histogram(axes: Axes, planes: Iterable[Image]) -> None:
     counts = np.sum([np.histogram(plane[np.isfinite(plane)], edges)[0] for plane in planes], 0)
     total, widths = max(counts.sum(), 1), np.diff(edges)
     limit = max(6.0, np.abs(edges[1:][counts > 0]).max(initial=0) * 1.1)
+    floor = min(1e-3, 0.3 / total / max(0.2, limit / 20))
     axes.stairs(counts / total / widths, edges, fill=True, alpha=0.6, label="residual")
     sigmas = np.linspace(-7, 7, 141)
     axes.plot(sigmas, np.exp(-(sigmas**2) / 2) / np.sqrt(2 * np.pi), "k", label="expected noise")
-    axes.set(yscale="log", xlim=(-limit, limit), ylim=(0.3 / total / max(0.2, limit / 20), 1))
+    axes.set(yscale="log", xlim=(-limit, limit), ylim=(floor, 1))
     axes.set(title="Residual histogram", xlabel="Residual / noise", ylabel="Probability density")
     _legend(axes)
 

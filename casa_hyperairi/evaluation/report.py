@@ -18,23 +18,17 @@ from casa_hyperairi.task.parameters import PARAMETERS
 def write_report(summary: Mapping[str, Any], diagnosis: Diagnosis | None) -> Path:
     """Write the page from a run's products. There is no diagnosis if nothing was deconvolved."""
     run = Run(summary["imagename"], summary)
+    psf = run.open("psf")
     with plain_style():
-        sections = {
-            "Images": [_plane_picture(run, channel) for channel in run.shown],
-            "Spectral index": [_index_picture(run)] if run.has("alpha") else [],
-            "Is it real?": [_error_picture(run)] if run.has("model.error") else [],
-            "Spectrum and residual": [_spectrum_picture(run)],
-            "Visibilities and convergence": [_fit_picture(run, diagnosis)] if diagnosis else [],
-        }
+        sections = _sections(run, diagnosis) if run.has("residual") else {}
     path, given = Path(f"{run.imagename}.report.html"), summary["parameters"]
     defaults = {name: value for name, value in given.items() if value == PARAMETERS[name].default}
     write_page(
         path,
         "report.html",
         name=Path(run.imagename).name,
-        product=run.open("residual"),
-        target=run.open("residual").target(),
-        beams=run.open("psf").beams,
+        product=psf,
+        target=psf.target(),
         summary=summary,
         filled=set(run.filled),
         warnings=dict.fromkeys([*summary["warnings"], *(diagnosis.warnings if diagnosis else ())]),
@@ -46,12 +40,24 @@ def write_report(summary: Mapping[str, Any], diagnosis: Diagnosis | None) -> Pat
     return path
 
 
+def _sections(run: Run, diagnosis: Diagnosis | None) -> dict[str, list[Picture]]:
+    """Return the pictures that this run's products allow, by heading."""
+    knows_noise = np.isfinite(run.column("rms")).any()
+    return {
+        "Images": [_plane_picture(run, channel) for channel in run.shown],
+        "Spectral index": [_index_picture(run)] if run.has("alpha") else [],
+        "Is it real?": [_error_picture(run)] if run.has("model.error") else [],
+        "Spectrum and residual": [_spectrum_picture(run)] if knows_noise else [],
+        "Visibilities and convergence": [_fit_picture(run, diagnosis)] if diagnosis else [],
+    }
+
+
 def _plane_picture(run: Run, channel: int) -> Picture:
     residual = run.open("residual")
     rms = run.column("residual_rms")[channel]
     sky = SkyFigure(residual, columns=1 + run.has("model") + run.has("image"))
     if run.has("model"):
-        model, noise = run.open("model").plane(channel), np.nan_to_num(run.column("noise")[channel])
+        model, noise = run.open("model").plane(channel), run.column("noise")[channel]
         sky.add("Model", model, Scale.stretched(peak_of(model), noise, "pixel"))
     if run.has("image"):
         restored = run.open("image")
@@ -68,7 +74,7 @@ def _index_picture(run: Run) -> Picture:
     product = run.open("model.tt0")
     sky, intensity = SkyFigure(product), product.plane()
     alpha, error = (run.open(suffix).plane() for suffix in ("alpha", "alpha.error"))
-    scale = Scale.stretched(peak_of(intensity), float(np.nanmean(run.column("noise"))), "pixel")
+    scale = Scale.stretched(peak_of(intensity), run.noise, "pixel")
     sky.add(f"Model at {frequency_text(run.summary['reffreq'])}", intensity, scale)
     sky.add("Spectral index", alpha, Scale.spanning(alpha, "alpha"))
     sky.add("Its error", error, Scale.spanning(error, "standard deviation", "viridis"))
@@ -82,7 +88,12 @@ def _error_picture(run: Run) -> Picture:
     channel, product = run.shown[len(run.shown) // 2], run.open("model")
     model, error = product.plane(channel), run.open("model.error").plane(channel)
     noise = run.column("noise")[channel]
-    ratio = np.divide(model, error, out=np.full_like(model, np.nan), where=model > noise)
+    ratio = np.divide(
+        model,
+        error,
+        out=np.full_like(model, np.nan),
+        where=(model > np.nan_to_num(noise)) & (error > 0),
+    )
     sky = SkyFigure(product)
     sky.add("Model", model, Scale.stretched(peak_of(model), noise, "pixel"))
     sky.add("Its scatter", error, Scale.stretched(peak_of(error), noise / 3, "pixel"))

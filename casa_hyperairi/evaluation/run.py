@@ -38,6 +38,11 @@ class Run:
         return np.flatnonzero(self.column("sumwt")).tolist()
 
     @property
+    def noise(self) -> float:
+        """The prior's mean noise level in Jy/pixel, or NaN if the run did not iterate."""
+        return float(self.column("noise")[self.filled].mean())
+
+    @property
     def shown(self) -> list[int]:
         """The channels to draw: the first, the last, and the brightest or else the middle one."""
         filled = self.filled

@@ -11,10 +11,12 @@ def flux_unit(jansky: float) -> tuple[str, float]:
     return next((unit for unit in _FLUX_UNITS if abs(jansky) >= unit[1]), _FLUX_UNITS[-1])
 
 
-def flux_text(jansky: float) -> str:
+def flux_text(jansky: float, per: str = "") -> str:
     """Return a flux in ASCII, which the CASA log wants."""
+    if math.isnan(jansky):
+        return "n/a"
     name, size = flux_unit(jansky)
-    return f"{number_text(jansky / size)} {name}".replace("\N{MICRO SIGN}", "u")
+    return f"{number_text(jansky / size)} {name}{per}".replace("\N{MICRO SIGN}", "u")
 
 
 def angle_text(radians: float) -> str:

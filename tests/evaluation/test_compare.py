@@ -1,11 +1,12 @@
 import json
 import math
+import re
 import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
-from test_report import Page
+from pages import Page
 
 from casa_hyperairi import DataError, ParameterError, compare
 from casa_hyperairi.casa.clean import run_tclean
@@ -66,6 +67,7 @@ def test_the_page_keeps_text_as_text_and_no_table_stays_open(figures, case, fiel
     assert field_name in page.text
     assert "script" not in page.tags
     assert "deconvolver = 'mtmfs'" in page.text
+    assert re.search("iteration limit|sigma|major cycle", page.text.partition("Stopped by")[2][:99])
     assert len(page.sources) == 5
     assert not [path for path in open_tables() if path.is_relative_to(case.folder)]
 

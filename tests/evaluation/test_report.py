@@ -1,13 +1,12 @@
 import base64
 import io
 import math
-from html.parser import HTMLParser
-from pathlib import Path
 
 import matplotlib
 import numpy as np
 import pytest
 from ms_factory import edit_column, make_ms
+from pages import Page
 from PIL import Image
 
 from casa_hyperairi import thyperairi
@@ -16,20 +15,6 @@ from casa_hyperairi.evaluation.panels import Scale, SkyFigure
 from casa_hyperairi.evaluation.units import angle_text, flux_text
 from casa_hyperairi.measurement.beam import Beam
 from casa_hyperairi.task.restoration import restore
-
-
-class Page(HTMLParser):
-    def __init__(self, path):
-        super().__init__()
-        self.tags, self.sources, self.text = set(), [], ""
-        self.feed(Path(path).read_text(encoding="utf-8"))
-
-    def handle_starttag(self, tag, attributes):
-        self.tags.add(tag)
-        self.sources += [value for name, value in attributes if name in ("src", "href")]
-
-    def handle_data(self, data):
-        self.text += data
 
 
 def test_the_report_holds_every_picture_and_needs_no_other_file(summary):
@@ -60,7 +45,7 @@ def test_a_dirty_cube_with_a_flagged_channel_and_the_users_style_left_alone(tmp_
         assert matplotlib.rcParams["text.usetex"]
     page = Page(tmp_path / "<b>.report.html")
     assert page.text.count("no data") == 3
-    assert "Nothing was deconvolved" in page.text
+    assert "did not iterate" in page.text
     assert "<b>: 33" in page.text
 
 

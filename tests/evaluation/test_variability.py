@@ -1,6 +1,8 @@
 from dataclasses import replace
 
 import numpy as np
+from mpi_launchers import mpich, start
+from pages import Page
 
 from casa_hyperairi import thyperairi
 from casa_hyperairi.casa.layout import survey
@@ -41,3 +43,17 @@ def test_the_map_follows_a_residual_above_the_noise_and_keeps_to_the_mask(case, 
         )
     assert np.linalg.norm(poor) > 1.5 * np.linalg.norm(thermal)
     assert not poor[~support].any()
+
+
+def test_more_ranks_than_planes_give_the_serial_map_warnings_and_a_report(small_ms, tmp_path):
+    given = {"vis": str(small_ms), "imsize": 32, "cell": "6arcsec", "nchan": 2, "niter": 8}
+    given |= {"nrealizations": 2, "nthreads": 1}
+    serial = thyperairi(**given, imagename=str(tmp_path / "serial"))
+    words = [f"{key}={value!r}" for key, value in given.items()]
+    words += ["imagename=ranks", "parallel=True", "report=True"]
+    job = start(mpich(3), "-m", "casa_hyperairi", "image", *words, cwd=tmp_path)
+    assert job.returncode == 0, job.stdout
+    expected, found = cube(serial, "model.error"), Product.open(tmp_path / "ranks.model.error")
+    assert np.linalg.norm(found.cube() - expected) < 1e-3 * np.linalg.norm(expected)
+    assert "cell is too coarse" in serial["warnings"][-1]
+    assert serial["warnings"][-1] in Page(tmp_path / "ranks.report.html").text

@@ -1,0 +1,57 @@
+"""The benchmarks' own machinery. No test here depends on how fast anything is."""
+
+import importlib
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+
+@pytest.fixture
+def load(monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "benchmarks")
+    return importlib.import_module
+
+
+def test_the_peak_memory_leaves_out_the_parents(load, tmp_path):
+    ballast = np.ones(400_000_000, np.uint8)
+    cost = load("process").measure([sys.executable, "-c", "b'x' * 100_000_000"], tmp_path)
+    assert cost["finished"]
+    assert 0.1 < cost["peak_gb"] < ballast.nbytes / 2e9
+
+
+def test_a_process_over_its_limit_is_stopped_and_a_failed_one_is_quoted(load, tmp_path):
+    measure = load("process").measure
+    sleeper = [sys.executable, "-c", "import time; time.sleep(600)"]
+    assert not measure(sleeper, tmp_path, limit=0.1)["finished"]
+    with pytest.raises(SystemExit, match="ZeroDivisionError"):
+        measure([sys.executable, "-c", "1 / 0"], tmp_path)
+
+
+def test_a_result_is_measured_again_only_for_other_inputs(load, tmp_path):
+    ledger, values = load("ledger").Ledger, iter(range(9))
+
+    def result(inputs, again=False):
+        return ledger(tmp_path, again).result("a", inputs, lambda _: {"n": next(values)})["n"]
+
+    assert [result(1), result(2), result(1), result(1, again=True), result(1)] == [0, 1, 0, 2, 2]
+
+
+def test_peers_scores_a_run_and_gives_a_stopped_peer_as_a_bound(load, case, tmp_path, capsys):
+    options = ["--imagers", "hyperairi", "tclean", "--limit", "0.1", "--set", "niter=5"]
+    ours, peer = load("peers").main([str(tmp_path), str(case.folder), *options])
+    assert ours["iterations"] == 5
+    assert ours["snr"] > 0
+    assert {"reading", "gridding", "fft", "denoiser", "writing"} <= set(ours["stages"])
+    assert "snr" not in peer
+    assert f"| tclean |  |  |  |  |  | > {peer['seconds']:.1f} |" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    "name", ["scaling", "survey", "observation", "model_error", "readme_picture"]
+)
+def test_the_other_scripts_start(load, name, capsys):
+    with pytest.raises(SystemExit):
+        load(name).main(["--help"])
+    assert f"benchmarks/{name}.py OUT" in capsys.readouterr().out
