@@ -67,10 +67,12 @@ class SaraProx:
         self._band.map(lambda plane: fill(plane, trial[plane]), range(len(trial)))
         if not self._joint:
             return np.abs(trial)
-        energy = np.zeros(trial.shape[1], np.float32)
+        # Single-precision squares add up exactly in double precision, so the norms do not depend on
+        # how planes are dealt to ranks. Momentum would grow one bit to a thousandth of the image.
+        energy = np.zeros(trial.shape[1], np.float64)
         for coefficients in trial:
             _add_squares(coefficients, energy)
-        return np.sqrt(self._band.comm.sum(energy))[None]
+        return np.sqrt(self._band.comm.sum(energy).astype(np.float32))[None]
 
     def _analyse(self, basis: int, cube: Cube, plane: int, trial: Floats) -> None:
         trial[:] = 0
@@ -101,7 +103,7 @@ def _primal(noisy: Image, dual: Image, step: np.float32, factor: np.float32, out
 
 
 @compiled
-def _add_squares(coefficients: Floats, energy: Floats) -> None:
+def _add_squares(coefficients: Floats, energy: Vector) -> None:
     for i in range(len(energy)):
         energy[i] += coefficients[i] * coefficients[i]
 
