@@ -71,7 +71,8 @@ def test_restart_false_takes_tclean_s_next_name(small_ms, earlier):
 
 def test_niter_0_keeps_the_model_and_restores_it_again(small_ms, earlier):
     before, residual = contents(f"{earlier}.model"), read(earlier, "residual").pixels
-    for options in ({}, {"calcres": False, "calcpsf": False}):
+    neither = {"calcres": False, "calcpsf": False}
+    for options in ({}, neither, neither | {"startmodel": f"{earlier}.model"}):
         summary = run(small_ms, earlier, niter=0, restoringbeam="common", pbcor=True, **options)
         assert contents(f"{earlier}.model") == before
         np.testing.assert_allclose(read(earlier, "residual").pixels, residual, atol=1e-4)

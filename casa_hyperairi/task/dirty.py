@@ -16,8 +16,11 @@ log = logging.getLogger(__name__)
 def image_without_iterating(job: Job) -> Result:
     """Calculate what calcpsf and calcres ask for, and take the rest from disk. Collective."""
     output = job.settings.output
-    support, start = read_support(job), read_start(job)
-    stored = _stored_model(job) if start is None else None
+    names_own_model = job.settings.guidance.startmodel == (job.product("model"),)
+    stored = earlier.stored_model(job) if names_own_model else None
+    support, start = read_support(job), read_start(job) if stored is None else None
+    if stored is None and start is None:
+        stored = _stored_model(job)
     zeros = np.broadcast_to(np.float32(0), (len(job.channels), *job.layout.grid.shape))
     model = next(cube for cube in (start, stored, zeros) if cube is not None)
     results = [ChannelResult(*pair) for pair in zip(job.channels, model, strict=True)]

@@ -17,10 +17,10 @@ from casa_hyperairi.task.settings import Settings
 log = logging.getLogger(__name__)
 
 _LIBRARIES = 400e6
-_IMAGES_PER_PLANE = {"dirty": 2, "hyperairi": 8, "airi": 8, "hyperusara": 21, "usara": 31}
+_IMAGES_PER_PLANE = {"dirty": 2, "hyperairi": 8, "airi": 8, "hyperusara": 20, "usara": 29}
 """Single-precision images of the solver and prior, besides those that reading the data keeps."""
-_WORKING_IMAGES = 16
-"""For the spectral fit, the restoration and the writer, whatever the number of planes."""
+_WORKING_IMAGES = 8
+"""Whatever the number of planes. The fit and the writer also reuse the gridder's room."""
 _SHARE_FOR_VISIBILITIES = 0.5
 
 
