@@ -28,13 +28,13 @@ LEVELS = {"1 to 10": (1, 10), "10 to 100": (10, 100), "above 100": (100, np.inf)
 
 def main(argv: Sequence[str] | None = None) -> Result:
     options = parser(__doc__)
-    options.add_argument("--size", type=int, default=96)
+    options.add_argument("--size", type=int, default=64)
     options.add_argument("--count", type=int, default=8, help="observations, and realisations")
     options.add_argument("--gain-error", type=float, default=0.0)
     args = options.parse_args(argv)
     ledger = Ledger(args.out, args.again)
     simulation = Simulation(
-        size=args.size, nchan=4, dynamic_range=1e3, integration=600, gain_error=args.gain_error
+        size=args.size, nchan=4, dynamic_range=1e3, integration=1200, gain_error=args.gain_error
     )
     inputs = [repr(simulation), args.count, args.set, package_digest()]
     with chdir(ledger.folder), casa_log():
@@ -51,7 +51,8 @@ def _measure(folder: Path, simulation: Simulation, count: int, words: list[str])
     models = []
     for draw in range(count):
         case = simulate(folder / str(draw), replace(simulation, noise_seed=draw))
-        parameters = case.parameters() | {"seed": 100 * draw, "nrealizations": 0 if draw else count}
+        parameters = case.parameters()
+        parameters.update(seed=100 * draw, nrealizations=0 if draw else count)
         thyperairi(**parameters | parse_assignments(words), imagename=str(case.folder / "out"))
         models.append(Product.open(case.folder / "out.model").cube())
     error, truth = Product.open(folder / "0" / "out.model.error").cube(), case.truth()

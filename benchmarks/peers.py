@@ -97,8 +97,8 @@ def _peer(ledger: Ledger, case: Case, name: str, limit: float | None) -> Result:
 
 def _print_scores(results: list[Result]) -> None:
     wsclean = {result["case"]: result for result in results if result["imager"] == "wsclean"}
-    header = ("Case", "Imager", "SNR", "logSNR", "sSNR", "Flux", "Iterations")
-    header += ("Time (s)", "Of WSClean's", "Peak memory (GB)")
+    header = ["Case", "Imager", "SNR", "logSNR", "sSNR", "Flux", "Iterations"]
+    header += ["Time (s)", "Of WSClean's", "Peak memory (GB)"]
     print_table(header, (_row(result, wsclean.get(result["case"])) for result in results))
 
 

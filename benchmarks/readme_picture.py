@@ -27,8 +27,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     options = parser(__doc__)
     default = Path(__file__).parent.parent / "docs" / "clean-and-hyperairi.png"
     options.add_argument("--picture", type=Path, default=default)
-    options.add_argument("--size", type=int, default=192)
-    options.add_argument("--integration", type=float, default=240, help="seconds a row")
+    options.add_argument("--size", type=int, default=128)
+    options.add_argument("--integration", type=float, default=480, help="seconds a row")
     args = options.parse_args(argv)
     ledger, picture = Ledger(args.out, args.again), args.picture.resolve()
     with chdir(ledger.folder), casa_log():
