@@ -157,10 +157,9 @@ def _resample(image: Image, size: int) -> NDArray[np.float64]:
 
     def overlap(length: int) -> NDArray[np.float64]:
         starts = np.arange(length) + (side - length) // 2
-        return np.diff(np.clip(edges[:, None] - starts, 0, 1), axis=0)
+        return np.asarray(np.diff(np.clip(edges[:, None] - starts, 0, 1), axis=0))
 
-    resampled: NDArray[np.float64] = overlap(image.shape[0]) @ image @ overlap(image.shape[1]).T
-    return resampled
+    return np.asarray(overlap(image.shape[0]) @ image @ overlap(image.shape[1]).T)
 
 
 def _deepen(image: NDArray[np.float64], dynamic_range: float) -> Image:
