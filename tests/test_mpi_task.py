@@ -2,30 +2,39 @@
 
 import json
 import re
+import runpy
+import shlex
 
 import numpy as np
 import pytest
-from mpi_launchers import mpicasa, mpich, start
+from mpi_launchers import TESTS, mpicasa, mpich, start
 from ms_factory import Window, make_ms
 from task_runs import FIELD, read, run
 
 from casa_hyperairi.casa.setup import load_casatools
 
-CHANNELS, FLAGGED, NITER = 5, 2, 30
-COMMON = FIELD | {"specmode": "mvc", "nchan": CHANNELS, "gridder": "wgridder", "nthreads": 1}
+PAGE = (TESTS.parent / "docs/mpi.md").read_text()
+MODEL = runpy.run_path(str(TESTS.parent / "benchmarks/mpi_model.py"))
+SIZE, CHANNELS, FLAGGED, NITER = 48, 5, 2, 30
+COMMON = FIELD | {"imsize": SIZE, "specmode": "mvc", "nchan": CHANNELS, "gridder": "wgridder"}
+COMMON |= {"nthreads": 1}
 COMMON |= {"weighting": "briggs", "perchanweightdensity": False, "niter": NITER, "seed": 3}
 JOINT, APART = ["hyperairi", "hyperusara"], ["airi", "usara"]
 
 EVERY_RANK = """
 import json, os, sys
 from casa_hyperairi import thyperairi
+from casa_hyperairi.parallel.world import world
 
-outcomes = {}
+outcomes, sent = {}, {}
 for name, parameters in json.loads(sys.argv[1]).items():
+    world().sent.clear()
     try:
         outcomes[name] = thyperairi(imagename=name, **{"parallel": True} | parameters)
     except Exception as error:
         outcomes[name] = f"{type(error).__name__}: {error}"
+    sent[name] = dict(world().sent)
+json.dump(sent, open(f"sent-{os.environ['PMI_RANK']}.json", "w"))
 json.dump(outcomes, open(f"outcomes-{os.environ['PMI_RANK']}.json", "w"))
 """
 
@@ -39,8 +48,7 @@ from casa_hyperairi.parallel.launch import launch
 from mpi_scenarios import error_on_one_rank
 
 parameters = json.loads(sys.argv[1])
-clean = {key: parameters[key] for key in ("vis", "imsize", "cell")} | {"specmode": "cube"}
-tclean(imagename="before", parallel=True, **clean)
+BEFORE
 home = os.getcwd()
 os.mkdir("elsewhere")
 os.chdir("elsewhere")
@@ -51,7 +59,7 @@ except Exception as error:
 thyperairi(imagename="it's here", parallel=True, **parameters)
 os.chdir(home)
 thyperairi(imagename="alone", **parameters | {"niter": 0})
-tclean(imagename="after", parallel=True, **clean)
+AFTER
 """
 
 
@@ -89,13 +97,57 @@ def assert_same(imagename, reference, suffixes=("model", "image", "psf", "model.
         assert np.array_equal(got.valid, expected.valid)
 
 
-def test_more_ranks_than_planes_give_the_serial_images(serial, tmp_path):
-    calls, names = {"missing": parameters(serial, "usara", vis="missing.ms")}, JOINT + APART
-    outcomes = on_ranks(7, calls | {name: parameters(serial, name) for name in names}, tmp_path)
-    assert re.match(r"\w+Error: .*missing\.ms", outcomes["missing"])
-    for name in names:
-        assert outcomes[name]["iterations"] == NITER, outcomes[name]
-        assert_same(tmp_path / name, serial / name)
+@pytest.fixture(scope="module")
+def seven(serial, tmp_path_factory):
+    """The folder and outcomes of a failing call and then all algorithms, on seven ranks."""
+    folder = tmp_path_factory.mktemp("seven")
+    calls = {"missing": parameters(serial, "usara", vis="missing.ms")}
+    calls |= {name: parameters(serial, name) for name in JOINT + APART}
+    return folder, on_ranks(7, calls, folder)
+
+
+@pytest.mark.parametrize("name", JOINT + APART)
+def test_more_ranks_than_planes_give_the_serial_images(serial, seven, name):
+    folder, outcomes = seven
+    assert outcomes[name]["iterations"] == NITER, outcomes[name]
+    assert_same(folder / name, serial / name)
+    # Over hundreds of iterations any difference at all would grow beyond the tolerance.
+    assert np.array_equal(read(folder / name, "model").pixels, read(serial / name, "model").pixels)
+
+
+def test_an_error_of_the_task_reaches_every_rank(seven):
+    assert re.match(r"\w+Error: .*missing\.ms", seven[1]["missing"])
+
+
+@pytest.mark.parametrize("name", JOINT + APART)
+def test_traffic_follows_the_model(seven, name):
+    sent = json.loads((seven[0] / "sent-1.json").read_text())[name]
+    job = MODEL["Job"](SIZE, CHANNELS, 7, 0, name)
+    assert sent.get("exchange", 0) == NITER * job.border_bytes()
+    # The weights' density and the final spectral fit are summed once.
+    assert sent["sum"] == pytest.approx(NITER * job.sum_bytes(), rel=0.1, abs=32 * job.image)
+    assert sent["fetch"] <= 5 * job.image
+
+
+def test_the_manual_gives_the_models_figures(capsys):
+    for size, planes in (("4096", "8"), ("16384", "64")):
+        MODEL["main"]([size, planes, "--ranks", planes, "--visibilities", "5e7"])
+    assert capsys.readouterr().out in PAGE
+    for name, images in MODEL["IMAGES_PER_PLANE"].items():
+        assert f"| `'{name}'` | ({images} n + {MODEL['IMAGES_PER_RANK'][name]}) I" in PAGE
+
+
+@pytest.mark.parametrize(
+    "block", re.findall(r"```sh\n(.*?)```", PAGE, re.DOTALL), ids=["mpiexec", "srun"]
+)
+def test_the_manuals_commands_run(serial, tmp_path, block):
+    (tmp_path / "target.ms").symlink_to(serial / "data.ms")
+    words = shlex.split(block.replace("\\\n", "").partition("casa-hyperairi image")[2])
+    given = dict(word.split("=") for word in words) | {"imsize": "32", "niter": "0"}
+    command = ["-m", "casa_hyperairi", "image", *map("=".join, given.items())]
+    done = start(mpich(2), *command, cwd=tmp_path)
+    assert done.returncode == 0, done.stdout
+    assert read(tmp_path / given["imagename"], "psf").pixels.max() == pytest.approx(1, abs=1e-3)
 
 
 def test_a_run_goes_on_with_another_number_of_ranks(serial, tmp_path):
@@ -113,7 +165,11 @@ def test_a_run_goes_on_with_another_number_of_ranks(serial, tmp_path):
 
 def test_casas_servers_take_part_between_two_runs_of_tclean(serial, tmp_path):
     arguments = json.dumps(parameters(serial, "hyperairi"))
-    done = start(mpicasa(3), "-c", CLIENT, arguments, cwd=tmp_path)
+    (tmp_path / "target.ms").symlink_to(serial / "data.ms")
+    example = re.search(r"```python\n(.*?)```", PAGE, re.DOTALL)[1]
+    before, _, after = example.rstrip().rpartition("\n")
+    script = CLIENT.replace("BEFORE", before).replace("AFTER", after)
+    done = start(mpicasa(3), "-c", script, arguments, cwd=tmp_path)
     assert done.returncode == 0, done.stdout
     assert done.stdout.count("caught DataError('Plane 3 is unreadable.')") == 1
     assert_same(tmp_path / "elsewhere/it's here", serial / "hyperairi")
