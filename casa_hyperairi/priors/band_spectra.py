@@ -9,7 +9,7 @@ from casa_hyperairi.priors.spectral_correction import CONTINUUM_LIMIT
 from casa_hyperairi.solver.settings import PriorSettings
 from casa_hyperairi.solver.spectral_fit import Spectra, SpectralFit
 
-TUNE = dict(every=2, tie=1.0, first=2, ns=1.0, tl=1.0)
+REFIT_EVERY = 2
 HELD = 12
 """Iterations for which an initial index from the user stands."""
 
@@ -28,7 +28,7 @@ class BandSpectra:
         alpha = zero + np.float32(np.nan) if given is None else zero + given
         self._fixed = np.isfinite(alpha) & settings.fix_alpha
         self._first = Spectra(np.nan_to_num(alpha).astype(np.float32), zero, self._fit.centre)
-        self._first_fit = 0 if given is None else HELD
+        self._first_fit = REFIT_EVERY if given is None else HELD
         self._spectra = self._first
 
     def gain(self, lower: int) -> Image:
@@ -42,13 +42,13 @@ class BandSpectra:
         """Refit if it is time to, and draw `noisy` towards the fitted spectra. Collective."""
         if step.iteration == 0:
             self._adopt(self._first.alpha, self._first.beta)
-        if step.iteration < max(self._first_fit, TUNE["first"]) or step.iteration % TUNE["every"]:
+        if step.iteration < self._first_fit or step.iteration % REFIT_EVERY:
             return
         moments = self._fit.moments(noisy)
-        fitted = self._fit.spectra(moments, TUNE["ns"] * _band_noise(step.noise))
+        fitted = self._fit.spectra(moments, _band_noise(step.noise))
         alpha = np.where(self._fixed, self._spectra.alpha, fitted.alpha)
         self._adopt(alpha, np.where(self._fixed, np.float32(0), fitted.beta))
-        if self._settings.continuum and TUNE["tie"]:
+        if self._settings.continuum:
             self._tie(noisy, self._fit.intensity(moments, self._spectra), step.noise)
 
     def _tie(self, noisy: Cube, intensity: Image, noise: Vector) -> None:
@@ -56,9 +56,9 @@ class BandSpectra:
         band = self._band
 
         def draw(k: int) -> None:
-            limit = TUNE["tl"] * CONTINUUM_LIMIT * float(noise[band.mine][k])
+            limit = CONTINUUM_LIMIT * float(noise[band.mine][k])
             smooth = intensity * self._spectra.ratio(band.planes[k].frequency, self._fit.centre)
-            noisy[k] += TUNE["tie"] * (smooth - noisy[k]).clip(-limit, limit)
+            noisy[k] += (smooth - noisy[k]).clip(-limit, limit)
 
         band.map(draw, range(len(noisy)))
 

@@ -11,11 +11,10 @@ from casa_hyperairi.priors.prior import Schedule, State, Step
 from casa_hyperairi.priors.shelf import load_shelf
 from casa_hyperairi.priors.spectral_correction import CONTINUUM_LIMIT, LINE_LIMIT
 from casa_hyperairi.priors.window import Side, network_inputs
-from casa_hyperairi.solver.acceleration import LAST_HEADROOM
+from casa_hyperairi.solver.acceleration import ANNEALING_DEGREE, last_headroom
 from casa_hyperairi.solver.settings import PriorSettings
 from casa_hyperairi.stopwatch import Stopwatch
 
-TUNE = dict(shared=6, single=0)
 MOST_SHARED = 6
 """The most planes over which the denoiser counts on noise to average down."""
 
@@ -24,7 +23,7 @@ class LearnedPrior:
     """Denoises every plane with the network that its dynamic range selects."""
 
     schedule = Schedule(
-        last_headroom=LAST_HEADROOM, least_settling=20, most_settling=48, tolerance=2e-3
+        last_headroom=last_headroom(ANNEALING_DEGREE), least_settling=20, most_settling=48, tolerance=2e-3
     )
 
     def __init__(self, band: Band, settings: PriorSettings, stopwatch: Stopwatch) -> None:
@@ -33,7 +32,7 @@ class LearnedPrior:
         self._spectra = BandSpectra(band, settings) if joint and band.size > 1 else None
         # A lone plane has no neighbours, and of the built-in networks AIRI's is trained for that.
         windowed = joint and (band.size > 1 or settings.shelf is not None)
-        self._shelf = load_shelf(settings.shelf, 3 if windowed and not TUNE["single"] else 1)
+        self._shelf = load_shelf(settings.shelf, 3 if windowed else 1)
         device = inference.choose_device(settings.device)
         for network in self._shelf.networks:
             inference.prepare(network, device)
@@ -106,4 +105,4 @@ def _shared_noise(planes: int, floor: float) -> float:
     them, and does not.
     """
     thermal = floor**-2
-    return float(np.sqrt(1 - thermal + thermal / min(planes, TUNE["shared"])))
+    return float(np.sqrt(1 - thermal + thermal / min(planes, MOST_SHARED)))

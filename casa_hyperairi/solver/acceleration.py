@@ -8,18 +8,23 @@ Array = TypeVar("Array", bound=Any)
 MOMENTUM = 0.9
 """The cap on Nesterov's momentum."""
 
-COOLING = 0.9
+COOLING = 0.88
 """Each iteration of annealing multiplies the denoiser's noise level by this."""
 
-ANNEALING_DEGREE = 3
+ANNEALING_DEGREE = 6
 """PSF convolutions in one forward step while annealing; one is used afterwards."""
 
-LAST_HEADROOM = 2.4
-"""Annealing ends from here. Its forward step is six times as long on weakly measured modes, so
-at this headroom it already weighs prior against data as the final level does with a short step."""
+
+def last_headroom(degree: int) -> float:
+    """Return the headroom from which annealing with this degree drops to the final level.
+
+    Its forward step is longer on weakly measured modes by the square of this, so there it already
+    weighs prior against data as the final level does with a step of degree 1.
+    """
+    return float((degree * (degree + 1) / 2) ** 0.5)
 
 
-def cooled(headroom: Array, cooling: Any, last: float = LAST_HEADROOM) -> Array:
+def cooled(headroom: Array, cooling: Any, last: float) -> Array:
     """Return the next iteration's noise level over the final one."""
     lower = headroom * cooling
     return lower * (lower >= last) + 1.0 * (lower < last)  # type: ignore[no-any-return]

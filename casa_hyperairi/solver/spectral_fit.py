@@ -17,7 +17,12 @@ STEEPEST = 6.0
 """The largest |alpha|."""
 MOST_CURVED = 2.0
 """The largest |beta|."""
-TUNE = dict(k=0.6, ea=0.07, eb=0.1, g=3.0, kb=1.0)
+FINEST = 0.3
+"""The scale on which alpha may vary, as a share of the finest beam. Beta has the whole beam."""
+ALPHA_NOISE, BETA_NOISE = 0.04, 0.1
+"""A pixel whose own estimate is noisier than this leans mainly on its surroundings."""
+POOLING = 5.0
+"""How much more an estimate is trusted at half the resolution."""
 
 
 @dataclass(frozen=True)
@@ -67,11 +72,10 @@ class SpectralFit:
         sums = np.zeros((3, *self._band.shape))
         mine = self._band.mine
         for plane, weight, offset in zip(cube, self.weights[mine], self.offsets[mine], strict=True):
-            # Double precision makes the rounded sums the same however planes are dealt to ranks.
-            term = np.multiply(plane, weight, dtype=np.float64)
-            for total in sums:
-                total += term
-                term *= offset / (self.span or 1.0)
+            # Single-precision terms add up exactly in double precision, in any order, so the sums
+            # are the same however planes are dealt to ranks.
+            for power, total in enumerate(sums):
+                total += plane * float(weight * (offset / (self.span or 1.0)) ** power)
         return self._band.comm.sum(sums).astype(np.float32)
 
     def spectra(self, moments: Cube, noise: float) -> Spectra:
@@ -84,7 +88,7 @@ class SpectralFit:
             return Spectra(zero, zero, self.centre)
         total, first, second = (self.smooth(moment / noise) for moment in moments)
         total = total.clip(0)
-        mean = _steady_ratio(first, total, 1 / (TUNE["ea"] * self.span))
+        mean = _steady_ratio(first, total, 1 / (ALPHA_NOISE * self.span))
         alpha, square, skew, leverage = _look_up(
             mean, self._mean, [self._alphas, self._square, self._skew, self._leverage]
         )
@@ -93,15 +97,15 @@ class SpectralFit:
         # Curvature shows in the second moment, beyond what each pixel's own slope puts there.
         excess = second - square * total - skew * (first - mean * total)
         excess, total = (
-            ndimage.gaussian_filter(x, TUNE["kb"] * self.beam_sigma) for x in (excess, total)
+            ndimage.gaussian_filter(x, self.beam_sigma) for x in (excess, total)
         )
-        beta = _steady_ratio(excess, total * leverage, 1 / (TUNE["eb"] * self.span**2))
+        beta = _steady_ratio(excess, total * leverage, 1 / (BETA_NOISE * self.span**2))
         beta = (beta / self.span**2).clip(-MOST_CURVED, MOST_CURVED)
         return Spectra(alpha - beta * skew * self.span, beta, self.centre)
 
     def smooth(self, image: Image) -> Image:
         """Blur to the finest scale on which spectra may vary."""
-        return np.asarray(ndimage.gaussian_filter(image, TUNE["k"] * self.beam_sigma, truncate=3.0))
+        return np.asarray(ndimage.gaussian_filter(image, FINEST * self.beam_sigma, truncate=3.0))
 
     def intensity(self, moments: Cube, spectra: Spectra) -> Image:
         """Return the brightness at `centre` that gives the band mean `moments[0]`."""
@@ -144,7 +148,7 @@ def _fill(weighted: Image, trust: Image) -> Image:
     if max(trust.shape) <= 2:
         return np.full_like(trust, weighted.sum() / (trust.sum() + 1e-3))
     coarse_weighted, coarse_trust = _halve(weighted), _halve(trust)
-    gain = TUNE["g"] / (1 + (TUNE["g"] - 1) * coarse_trust)
+    gain = POOLING / (1 + (POOLING - 1) * coarse_trust)
     coarse = _fill(coarse_weighted * gain, coarse_trust * gain)
     return np.asarray(weighted + (1 - trust) * _double(coarse, trust.shape))
 

@@ -35,8 +35,8 @@ units of the final noise level; numbers are (1, 1, 1)."""
 class Episodes:
     """A pool of problems with `planes` planes each."""
 
-    def __init__(self, seed: int, planes: int) -> None:
-        self.planes = planes
+    def __init__(self, seed: int, planes: int, degree: int = acceleration.ANNEALING_DEGREE) -> None:
+        self.planes, self._degree = planes, degree
         self.problems: list[Problem] = []
         self._seed = seed
         self._arrays: dict[int, tuple[list[float], list[Coverage]]] = {}
@@ -91,6 +91,7 @@ class Episodes:
         numbers = {
             "headroom": 1 if plain else max(1, first * log_uniform(rng, 0.35, 1.25)),
             "cooling": rng.uniform(0.86, 0.93),
+            "degree": self._degree,
             "age": 0,
             "settled": 0,
             "lifetime": 150 if plain else rng.uniform(15, 35) if rng.random() < 0.95 else 300,
@@ -146,6 +147,7 @@ class _SymmetricConvolution(torch.autograd.Function):
 def iterate(network: Network, state: Problem, rng: Generator) -> Batch:
     """Take one iteration of the solver on stacked problems, in place. Return what the network saw."""
     model, level = state["model"], state["headroom"]
+    degree = int(state["degree"].max())
     push = torch.minimum(acceleration.momentum(state["age"]), state["momentum"])
     ahead = model + push * (model - state["previous"])
 
@@ -155,12 +157,12 @@ def iterate(network: Network, state: Problem, rng: Generator) -> Batch:
     residual = state["dirty"] - blur(ahead)
     change = acceleration.descent(residual, blur, 1.0, 1)
     if (level > 1).any():
-        faster = acceleration.descent(residual, blur, 1.0, acceleration.ANNEALING_DEGREE)
+        faster = acceleration.descent(residual, blur, 1.0, degree)
         change = torch.where(level > 1, faster, change)
     denoised, seen = _denoise(network, (ahead + change) / level, state, rng)
     state["model"], state["previous"], state["age"] = denoised * level, model, state["age"] + 1
     state["settled"] = state["settled"] + (level == 1)
-    state["headroom"] = acceleration.cooled(level, state["cooling"])
+    state["headroom"] = acceleration.cooled(level, state["cooling"], acceleration.last_headroom(degree))
     return seen
 
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from casa_hyperairi.errors import ParameterError
+from casa_hyperairi.solver.acceleration import ANNEALING_DEGREE
 
 Stage = Literal["l1", "iteration", "jacobian"]
 
@@ -20,6 +21,8 @@ class Recipe:
     """L1 loss on white noise."""
     iteration_steps: int = 0
     """Inside the iteration (see `episodes`)."""
+    degree: int = ANNEALING_DEGREE
+    """PSF convolutions in that iteration's forward step while it anneals."""
     jacobian_steps: int = 0
     """The loss of the stage before, plus the Jacobian regulariser."""
     kappa: float = 0.05
@@ -34,6 +37,8 @@ class Recipe:
             raise ParameterError("No stage may have negative steps, and one must have some.")
         if self.iteration_steps and self.architecture != "compact":
             raise ParameterError("--iteration-steps needs --architecture compact.")
+        if self.degree < 1:
+            raise ParameterError("--degree must be 1 or more.")
         if not 0 < self.sigma < 1:
             raise ParameterError("--sigma is the noise for a peak of 1: give a value in (0, 1).")
         if not (0 < self.batch <= 64 and 0 < self.learning_rate < 1):

@@ -44,7 +44,7 @@ class Trainer:
         if initial:
             _inherit(self.network, initial)
         self._optimiser = Optimiser(self.network)
-        self._episodes = Episodes(recipe.seed, planes=recipe.channels)
+        self._episodes = Episodes(recipe.seed, recipe.channels, recipe.degree)
         if self._resume.exists():
             self._restore()
         elif output.exists():
