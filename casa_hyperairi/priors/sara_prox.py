@@ -67,12 +67,13 @@ class SaraProx:
         self._band.map(lambda plane: fill(plane, trial[plane]), range(len(trial)))
         if not self._joint:
             return np.abs(trial)
-        # Single-precision squares add up exactly in double precision, so the norms do not depend on
-        # how planes are dealt to ranks. Momentum would grow one bit to a thousandth of the image.
+        # The norms must not depend on how planes are dealt to ranks, as momentum grows one bit to a
+        # thousandth of the image. Single-precision squares almost always add up exactly in double
+        # precision, and rounding after the root, not before, avoids ties when they do not.
         energy = np.zeros(trial.shape[1], np.float64)
         for coefficients in trial:
             _add_squares(coefficients, energy)
-        return np.sqrt(self._band.comm.sum(energy).astype(np.float32))[None]
+        return np.sqrt(self._band.comm.sum(energy)).astype(np.float32)[None]
 
     def _analyse(self, basis: int, cube: Cube, plane: int, trial: Floats) -> None:
         trial[:] = 0
