@@ -88,7 +88,7 @@ def _scores(case: Case, name: str) -> Result:
 
 
 def _coverage(case: Case) -> list[int]:
-    """Return how many unmasked pixels of the true sky lie within the error, and how many there are."""
+    """Count the true sky's unmasked pixels that lie within the error, and all of them."""
     alpha, error = (
         Product.open(case.folder / f"out.{s}").cube()[0] for s in ("alpha", "alpha.error")
     )

@@ -49,7 +49,7 @@ def test_neighbouring_sources_keep_their_own_indices_and_empty_sky_is_masked():
 
 def test_the_error_grows_as_the_source_fades():
     errors = [maps_of(BAND, cube_of(BAND, level, -0.7, 0.0)).alpha_error for level in (1, 1e-4)]
-    assert (0 < errors[0]).all()
+    assert (errors[0] > 0).all()
     assert (3 * errors[0] < errors[1]).all()
 
 

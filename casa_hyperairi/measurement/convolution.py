@@ -37,7 +37,7 @@ def padded_convolution(
     padded: tuple[int, int],
     nthreads: int = 1,
 ) -> NDArray[np.float32]:
-    """Pad the last two axes with zeros, filter by an unnormalised half-plane transform, and crop."""
+    """Zero-pad the last two axes, filter by an unnormalised half-plane transform, and crop."""
     *batch, nx, ny = images.shape
     x_axis, y_axis = (len(batch),), (len(batch) + 1,)
     rows = np.zeros((*batch, nx, padded[1]), np.float32)

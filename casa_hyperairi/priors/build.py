@@ -33,7 +33,7 @@ def build_prior(band: Band, settings: PriorSettings, stopwatch: Stopwatch | None
     if settings.deconvolver in ("hyperusara", "usara"):
         from casa_hyperairi.priors.sara import SaraPrior
 
-        return SaraPrior(band, joint=settings.deconvolver == "hyperusara")
+        return SaraPrior(band, settings.deconvolver == "hyperusara", stopwatch)
     from casa_hyperairi.priors.learned import LearnedPrior
 
     return LearnedPrior(band, settings, stopwatch or Stopwatch())

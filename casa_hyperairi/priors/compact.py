@@ -86,7 +86,7 @@ class CompactNetwork(nn.Module):
             self.levels.weight[:, 4:] = 0
 
     def forward(self, mean: Tensor, others: Tensor | None, context: Tensor) -> Tensor:
-        """Denoise `mean` (batch, 1, H, W); `others` holds the two pulls. Both are in noise units."""
+        """Denoise `mean` (batch, 1, H, W), in noise units; `others` holds the two pulls."""
         dtype = _compute_type(mean, self.head)
         levels = (mean.abs() + 1).log().copysign(mean)
         levels = _fold((levels if others is None else torch.cat([levels, others], dim=1)).to(dtype))

@@ -37,7 +37,7 @@ class DnCnn(nn.Module):
 
 
 class FixedLevel(nn.Module):
-    """Lets a network trained at noise `sigma` on skies of peak 1 be called in units of the noise."""
+    """A network trained at noise `sigma` on skies of peak 1, called in units of the noise."""
 
     stride = 1
 

@@ -20,7 +20,7 @@ def in_facets(
         inputs = np.pad(inputs, ((0, 0), (0, -nx % stride), (0, -ny % stride)), mode="edge")
     if max(inputs.shape[1:]) <= size:
         return network(inputs)[:nx, :ny]
-    output = np.empty(inputs.shape[1:], np.float32)
+    output: Image = np.empty_like(inputs[0], order="C")
     for rows, seen_rows, kept_rows in _spans(output.shape[0], size, stride, halo):
         for columns, seen_columns, kept_columns in _spans(output.shape[1], size, stride, halo):
             output[rows, columns] = network(inputs[:, seen_rows, seen_columns])[

@@ -23,7 +23,10 @@ class LearnedPrior:
     """Denoises every plane with the network that its dynamic range selects."""
 
     schedule = Schedule(
-        last_headroom=last_headroom(ANNEALING_DEGREE), least_settling=20, most_settling=48, tolerance=2e-3
+        last_headroom=last_headroom(ANNEALING_DEGREE),
+        least_settling=20,
+        most_settling=48,
+        tolerance=2e-3,
     )
 
     def __init__(self, band: Band, settings: PriorSettings, stopwatch: Stopwatch) -> None:
@@ -81,7 +84,7 @@ class LearnedPrior:
             lower = Side(below, self._spectra.gain(index - 1), ratio)
         if self._spectra and above is not None:
             ratio = float(noise[index + 1] / noise[index])
-            upper = Side(above, 1 / self._spectra.gain(index), ratio)
+            upper = Side(above, np.reciprocal(self._spectra.gain(index)), ratio)
         return [lower, upper]
 
     def state(self) -> State:

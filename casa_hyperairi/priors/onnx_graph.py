@@ -46,7 +46,8 @@ class OnnxGraph(nn.Module):
             for node, option in zip(graph.node, options, strict=True)
         ]
         inputs = [each.name for each in graph.input if each.name not in constants]
-        kernels = [constants.get(node.input[1]) for node in graph.node if node.op_type == "Conv"]
+        named = (node.input[1] for node in graph.node if node.op_type == "Conv")
+        kernels = [constants[name] for name in named if name in constants]
         problem = _unsupported(self._nodes, constants)
         if not problem and (len(inputs) != 1 or len(graph.output) != 1 or not kernels):
             problem = "does not map one image to one image by convolutions"

@@ -39,7 +39,7 @@ def network_inputs(
         pulls = [pull(centre, *side, limit * level) for side in sides]
         images = [sum(pulls, centre), *pulls][: network.channels]
     else:
-        mean = sum((side.image * side.gain for side in sides), centre) / 3
+        mean = np.asarray((below.image * below.gain + centre + above.image * above.gain) / 3)
         images = [mean, below.image, centre, above.image]
     inputs = np.stack(images, dtype=np.float32)
     inputs /= level

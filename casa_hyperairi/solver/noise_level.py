@@ -44,7 +44,7 @@ class NoiseLevel:
     @property
     def factor(self) -> Vector:
         """The level over the heuristic noise, for each plane."""
-        return self.headroom * np.array(self.floor)
+        return np.array(self.floor, np.float64) * self.headroom
 
     def remaining(self, schedule: Schedule) -> int:
         """Return the iterations of annealing still to come."""

@@ -147,13 +147,13 @@ class Run:
     def _retreat(self) -> None:
         if self.course.retreats == MOST_RETREATS:
             raise HyperAiriError(
-                f"The iteration diverged {MOST_RETREATS + 1} times, even with short steps. If shelf "
-                "names your own denoisers, they are not stable on these data: leave shelf empty, "
-                "raise noisescale, or use deconvolver='hyperusara'."
+                f"The iteration diverged {MOST_RETREATS + 1} times, even with short steps. If "
+                "shelf names your own denoisers, they are not stable on these data: leave shelf "
+                "empty, raise noisescale, or use deconvolver='hyperusara'."
             )
         self.course.retreats += 1
         logger.warning(
-            "The iteration diverged at step %d; starting again with shorter steps and less momentum.",
+            "Iteration %d diverged; starting again with shorter steps and less momentum.",
             self.course.iteration,
         )
         self._begin()

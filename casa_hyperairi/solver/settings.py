@@ -35,7 +35,7 @@ class PriorSettings:
     continuum: bool = True
     """Spectra are smooth (specmode 'mvc' or 'mfs'), so the whole band may be tied together."""
     alpha: Image | float | Literal["dirty"] | None = None
-    """The spectral index to start from: a map (NaN where unknown), a number, or the dirty cube's."""
+    """The index to start from: a map (NaN where unknown), a number, or the dirty cube's."""
     fix_alpha: bool = False
     shelf: Path | None = None
     facetsize: int | None = None

@@ -12,6 +12,7 @@ from scipy import ndimage
 
 from casa_hyperairi.arrays import Cube, Image, Vector
 from casa_hyperairi.parallel.band import Band
+from casa_hyperairi.solver.pooling import steady_ratio
 
 STEEPEST = 6.0
 """The largest |alpha|."""
@@ -21,8 +22,6 @@ FINEST = 0.3
 """The scale on which alpha may vary, as a share of the finest beam. Beta has the whole beam."""
 ALPHA_NOISE, BETA_NOISE = 0.04, 0.1
 """A pixel whose own estimate is noisier than this leans mainly on its surroundings."""
-POOLING = 5.0
-"""How much more an estimate is trusted at half the resolution."""
 
 
 @dataclass(frozen=True)
@@ -88,7 +87,7 @@ class SpectralFit:
             return Spectra(zero, zero, self.centre)
         total, first, second = (self.smooth(moment / noise) for moment in moments)
         total = total.clip(0)
-        mean = _steady_ratio(first, total, 1 / (ALPHA_NOISE * self.span))
+        mean = steady_ratio(first, total, 1 / (ALPHA_NOISE * self.span))
         alpha, square, skew, leverage = _look_up(
             mean, self._mean, [self._alphas, self._square, self._skew, self._leverage]
         )
@@ -96,10 +95,8 @@ class SpectralFit:
             return Spectra(alpha, zero, self.centre)
         # Curvature shows in the second moment, beyond what each pixel's own slope puts there.
         excess = second - square * total - skew * (first - mean * total)
-        excess, total = (
-            ndimage.gaussian_filter(x, self.beam_sigma) for x in (excess, total)
-        )
-        beta = _steady_ratio(excess, total * leverage, 1 / (BETA_NOISE * self.span**2))
+        excess, total = (ndimage.gaussian_filter(x, self.beam_sigma) for x in (excess, total))
+        beta = steady_ratio(excess, total * leverage, 1 / (BETA_NOISE * self.span**2))
         beta = (beta / self.span**2).clip(-MOST_CURVED, MOST_CURVED)
         return Spectra(alpha - beta * skew * self.span, beta, self.centre)
 
@@ -132,41 +129,3 @@ def _look_up(values: Image, keys: Vector, tables: list[Vector]) -> list[Image]:
     position -= np.floor(position)
     uniform = [np.interp(grid, keys, table).astype(np.float32) for table in tables]
     return [table[cell] + position * np.diff(table)[cell] for table in uniform]
-
-
-def _steady_ratio(numerator: Image, denominator: Image, enough: float) -> Image:
-    """Divide, leaning on ever wider surroundings where the denominator is below `enough`.
-
-    Each pixel's say is capped, so a bright source does not set the spectrum of faint ones nearby.
-    """
-    scale = denominator / (denominator * denominator + enough**2)
-    return _fill(numerator * scale, denominator * scale)
-
-
-def _fill(weighted: Image, trust: Image) -> Image:
-    """Return `weighted` + (1 - `trust`) times the same estimate at half the resolution."""
-    if max(trust.shape) <= 2:
-        return np.full_like(trust, weighted.sum() / (trust.sum() + 1e-3))
-    coarse_weighted, coarse_trust = _halve(weighted), _halve(trust)
-    gain = POOLING / (1 + (POOLING - 1) * coarse_trust)
-    coarse = _fill(coarse_weighted * gain, coarse_trust * gain)
-    return np.asarray(weighted + (1 - trust) * _double(coarse, trust.shape))
-
-
-def _halve(image: Image) -> Image:
-    for _ in range(2):
-        rows = np.concatenate([image[:1], image, image[-1:], image[-1:]])[
-            : len(image) + 2 + len(image) % 2
-        ]
-        image = ((rows[:-3:2] + rows[3::2]) * 0.125 + (rows[1:-2:2] + rows[2:-1:2]) * 0.375).T
-    return image
-
-
-def _double(image: Image, shape: tuple[int, ...]) -> Image:
-    for length in shape:
-        rows = np.concatenate([image[:1], image, image[-1:]])
-        doubled = np.empty((2 * len(image), image.shape[1]), np.float32)
-        doubled[0::2] = 0.75 * image + 0.25 * rows[:-2]
-        doubled[1::2] = 0.75 * image + 0.25 * rows[2:]
-        image = doubled[:length].T
-    return image

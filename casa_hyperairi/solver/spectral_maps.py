@@ -7,7 +7,14 @@ import numpy as np
 from casa_hyperairi.arrays import Cube, Image, Mask
 from casa_hyperairi.parallel.band import Band
 from casa_hyperairi.solver.outcome import Solution
-from casa_hyperairi.solver.spectral_fit import SpectralFit
+from casa_hyperairi.solver.spectral_fit import STEEPEST, SpectralFit
+
+FAINTEST = 3.0
+"""The least brightness at which spectra are given, over the noise of the band's mean."""
+LARGEST_ERROR = 2.0
+ERROR_SCALE = 0.15
+"""Set on simulations so that 68% of pixels lie within the error. It falls only as the square root
+of the brightness, because faint pixels share their fit over a wider area."""
 
 
 @dataclass(frozen=True)
@@ -30,8 +37,11 @@ def spectral_maps(band: Band, solution: Solution, reffreq: float) -> SpectralMap
     spectra = fit.spectra(moments, noise)
     intensity = fit.intensity(moments, spectra) * spectra.ratio(reffreq, fit.centre)
     alpha = spectra.alpha + 2 * spectra.beta * float(np.log(reffreq / fit.centre))
-    error = noise / (fit.smooth(moments[0]) + noise) / (fit.span or 1.0)
-    valid = (moments[0] > 3 * noise) & (fit.span > 0)
+    depth = moments[0] / noise
+    error = ERROR_SCALE / (fit.span or 1.0) / np.sqrt(depth.clip(1))
+    # A fit that ends at its bound has met something other than a power law.
+    measured = (error < LARGEST_ERROR) & (abs(spectra.alpha) < 0.98 * STEEPEST)
+    valid = (depth > FAINTEST) & measured & (fit.span > 0)
     return SpectralMaps(intensity, alpha, error, spectra.beta, valid)
 
 

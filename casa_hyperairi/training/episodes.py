@@ -145,7 +145,7 @@ class _SymmetricConvolution(torch.autograd.Function):
 
 
 def iterate(network: Network, state: Problem, rng: Generator) -> Batch:
-    """Take one iteration of the solver on stacked problems, in place. Return what the network saw."""
+    """Take one iteration of stacked problems, in place. Return what the network saw."""
     model, level = state["model"], state["headroom"]
     degree = int(state["degree"].max())
     push = torch.minimum(acceleration.momentum(state["age"]), state["momentum"])
@@ -162,7 +162,9 @@ def iterate(network: Network, state: Problem, rng: Generator) -> Batch:
     denoised, seen = _denoise(network, (ahead + change) / level, state, rng)
     state["model"], state["previous"], state["age"] = denoised * level, model, state["age"] + 1
     state["settled"] = state["settled"] + (level == 1)
-    state["headroom"] = acceleration.cooled(level, state["cooling"], acceleration.last_headroom(degree))
+    state["headroom"] = acceleration.cooled(
+        level, state["cooling"], acceleration.last_headroom(degree)
+    )
     return seen
 
 

@@ -1,4 +1,4 @@
-"""The norm of the Jacobian of Q = 2 D - I. The denoiser D is firmly non-expansive where it is <= 1."""
+"""The norm of the Jacobian of 2 D - I. A denoiser D is firmly non-expansive where it is <= 1."""
 
 from collections.abc import Callable
 
