@@ -25,8 +25,9 @@ class LearnedPrior:
     schedule = Schedule(
         last_headroom=last_headroom(ANNEALING_DEGREE),
         least_settling=20,
-        most_settling=48,
+        most_settling=100,
         tolerance=2e-3,
+        tether=0.02,
     )
 
     def __init__(self, band: Band, settings: PriorSettings, stopwatch: Stopwatch) -> None:

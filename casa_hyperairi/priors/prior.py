@@ -61,6 +61,9 @@ class Schedule:
     most_settling: int = 200
     """Iterations after annealing at which a run with the default tolerance ends regardless."""
     tolerance: float = 3e-4
+    tether: float = 0.0
+    """Iterations beyond the default stop are drawn back by this share to the last major cycle's
+    model. That bounds their drift along directions that the data do not measure."""
 
 
 class Prior(Protocol):

@@ -21,6 +21,8 @@ class Stride:
     """Of the Chebyshev polynomial; 1 is a plain gradient step."""
     step: Vector
     """The gradient step of degree 1, for each of my planes."""
+    tether: float = 0.0
+    """The share by which the result is drawn to the model of the last major cycle."""
 
 
 @dataclass(frozen=True)
@@ -62,6 +64,8 @@ def forward_backward(
         residual = data.residual(k, ahead)
         scale = 4 / 3 / float(stride.step[k])
         noisy[k] = ahead + descent(residual, partial(data.convolve, k), scale, stride.degree)
+        if stride.tether:
+            noisy[k] += stride.tether * (data.anchor[k] - noisy[k])
         return measure(residual, None if support is None else support[k])
 
     misfit = Misfit.gather(band, band.map(forward, range(len(model))))

@@ -14,7 +14,7 @@ from casa_hyperairi.solver.forward_backward import Misfit, measure
 from casa_hyperairi.solver.outcome import Progress, Solution
 from casa_hyperairi.solver.run import Run
 from casa_hyperairi.solver.settings import SolverSettings
-from casa_hyperairi.solver.stopping import convergence, depth_reached, tolerance
+from casa_hyperairi.solver.stopping import convergence, depth_reached
 from casa_hyperairi.stopwatch import Stopwatch
 
 logger = logging.getLogger(__name__)
@@ -74,10 +74,10 @@ def _out_of_iterations(run: Run) -> bool:
 
 def _stop_at_once(run: Run) -> tuple[str, Cube] | None:
     """Return the reason and residual of a run that has nothing to do."""
-    settings, met = run.settings, run.course.converged_at
+    settings, ending = run.settings, run.course.ending
     reason = None
-    if met is not None and met <= tolerance(run):
-        reason = "converged"
+    if ending and ending[1] == settings.tolerance:
+        reason = ending[0]
     elif _out_of_iterations(run):
         reason = "niter"
     elif settings.nmajor == 0:
@@ -92,28 +92,25 @@ def _stop_at_once(run: Run) -> tuple[str, Cube] | None:
 
 def _review(run: Run, misfit: Misfit) -> tuple[str, Cube] | None:
     """Run a major cycle if one is due. Return the reason and residual if the run is over."""
-    data, settings, iteration = run.data, run.settings, run.course.iteration
-    most = MOST_CYCLES if settings.nmajor is None else settings.nmajor
-    last = data.cycles.count >= most - 1
-    converged = convergence(run)
-    rested = iteration - data.cycles.iteration >= SPACING
-    deep = rested and not last and depth_reached(misfit, settings)
+    data, settings, course = run.data, run.settings, run.course
+    last = data.cycles.count >= (MOST_CYCLES if settings.nmajor is None else settings.nmajor) - 1
+    converged, ripe = convergence(run, settings), _ready_for_tether(run)
     # The last major cycle allowed is kept for the final residual.
-    if not (
-        converged or deep or (not last and data.stale(run.estimate, iteration, run.level.factor))
-    ):
+    if not converged and (last or not (ripe or _cycle_is_due(run, misfit))):
         return None
-    residual, disagreement = data.major_cycle(run.estimate, iteration)
+    residual, disagreement = data.major_cycle(run.estimate, course.iteration)
+    excess = float(np.max(disagreement / run.level.factor))
     logger.info(
         "Major cycle %d at iteration %d: convolution was off by %.2g of what the noise allows.",
         data.cycles.count,
-        iteration,
-        np.max(disagreement / run.level.factor),
+        course.iteration,
+        excess,
     )
+    course.tethered |= ripe and excess <= 1
     if reason := depth_reached(_misfit(run, residual), settings):
         return reason, residual
-    if converged and (disagreement <= run.level.factor).all():
-        run.course.converged_at = tolerance(run)
+    if converged and excess <= 1:
+        course.ending = [converged, settings.tolerance]
         return converged, residual
     if last:
         logger.warning(
@@ -123,6 +120,19 @@ def _review(run: Run, misfit: Misfit) -> tuple[str, Cube] | None:
         )
         return "nmajor", residual
     return None
+
+
+def _ready_for_tether(run: Run) -> bool:
+    wanted = run.settings.accelerate and run.prior.schedule.tether and not run.course.tethered
+    return bool(wanted and convergence(run, SolverSettings()))
+
+
+def _cycle_is_due(run: Run, misfit: Misfit) -> bool:
+    iteration = run.course.iteration
+    rested = iteration - run.data.cycles.iteration >= SPACING
+    if rested and depth_reached(misfit, run.settings):
+        return True
+    return run.data.stale(run.estimate, iteration, run.level.factor)
 
 
 def _misfit(run: Run, residual: Cube) -> Misfit:

@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import asdict, dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -32,8 +33,10 @@ class Course:
 
     iteration: int = 0
     retreats: int = 0
-    converged_at: float | None = None
-    """The tolerance that the present estimate has been found to meet."""
+    tethered: bool = False
+    """The run has passed the point where the default settings end it."""
+    ending: list[Any] | None = None
+    """If the present estimate has converged or settled: which, and for what `tolerance`."""
     history: list[Progress] = field(default_factory=list)
 
 
@@ -76,7 +79,7 @@ class Run:
         first = acceleration.first_level(peaks, self._norms) / self._heuristic
         headroom = max(1.0, float(first.max())) if self.settings.accelerate else 1.0
         self.level = NoiseLevel(headroom, [1.0] * band.size, self.settings.accelerate)
-        self._watch = Watch()
+        self._watch, self.course.tethered = Watch(), False
 
     def iterate(self) -> Misfit | None:
         """Take one iteration. Return None if it diverged and the run has begun again."""
@@ -94,7 +97,7 @@ class Run:
             self._previous, self.model = self.model, model
             change, flux = self._average()
         self.course.iteration += 1
-        self.course.converged_at = None
+        self.course.ending = None
         excess = float(np.mean(misfit.rms / band.rms))
         slack = float(step.noise.mean()) * band.shape[0] * band.shape[1]
         factor = float(np.mean(step.noise / band.noise))
@@ -125,8 +128,9 @@ class Run:
         schedule = self.prior.schedule
         degree = schedule.annealing_degree if self.level.annealing else schedule.settling_degree
         momentum = acceleration.momentum(np.array(self.level.age), schedule.momentum)
+        tether = schedule.tether * self.course.tethered
         step = schedule.step / self._norms[self.band.mine]
-        return Stride(caution**2 * float(momentum), degree, caution * step)
+        return Stride(caution**2 * float(momentum), degree, caution * step, tether)
 
     def _average(self) -> tuple[float, float]:
         """Bring the estimate up to date. Return its relative change and its mean flux."""

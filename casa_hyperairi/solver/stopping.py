@@ -4,6 +4,8 @@ import numpy as np
 
 from casa_hyperairi.solver.data_term import SPACING
 from casa_hyperairi.solver.forward_backward import Misfit
+from casa_hyperairi.solver.noise_level import NOISE_LIKE
+from casa_hyperairi.solver.outcome import Progress
 from casa_hyperairi.solver.run import Run
 from casa_hyperairi.solver.settings import SolverSettings
 
@@ -11,30 +13,36 @@ PLAIN_TOLERANCE = 1e-5
 PLAIN_ITERATIONS = 3000
 
 
-def tolerance(run: Run) -> float:
+def _tolerance(run: Run, settings: SolverSettings) -> float:
     """Return the relative change of the estimate in one iteration that counts as converged."""
-    if run.settings.tolerance is not None:
-        return run.settings.tolerance
-    return run.prior.schedule.tolerance if run.settings.accelerate else PLAIN_TOLERANCE
+    if settings.tolerance is not None:
+        return settings.tolerance
+    return run.prior.schedule.tolerance if settings.accelerate else PLAIN_TOLERANCE
 
 
-def convergence(run: Run) -> str | None:
+def convergence(run: Run, settings: SolverSettings) -> str | None:
     """Return 'converged' or 'settled' if more iterations would gain little.
 
-    'settled' ends a run whose change has not fallen to the tolerance in the time allowed for it,
-    unless the user set both `niter` and `tolerance`.
+    'settled' ends a run that has not converged in the time allowed for it, unless the user set
+    both `niter` and `tolerance`.
     """
-    settings, schedule, level = run.settings, run.prior.schedule, run.level
-    cycles = run.data.cycles
-    if level.settled < schedule.least_settling or run.course.iteration - cycles.iteration < SPACING:
+    schedule, level, history = run.prior.schedule, run.level, run.course.history
+    rested = run.course.iteration - run.data.cycles.iteration >= SPACING
+    if level.settled < schedule.least_settling or not rested:
         return None
-    if np.mean([row.change for row in run.course.history[-4:]]) < tolerance(run):
+    still = np.mean([row.change for row in history[-4:]]) < _tolerance(run, settings)
+    if still and not _fit_is_improving(history):
         return "converged"
-    most = schedule.most_settling if settings.tolerance is None else PLAIN_ITERATIONS
-    if not settings.accelerate:
-        most = PLAIN_ITERATIONS
+    by_default = settings.accelerate and settings.tolerance is None
+    most = schedule.most_settling if by_default else PLAIN_ITERATIONS
     unlimited = settings.niter is not None and settings.tolerance is not None
     return "settled" if level.settled >= most and not unlimited else None
+
+
+def _fit_is_improving(history: list[Progress]) -> bool:
+    """A bright source can hold the relative change down while the residual is still falling."""
+    before, now = np.reshape([row.residual_ratio for row in history[-16:]], (2, -1)).mean(axis=1)
+    return bool(NOISE_LIKE < now < 0.97 * before)
 
 
 def depth_reached(misfit: Misfit, settings: SolverSettings) -> str | None:
