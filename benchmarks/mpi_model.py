@@ -11,7 +11,7 @@ from dataclasses import dataclass
 IMAGES_PER_PLANE = {"hyperairi": 12, "airi": 11, "hyperusara": 23, "usara": 33}
 IMAGES_PER_RANK = {"hyperairi": 40, "airi": 40, "hyperusara": 50, "usara": 40}
 BYTES_PER_VISIBILITY = 20
-WORKING_BYTES = 100e6
+WORKING_BYTES = 200e6
 REFIT_EVERY = 2
 REWEIGHT_EVERY = 15
 
