@@ -42,6 +42,11 @@ class NoiseLevel:
         return self.headroom > 1
 
     @property
+    def raised(self) -> bool:
+        """Whether the residual holds much more than thermal noise."""
+        return bool(np.mean(self.floor) > 1.5)
+
+    @property
     def factor(self) -> Vector:
         """The level over the heuristic noise, for each plane."""
         return np.array(self.floor, np.float64) * self.headroom
@@ -64,7 +69,7 @@ class NoiseLevel:
                 self.floor = np.minimum(self.floor, wanted).tolist()
         elif self._overfitted(excess):
             self.probed, self.floor = True, wanted.tolist()
-            if self.anneals and wanted.mean() > 1.5:
+            if self.anneals and self.raised:
                 self.headroom, self.settled = REHEAT, 0
 
     def _overfitted(self, excess: Vector) -> bool:

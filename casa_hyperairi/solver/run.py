@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import asdict, dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from casa_hyperairi.arrays import Cube, Mask, Vector
 from casa_hyperairi.errors import HyperAiriError
 from casa_hyperairi.parallel.band import Band
 from casa_hyperairi.priors.prior import Prior, State, Step
-from casa_hyperairi.solver import acceleration
+from casa_hyperairi.solver import acceleration, bright_points
 from casa_hyperairi.solver.data_term import Cycles, DataTerm, norm
 from casa_hyperairi.solver.divergence import MOST_RETREATS, Watch
 from casa_hyperairi.solver.forward_backward import Misfit, Stride, forward_backward
@@ -22,6 +23,8 @@ from casa_hyperairi.stopwatch import Stopwatch
 logger = logging.getLogger(__name__)
 
 PLAIN_STEP = 1.98
+REFITS = (1, 9)
+"""Iterations after annealing that fit bright points exactly, if the residual is not noise."""
 AVERAGED = 8
 """Once annealing ends, the estimate is a running mean of about this many iterates, which removes
 the jitter of random flips and turns."""
@@ -105,6 +108,8 @@ class Run:
             self._retreat()
             return None
         level.advance(misfit.robust_rms / band.rms, schedule)
+        if self.settings.accelerate and level.raised and level.settled in REFITS:
+            self._refit_bright_points(misfit)
         to_come = level.remaining(schedule) + max(0, schedule.least_settling - level.settled)
         expected = self.course.iteration + to_come
         self.course.history.append(
@@ -119,6 +124,20 @@ class Run:
             )
         )
         return misfit
+
+    def _refit_bright_points(self, misfit: Misfit) -> None:
+        def refit(k: int) -> None:
+            model, rms = self.model[k], float(misfit.rms[self.band.mine][k])
+            free = None if self.support is None else self.support[k]
+            convolve = partial(self.data.convolve, k)
+            change = bright_points.refit(model, self.data.residual(k, model), rms, convolve, free)
+            np.maximum(model + change, 0, out=model)
+            for cube in (self._previous, self.estimate):
+                np.copyto(cube[k], model, where=change != 0)
+
+        peaks = self.band.gather(plane.max() for plane in self.model)
+        if np.mean(peaks / misfit.rms) > bright_points.NEEDED_FROM:
+            self.band.map(refit, range(len(self.model)))
 
     def _stride(self) -> Stride:
         caution = 0.5**self.course.retreats
