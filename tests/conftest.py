@@ -1,6 +1,7 @@
 """What every test shares: a CASA that works offline, a log out of the way, and a small MS."""
 
 import importlib
+import signal
 
 import pytest
 from ms_factory import make_ms
@@ -9,6 +10,8 @@ from casa_hyperairi.casa.setup import load_casatools
 
 pytest.register_assert_rewrite("ms_imaging")
 casatools = load_casatools()
+# A shell starts background jobs with Ctrl-C ignored, and some tests press it.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(scope="session", autouse=True)

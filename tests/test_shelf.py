@@ -127,6 +127,7 @@ def test_lists_as_spreadsheets_save_them(tmp_path, content):
         ("", "lists no network"),
         ("1e-4,absent.onnx", "does not exist"),
         ("l.0e-4,a.onnx", "line 1"),
+        ("1e-4,a.onnx\n#VALUE!,a.onnx", "line 2"),
         ("1e-4,a.onnx\n-1,a.onnx", "line 2"),
         ("1e-4,a.onnx\n1e-4,list.csv", "second network"),
         ("1e-4,a.onnx", "not a whole ONNX file"),

@@ -11,6 +11,7 @@ from toy_band import RMS, SHAPE, toy_band, toy_plane, toy_sky
 from casa_hyperairi.errors import HyperAiriError
 from casa_hyperairi.parallel.band import Band
 from casa_hyperairi.priors.prior import Schedule, State
+from casa_hyperairi.solver import bright_points
 from casa_hyperairi.solver.acceleration import descent
 from casa_hyperairi.solver.reconstruct import reconstruct
 from casa_hyperairi.solver.settings import SolverSettings
@@ -165,3 +166,30 @@ def test_divergence_is_noticed_and_the_run_backs_off(band, caplog):
 def test_a_prior_that_always_runs_away_is_an_error(band):
     with pytest.raises(HyperAiriError, match=r"diverged.*shelf"):
         reconstruct(band, StandIn(lambda noisy, step: 3 * noisy + 1), SolverSettings())
+
+
+@pytest.mark.parametrize(("tether", "most", "least"), [(0.0, np.inf, 2.0), (0.05, 0.1, 0.0)])
+def test_the_tether_stops_a_drift_that_the_data_cannot_see(tether, most, least):
+    plane = toy_plane(0, scale=1e3)
+    rows = np.indices(SHAPE)[0]
+    stripes = np.float32((-1.0) ** np.indices(SHAPE).sum(axis=0) * np.sin(rows * np.pi / 23) ** 2)
+    stripes *= np.hanning(SHAPE[1]).astype(np.float32)
+    prior = StandIn(lambda noisy, step: noisy + 1e-3 * stripes, lowest=-np.inf)
+    prior.schedule = Schedule(tether=tether, tolerance=1.0)
+    band = Band([plane], SHAPE)
+    short = reconstruct(band, prior, SolverSettings())
+    long = reconstruct(band, prior, SolverSettings(niter=short.iterations + 400, tolerance=0))
+    drift = np.sum((long.model - short.model) * stripes) / np.sum(stripes**2)
+    assert least < drift < most
+
+
+def test_a_very_bright_point_is_gathered_into_its_pixel():
+    plane, sky, model = toy_plane(0), np.zeros(SHAPE, np.float32), np.zeros(SHAPE, np.float32)
+    sky[3, 10] = 1000
+    model[2:5, 9:12], model[3, 10] = 10, 920
+    residual = plane.convolve(sky - model)
+    change = bright_points.refit(model, residual, RMS, plane.convolve, None)
+    np.testing.assert_allclose(model + change, sky, atol=0.5)
+    free = np.indices(SHAPE)[0] != 2
+    assert not bright_points.refit(model, residual, RMS, plane.convolve, free)[2].any()
+    assert not bright_points.refit(model, residual, 10.0, plane.convolve, None).any()

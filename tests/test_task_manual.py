@@ -13,6 +13,7 @@ from casa_hyperairi.command import main
 @pytest.mark.parametrize(
     ("page", "products"),
     [
+        ("../README.md", ["target.model", "target.image", "target.alpha"]),
         ("tclean.md", ["target.image.tt0", "target.alpha"]),
         ("pipelines.md", ["phases", "cube.fits", "alpha.fits", "dirty.image"]),
     ],

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from casa_hyperairi.arrays import Mask, Vector
 from casa_hyperairi.casa.selection import Indices, Part
-from casa_hyperairi.casa.tables import open_rows, open_table
+from casa_hyperairi.casa.tables import limit_tile_caches, open_rows, open_table
 from casa_hyperairi.errors import DataError
 
 
@@ -121,4 +121,5 @@ class RowReader:
 @contextmanager
 def open_part(part: Part) -> Iterator[RowReader]:
     with open_table(part.vis) as table, open_rows(table, part.rows) as rows:
+        limit_tile_caches(table)
         yield RowReader(rows, part)

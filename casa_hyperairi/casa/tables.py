@@ -69,6 +69,19 @@ def open_rows(table: Any, rows: NDArray[np.int64]) -> closing[Any]:
     return closing(table.selectrows(rows))
 
 
+def limit_tile_caches(table: Any) -> None:
+    """Cache a few layers of tiles. For a slice of channels casacore would keep the whole column."""
+    for manager in table.getdminfo().values():
+        layers = [
+            cube["BucketSize"] * np.ceil(cube["CubeShape"] / cube["TileShape"])[:-1].prod()
+            for cube in manager["SPEC"].get("HYPERCUBES", {}).values()
+        ]
+        if layers:
+            # The tool calls this argument nbytes, but casacore reads it as MiB.
+            mebibytes = max(8, int(3 * max(layers)) // 2**20 + 1)
+            table.setmaxcachesize(manager["COLUMNS"][0], mebibytes)
+
+
 @contextmanager
 def reading(vis: Path) -> Iterator[None]:
     """Turn CASA's errors into ones that name the MeasurementSet and the cause."""

@@ -16,6 +16,7 @@ from casa_hyperairi.measurement.grid import Grid
 from casa_hyperairi.measurement.norm import top_eigenvalue
 from casa_hyperairi.measurement.operator import LIGHT_SPEED, Operator
 from casa_hyperairi.measurement.plane import Plane
+from casa_hyperairi.measurement.smearing import is_smeared, smeared_psf
 from casa_hyperairi.measurement.weighted import WeightedBatch, WeightedVisibilities
 
 _IN_WAVELENGTHS = np.array([LIGHT_SPEED])
@@ -130,7 +131,7 @@ class Channel:
         if curved:
             self.psf = self._sum(lambda b: _grid(self._operator(0), b, b.weight), nthreads)
         if solve or not curved:
-            flat_psf = self._sum(lambda b: _grid(flat, b, b.weight), nthreads)
+            flat_psf = self._kernel(flat, lambda b: b.weight, nthreads, smear=curved)
         if not curved:
             x, y = np.subtract(flat.grid.reference_pixel, grid.reference_pixel)
             self.psf = flat_psf[x : x + grid.shape[0], y : y + grid.shape[1]]
@@ -138,6 +139,28 @@ class Channel:
         self.beam = fit_beam(self.psf, grid, self._imaging.psfcutoff)
         if solve:
             self.plane = self._make_plane(flat_psf, self.beam, nthreads)
+
+    def _kernel(
+        self,
+        flat: Operator,
+        weights: Callable[[WeightedBatch], NDArray[Any]],
+        nthreads: int,
+        smear: bool,
+    ) -> Image:
+        """Return the PSF of these weights to convolve with: smeared, if allowed and needed."""
+        grid = self._imaging.grid
+
+        def grid_batch(batch: WeightedBatch) -> NDArray[Any]:
+            values = weights(batch)
+            if not (smear and is_smeared(grid, self._visibilities.rms_w)):
+                return _grid(flat, batch, values)
+            return smeared_psf(
+                grid,
+                batch.uvw[:, 2],
+                lambda rows: flat.image(values[rows, None], batch.uvw[rows], _IN_WAVELENGTHS),
+            )
+
+        return self._sum(grid_batch, nthreads)
 
     def _make_plane(self, psf: Image, beam: Beam, nthreads: int) -> Plane:
         grid = self._imaging.grid
@@ -160,7 +183,9 @@ class Channel:
         """Return L' over the dirty image's variance: the top eigenvalue of its correlation."""
         grid, rms = self._imaging.grid, self._visibilities.rms
         flat = Operator(grid.doubled(), 1e-3, use_w=False)
-        psf = self._sum(lambda b: _grid(flat, b, b.variance() / rms**2 * b.weight**2), nthreads)
+        psf = self._kernel(
+            flat, lambda b: b.variance() / rms**2 * b.weight**2, nthreads, self._imaging.use_w
+        )
         return top_eigenvalue(PsfConvolution(psf, grid.shape), psf, tolerance=0.04).estimate
 
     def _operator(self, amplitude: float) -> Operator:

@@ -27,7 +27,7 @@ class LearnedPrior:
         least_settling=20,
         most_settling=100,
         tolerance=2e-3,
-        tether=0.02,
+        tether=0.05,
     )
 
     def __init__(self, band: Band, settings: PriorSettings, stopwatch: Stopwatch) -> None:

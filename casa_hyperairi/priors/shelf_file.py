@@ -3,12 +3,15 @@
 import codecs
 import csv
 import math
+import re
 from pathlib import Path
 
 from casa_hyperairi.errors import DataError
 
 LIST_NAME = "shelf.csv"
 """The list's name inside a shelf's folder."""
+SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])$")
+"""A cell such as #VALUE!, which must not pass for a comment."""
 REMEDY = "Each line must be 'sigma,path', such as '1e-4,low.onnx', with paths relative to the list."
 
 
@@ -20,7 +23,7 @@ def read_shelf_list(path: Path) -> list[tuple[float, Path]]:
     entries: dict[float, Path] = {}
     for number, line in enumerate(_text(path).splitlines(), 1):
         fields = _fields(line)
-        if not fields or fields[0].startswith("#"):
+        if not fields or (fields[0].startswith("#") and not SPREADSHEET_ERROR.match(fields[0])):
             continue
         where = f"shelf: line {number} of {path}"
         sigma = _number(fields[0])

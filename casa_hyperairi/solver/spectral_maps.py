@@ -12,7 +12,7 @@ from casa_hyperairi.solver.spectral_fit import STEEPEST, SpectralFit
 FAINTEST = 3.0
 """The least brightness at which spectra are given, over the noise of the band's mean."""
 LARGEST_ERROR = 2.0
-ERROR_SCALE = 0.15
+ERROR_SCALE = 0.175
 """Set on simulations so that 68% of pixels lie within the error. It falls only as the square root
 of the brightness, because faint pixels share their fit over a wider area."""
 
