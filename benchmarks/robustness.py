@@ -53,7 +53,7 @@ def main(argv: Sequence[str] | None = None) -> list[Result]:
     options = parser(__doc__)
     options.add_argument("--count", type=int, default=20)
     options.add_argument("--size", type=int, default=64)
-    options.add_argument("--seed", type=int, default=500, help="of the first case")
+    options.add_argument("--seed", type=int, default=600, help="of the first case")
     options.add_argument("--longer", type=int, default=10, help="times the iterations")
     args = options.parse_args(argv)
     ledger, extra = Ledger(args.out, args.again), parse_assignments(args.set)

@@ -81,6 +81,7 @@ class Channel:
         self.dirty: Image = np.zeros(imaging.grid.shape, np.float32)
         self.psf: Image = np.zeros(imaging.grid.shape, np.float32)
         self._visibilities, self._imaging = visibilities, imaging
+        self._wide = imaging.use_w and is_smeared(imaging.grid, visibilities.rms_w)
         if not self.blank:
             self._make_images(nthreads)
 
@@ -131,7 +132,7 @@ class Channel:
         if curved:
             self.psf = self._sum(lambda b: _grid(self._operator(0), b, b.weight), nthreads)
         if solve or not curved:
-            flat_psf = self._kernel(flat, lambda b: b.weight, nthreads, smear=curved)
+            flat_psf = self._kernel(flat, lambda b: b.weight, nthreads)
         if not curved:
             x, y = np.subtract(flat.grid.reference_pixel, grid.reference_pixel)
             self.psf = flat_psf[x : x + grid.shape[0], y : y + grid.shape[1]]
@@ -145,14 +146,13 @@ class Channel:
         flat: Operator,
         weights: Callable[[WeightedBatch], NDArray[Any]],
         nthreads: int,
-        smear: bool,
     ) -> Image:
-        """Return the PSF of these weights to convolve with: smeared, if allowed and needed."""
+        """Return the PSF of these weights to convolve with: smeared, if the field is wide."""
         grid = self._imaging.grid
 
         def grid_batch(batch: WeightedBatch) -> NDArray[Any]:
             values = weights(batch)
-            if not (smear and is_smeared(grid, self._visibilities.rms_w)):
+            if not self._wide:
                 return _grid(flat, batch, values)
             return smeared_psf(
                 grid,
@@ -177,15 +177,14 @@ class Channel:
             rms=self.rms,
             beam_pixels=math.sqrt(beam.major * beam.minor / (grid.cell[0] * grid.cell[1])),
             exact_residual=self.residual,
+            wide=self._wide,
         )
 
     def _noise_norm(self, nthreads: int) -> float:
         """Return L' over the dirty image's variance: the top eigenvalue of its correlation."""
         grid, rms = self._imaging.grid, self._visibilities.rms
         flat = Operator(grid.doubled(), 1e-3, use_w=False)
-        psf = self._kernel(
-            flat, lambda b: b.variance() / rms**2 * b.weight**2, nthreads, self._imaging.use_w
-        )
+        psf = self._kernel(flat, lambda b: b.variance() / rms**2 * b.weight**2, nthreads)
         return top_eigenvalue(PsfConvolution(psf, grid.shape), psf, tolerance=0.04).estimate
 
     def _operator(self, amplitude: float) -> Operator:

@@ -31,3 +31,5 @@ class Plane:
     """Geometric mean of the fitted beam's two FWHMs, in pixels."""
     exact_residual: Callable[[Image, int], Image]
     """(model in Jy/pixel, threads) -> residual in Jy/beam, through the visibilities."""
+    wide: bool = False
+    """The PSF changes across the field, so `convolve` is only a rough guide."""

@@ -10,6 +10,8 @@ from casa_hyperairi.stopwatch import Stopwatch
 
 FIRST_CYCLE = 12
 """The iteration of the first major cycle, which measures how wrong convolution is."""
+FIRST_WIDE_CYCLE = 3
+"""The same in a wide field, where the sidelobes that convolution misses soon grow false flux."""
 SPACING = 6
 """The fewest iterations between major cycles."""
 
@@ -40,6 +42,8 @@ class DataTerm:
             target[:] = plane.dirty
         self.anchor = band.zeros()
         self.cycles = Cycles()
+        wide = band.gather(plane.wide for plane in band.planes).any()
+        self._first_cycle = FIRST_WIDE_CYCLE if wide else FIRST_CYCLE
 
     def convolve(self, k: int, model: Image) -> Image:
         """Return the dirty image of a model of my plane `k`."""
@@ -82,7 +86,7 @@ class DataTerm:
         """Say whether the disagreement has probably grown beyond `allowed`."""
         since = iteration - self.cycles.iteration
         if self.cycles.sensitivity is None:
-            return since >= FIRST_CYCLE
+            return since >= self._first_cycle
         if since % SPACING or not since:
             return False
         return bool((self._distance(model) * self.cycles.sensitivity > allowed).any())

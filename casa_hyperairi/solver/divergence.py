@@ -13,6 +13,18 @@ class Watch:
 
     misfit: float | None = None
     flux: float = 0.0
+    exact: float | None = None
+    """The least misfit that a major cycle has found."""
+
+    def corrected(self, misfit: float) -> None:
+        """Take in a major cycle's misfit.
+
+        Those before it were of other data, so they are forgotten, unless the major cycles
+        themselves are going the wrong way.
+        """
+        if self.exact is None or misfit < 2 * self.exact:
+            self.misfit = None
+        self.exact = misfit if self.exact is None else min(self.exact, misfit)
 
     def diverged(self, misfit: float, flux: float, factor: float, slack: float) -> bool:
         """Say whether the residual has blown up, or the flux has grown with no gain in fit.

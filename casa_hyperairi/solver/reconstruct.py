@@ -98,7 +98,7 @@ def _review(run: Run, misfit: Misfit) -> tuple[str, Cube] | None:
     # The last major cycle allowed is kept for the final residual.
     if not converged and (last or not (ripe or _cycle_is_due(run, misfit))):
         return None
-    residual, disagreement = data.major_cycle(run.estimate, course.iteration)
+    residual, disagreement = run.major_cycle()
     excess = float(np.max(disagreement / run.level.factor))
     logger.info(
         "Major cycle %d at iteration %d: convolution was off by %.2g of what the noise allows.",

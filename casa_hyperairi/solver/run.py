@@ -125,6 +125,13 @@ class Run:
         )
         return misfit
 
+    def major_cycle(self) -> tuple[Cube, Vector]:
+        """Return the estimate's exact residual, and how far convolution was from it."""
+        residual, disagreement = self.data.major_cycle(self.estimate, self.course.iteration)
+        rms = self.band.gather(norm(plane) / plane.size**0.5 for plane in residual)
+        self._watch.corrected(float(np.mean(rms / self.band.rms)))
+        return residual, disagreement
+
     def _refit_bright_points(self, misfit: Misfit) -> None:
         def refit(k: int) -> None:
             model, rms = self.model[k], float(misfit.rms[self.band.mine][k])
