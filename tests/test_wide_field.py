@@ -29,8 +29,10 @@ def test_smearing_averages_the_psf_over_the_field():
 def test_a_wide_field_with_sparse_coverage_comes_out_right(tmp_path):
     wide = {"size": 160, "nchan": 1, "field_deg": 45, "configs": "c", "integration": 7200}
     case = simulate(tmp_path, Simulation(sky="points", dynamic_range=3e3, dec=45, **wide))
-    summary = thyperairi(**case.parameters(), imagename=str(tmp_path / "out"), nthreads=1)
+    parameters = case.parameters() | {"nthreads": 1, "nrealizations": 2}
+    summary = thyperairi(**parameters, imagename=str(tmp_path / "out"))
     model, truth = Product.open(tmp_path / "out.model").plane(), case.truth()[0]
     for x, y in ((10, 10), (149, 10), (10, 80), (149, 149)):
         assert model[x - 3 : x + 4, y - 3 : y + 4].sum() == pytest.approx(truth[x, y], rel=0.05)
+    assert 0 < Product.open(tmp_path / "out.model.error").plane().sum() < 0.2 * truth.sum()
     assert "diverged" not in str(summary["warnings"])

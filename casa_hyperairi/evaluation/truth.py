@@ -18,7 +18,7 @@ from casa_hyperairi.evaluation.case import Case, read_fits_cube
 from casa_hyperairi.evaluation.run import Run
 from casa_hyperairi.task.settings import parse_settings
 
-_log = logging.getLogger(__name__)
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -61,6 +61,6 @@ def residual_to_dirty(run: Run, models: Mapping[str, Cube]) -> dict[str, float]:
                 for name, cube in models.items()
             }
     except HyperAiriError as error:
-        _log.warning("The RDR is left out, as the visibilities cannot be read: %s", error)
+        log.warning("The RDR is left out, as the visibilities cannot be read: %s", error)
         return dict.fromkeys(models, math.nan)
     return {name: scores.rdr(residual, dirty) for name, residual in residuals.items()}

@@ -18,7 +18,7 @@ from casa_hyperairi.solver.settings import PriorSettings, SolverSettings
 
 _MAD_TO_RMS = 1.4826
 
-_log = logging.getLogger(__name__)
+log = logging.getLogger(__name__)
 
 
 def model_error(
@@ -48,7 +48,7 @@ def model_error(
         step = model - mean
         mean += step / done
         squares += step * (model - mean)
-        _log.info("Realisation %d of %d for .model.error is done.", done, count)
+        log.info("Realisation %d of %d for .model.error is done.", done, count)
     return np.asarray(np.sqrt(np.maximum(squares, 0) / (count - 1)), np.float32)
 
 
@@ -60,9 +60,16 @@ def _observe_again(band: Band, solution: Solution, channels: Sequence[Channel], 
         excess = max(1.0, robust_rms / plane.rms)
         # A plane's noise depends on its channel alone, and so not on which rank holds it.
         noise = channels[place].noise_image(np.random.default_rng([seed, plane.index]))
-        dirty = plane.convolve(solution.model[place], threads) + np.float32(excess) * noise
+        noise *= np.float32(excess)
+        # Convolution stands in for the visibilities, unless the field is too wide for that.
+        if plane.wide:
+            dirty = plane.dirty - solution.residual[place] + noise
+        else:
+            dirty = plane.convolve(solution.model[place], threads) + noise
 
         def residual(model: Image, nthreads: int) -> Image:
+            if plane.wide:
+                return np.asarray(plane.exact_residual(model, nthreads) + (dirty - plane.dirty))
             return dirty - plane.convolve(model, nthreads)
 
         rms, level = excess * plane.rms, excess * plane.noise

@@ -17,7 +17,7 @@ from casa_hyperairi.solver.settings import SolverSettings
 from casa_hyperairi.solver.stopping import convergence, depth_reached
 from casa_hyperairi.stopwatch import Stopwatch
 
-logger = logging.getLogger(__name__)
+log = logging.getLogger(__name__)
 
 MOST_CYCLES = 60
 """The cap on major cycles when the user sets none."""
@@ -43,7 +43,7 @@ def reconstruct(
     stored = checkpoint.load() if checkpoint else None
     if stored:
         run.restore(stored)
-        logger.info("Going on from iteration %d of the checkpoint.", run.course.iteration)
+        log.info("Going on from iteration %d of the checkpoint.", run.course.iteration)
     del stored
     stop = _stop_at_once(run)
     while stop is None:
@@ -100,7 +100,7 @@ def _review(run: Run, misfit: Misfit) -> tuple[str, Cube] | None:
         return None
     residual, disagreement = run.major_cycle()
     excess = float(np.max(disagreement / run.level.factor))
-    logger.info(
+    log.info(
         "Major cycle %d at iteration %d: convolution was off by %.2g of what the noise allows.",
         data.cycles.count,
         course.iteration,
@@ -113,7 +113,7 @@ def _review(run: Run, misfit: Misfit) -> tuple[str, Cube] | None:
         course.ending = [converged, settings.tolerance]
         return converged, residual
     if last:
-        logger.warning(
+        log.warning(
             "After %d major cycles the PSF convolution and the exact operator still disagree, so "
             "the model may be wrong far from the centre. Raise nmajor.",
             data.cycles.count,

@@ -20,7 +20,7 @@ from casa_hyperairi.solver.outcome import Progress
 from casa_hyperairi.solver.settings import SolverSettings
 from casa_hyperairi.stopwatch import Stopwatch
 
-logger = logging.getLogger(__name__)
+log = logging.getLogger(__name__)
 
 PLAIN_STEP = 1.98
 REFITS = (1, 9)
@@ -182,7 +182,7 @@ class Run:
                 "empty, raise noisescale, or use deconvolver='hyperusara'."
             )
         self.course.retreats += 1
-        logger.warning(
+        log.warning(
             "Iteration %d diverged; starting again with shorter steps and less momentum.",
             self.course.iteration,
         )

@@ -18,7 +18,6 @@ from casa_hyperairi.parallel.band import Band
 from casa_hyperairi.solver.checkpoint import MANIFEST, Checkpoint
 from casa_hyperairi.task.job import Job
 from casa_hyperairi.task.workspace import is_ours
-from casa_hyperairi.version import __version__
 
 log = logging.getLogger(__name__)
 
@@ -82,7 +81,7 @@ def open_checkpoint(
     `guides` are my planes of the images that steer the iteration, such as its mask.
     """
     fingerprint = {name: job.parameters[name] for name in _SHAPING_THE_ITERATION}
-    fingerprint |= job.layout.fingerprint | {"release": __version__}
+    fingerprint |= job.layout.fingerprint
     fingerprint["the checksum of the visibilities"] = _checksum(band, (c.digest for c in channels))
     for name, planes in guides.items():
         parts = (zlib.crc32(plane.tobytes()) for plane in (() if planes is None else planes))

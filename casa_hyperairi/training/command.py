@@ -23,18 +23,18 @@ def main(argv: list[str]) -> int:
     import torch
 
     from casa_hyperairi.priors.inference import torch_settings
-    from casa_hyperairi.training.trainer import Trainer, logger
+    from casa_hyperairi.training.trainer import Trainer, log
 
     if not hasattr(torch.optim, "Muon"):
         raise ParameterError("Training needs torch 2.9 or later: pip install --upgrade torch")
     handler = logging.StreamHandler()
-    logger.addHandler(handler)
-    logger.setLevel(logging.INFO)
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
     try:
         with torch_settings(options.nthreads or torch.get_num_threads()):
             Trainer(recipe, options.output, options.initial).train()
     finally:
-        logger.removeHandler(handler)
+        log.removeHandler(handler)
     print(f"Trained {options.output}. Use it with shelf={str(options.output)!r}.")
     return 0
 

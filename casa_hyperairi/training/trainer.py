@@ -21,7 +21,7 @@ from casa_hyperairi.training.optimiser import Optimiser
 from casa_hyperairi.training.patches import Batch, random_patches
 from casa_hyperairi.training.recipe import Recipe
 
-logger = logging.getLogger(__name__)
+log = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
 SAVE_EVERY = 250
@@ -64,7 +64,7 @@ class Trainer:
                 self._save()
                 stage = self.recipe.stage(self.step - 1)
                 progress = (self.step, self.recipe.steps, stage, np.mean(losses), self._seconds)
-                logger.info("Step %d of %d (%s): loss %.4f, %.0f s of CPU time", *progress)
+                log.info("Step %d of %d (%s): loss %.4f, %.0f s of CPU time", *progress)
                 losses.clear()
 
     def _loss(self, rng: np.random.Generator) -> Tensor:
