@@ -70,7 +70,7 @@ def _observe_again(band: Band, solution: Solution, channels: Sequence[Channel], 
         def residual(model: Image, nthreads: int) -> Image:
             if plane.wide:
                 return np.asarray(plane.exact_residual(model, nthreads) + (dirty - plane.dirty))
-            return dirty - plane.convolve(model, nthreads)
+            return np.asarray(dirty - plane.convolve(model, nthreads))
 
         rms, level = excess * plane.rms, excess * plane.noise
         return replace(plane, dirty=dirty, exact_residual=residual, rms=rms, noise=level)
