@@ -105,3 +105,12 @@ def test_the_papers_untrained_window_is_measured_through_its_mean():
     batch = Batch(torch.full((1, 4, 4, 4), 9.0), torch.zeros(1, 3))
     norm = jacobian_norm(network, batch, torch.Generator().manual_seed(0), 3)
     assert float(norm) == pytest.approx(np.linalg.norm([2 / 3, -1 / 3, 2 / 3]))
+
+
+def test_a_range_of_peaks_trains_one_rung_of_a_shelf():
+    problems, rng = episodes.Episodes(0, planes=1, peaks=(1e4, 2e4)), np.random.default_rng(0)
+    peaks = np.array([float(problems.new_problem(rng)["truth"].max()) for _ in range(12)])
+    assert 7e3 < np.median(peaks) < 3e4
+    assert peaks.max() < 3.1e4
+    with pytest.raises(ParameterError, match="--most-peak"):
+        Recipe(least_peak=500, most_peak=100)

@@ -55,6 +55,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--l1-steps", type=int, default=default.l1_steps, help="steps of L1 loss on white noise")
     add("--iteration-steps", type=int, default=0, help="then steps inside the iteration (compact)")
     add("--degree", type=int, default=default.degree, help="Chebyshev steps in that iteration")
+    add("--least-peak", type=float, default=default.least_peak, help="of its skies, over the noise")
+    add("--most-peak", type=float, default=default.most_peak, help="of its skies, over the noise")
     add("--jacobian-steps", type=int, default=0, help="then steps with the Jacobian regulariser")
     add("--kappa", type=float, default=default.kappa, help="weight of the Jacobian regulariser")
     add("--batch", type=int, default=default.batch, help="patches in a step")

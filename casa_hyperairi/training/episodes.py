@@ -18,6 +18,7 @@ from casa_hyperairi.solver import acceleration
 from casa_hyperairi.training.coverage import Coverage, random_coverages
 from casa_hyperairi.training.jacobian import apply
 from casa_hyperairi.training.patches import WIDEST_RATIO, Batch
+from casa_hyperairi.training.recipe import PEAKS
 from casa_hyperairi.training.skies import log_uniform, random_field, random_sky, random_spectrum
 
 SIZE = 64
@@ -35,8 +36,14 @@ units of the final noise level; numbers are (1, 1, 1)."""
 class Episodes:
     """A pool of problems with `planes` planes each."""
 
-    def __init__(self, seed: int, planes: int, degree: int = acceleration.ANNEALING_DEGREE) -> None:
-        self.planes, self._degree = planes, degree
+    def __init__(
+        self,
+        seed: int,
+        planes: int,
+        degree: int = acceleration.ANNEALING_DEGREE,
+        peaks: tuple[float, float] = PEAKS,
+    ) -> None:
+        self.planes, self._degree, self._peaks = planes, degree, peaks
         self.problems: list[Problem] = []
         self._seed = seed
         self._arrays: dict[int, tuple[list[float], list[Coverage]]] = {}
@@ -70,8 +77,7 @@ class Episodes:
             truth = sky * np.exp((alpha + beta * offset) * offset)
             believed = alpha + log_uniform(rng, 0.005, 0.15) * random_field(rng, SIZE, 3.5)
             gains = np.exp((believed + beta * offset) * offset)
-        depth = log_uniform(rng, 100, 3e4) if rng.random() < 0.7 else log_uniform(rng, 3, 2e5)
-        truth = truth * (depth / max(float(truth.max()), 1e-6))
+        truth = truth * (self._peak(rng) / max(float(truth.max()), 1e-6))
 
         def field(name: str) -> Tensor:
             return torch.tensor(np.array([getattr(coverage, name) for coverage in coverages]))
@@ -106,6 +112,13 @@ class Episodes:
             "model": torch.zeros_like(dirty),
             "previous": torch.zeros_like(dirty),
         } | {name: torch.full((1, 1, 1), float(value)) for name, value in numbers.items()}
+
+    def _peak(self, rng: Generator) -> float:
+        """Draw a sky's peak over the noise, favouring the usual dynamic ranges."""
+        while True:
+            peak = log_uniform(rng, 100, 3e4) if rng.random() < 0.7 else log_uniform(rng, *PEAKS)
+            if self._peaks[0] <= peak <= self._peaks[1]:
+                return peak
 
     def _array(self, number: int) -> tuple[list[float], list[Coverage]]:
         if number not in self._arrays:

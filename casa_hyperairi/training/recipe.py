@@ -7,6 +7,8 @@ from casa_hyperairi.errors import ParameterError
 from casa_hyperairi.solver.acceleration import ANNEALING_DEGREE
 
 Stage = Literal["l1", "iteration", "jacobian"]
+PEAKS = (3.0, 2e5)
+"""The widest range of a training sky's peak over the noise."""
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,9 @@ class Recipe:
     batch: int = 8
     learning_rate: float = 2e-3
     seed: int = 0
+    least_peak: float = PEAKS[0]
+    most_peak: float = PEAKS[1]
+    """The range of a sky's peak over the noise, inside the iteration."""
 
     def __post_init__(self) -> None:
         counts = (self.l1_steps, self.iteration_steps, self.jacobian_steps)
@@ -43,6 +48,11 @@ class Recipe:
             raise ParameterError("--sigma is the noise for a peak of 1: give a value in (0, 1).")
         if not (0 < self.batch <= 64 and 0 < self.learning_rate < 1):
             raise ParameterError("Give a --batch from 1 to 64 and a --learning-rate in (0, 1).")
+        if not PEAKS[0] <= self.least_peak <= self.most_peak / 2 <= PEAKS[1] / 2:
+            raise ParameterError(
+                f"Give a --least-peak and a --most-peak from {PEAKS[0]:g} to {PEAKS[1]:g}, "
+                "at least a factor of 2 apart."
+            )
         if self.seed < 0 or not 0 <= self.kappa < float("inf"):
             raise ParameterError("--seed and --kappa must be zero or more.")
 

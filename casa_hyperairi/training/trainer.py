@@ -44,7 +44,8 @@ class Trainer:
         if initial:
             _inherit(self.network, initial)
         self._optimiser = Optimiser(self.network)
-        self._episodes = Episodes(recipe.seed, recipe.channels, recipe.degree)
+        peaks = recipe.least_peak, recipe.most_peak
+        self._episodes = Episodes(recipe.seed, recipe.channels, recipe.degree, peaks)
         if self._resume.exists():
             self._restore()
         elif output.exists():
@@ -117,9 +118,8 @@ class Trainer:
             ) from None
         if header["format"] > FORMAT_VERSION:
             raise DataError(f"{self._resume} is from a later release. Upgrade casa-hyperairi.")
-        changed = [
-            name for name, value in header["recipe"].items() if self._provenance[name] != value
-        ]
+        begun = asdict(Recipe()) | header["recipe"]
+        changed = [name for name, value in begun.items() if self._provenance[name] != value]
         if changed:
             raise ParameterError(
                 f"{self.output} was begun with another {' and '.join(changed)}. "
