@@ -13,6 +13,7 @@ import numpy as np
 from casa_hyperairi.casa.layout import Layout
 from casa_hyperairi.casa.reader import Harvest, band_density, collect
 from casa_hyperairi.errors import DataError, ParameterError
+from casa_hyperairi.heap import release_freed_memory
 from casa_hyperairi.measurement.channel import Channel, Imaging, Sample
 from casa_hyperairi.measurement.plane import Plane
 from casa_hyperairi.measurement.store import Store
@@ -81,6 +82,7 @@ def read_planes(
             density = band_density(layout, comm) if _shares_density(layout) else None
             harvest = collect(layout, channels, store)
         _report_reading(layout, harvest, comm)
+        release_freed_memory()
 
         def image(index: int) -> Channel:
             visibilities = WeightedVisibilities(
@@ -95,6 +97,7 @@ def read_planes(
 
         with stopwatch("gridding"), ThreadPoolExecutor(nthreads) as pool:
             reading = Reading(list(pool.map(image, channels)), store)
+        release_freed_memory()
         _report_gridding(reading, comm)
         on_error.pop_all()
     return reading

@@ -42,7 +42,7 @@ class Batch:
 
 def batch_size(grid: Grid) -> int:
     """Return how many visibilities to grid at once, so that the FFTs stay the lesser cost."""
-    return min(max(2**19, grid.shape[0] * grid.shape[1]), 2**23)
+    return min(max(2**17, grid.shape[0] * grid.shape[1]), 2**23)
 
 
 def group_pieces(pieces: Sequence[Piece], size: int) -> list[slice]:

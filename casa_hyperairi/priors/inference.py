@@ -13,8 +13,8 @@ from casa_hyperairi.priors.compact import CompactNetwork, context
 from casa_hyperairi.priors.facets import in_facets
 from casa_hyperairi.priors.network_file import Network
 
-FACET = {True: 1024, False: 512}
-"""The automatic facet size, for the compact network and for others: about 300 MB a thread."""
+FACET = {True: 640, False: 512}
+"""The automatic facet size, for the compact network and for others: 100 and 300 MB a thread."""
 
 
 def choose_device(name: str) -> torch.device:
