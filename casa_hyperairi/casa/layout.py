@@ -43,6 +43,13 @@ class Feed:
     taps: dict[int, Tap]
     """For each output channel that it reaches."""
 
+    def recentre(self, uvw: Vector) -> tuple[Vector, Vector | None]:
+        """Return uvw towards the image's centre and, if that is not the field's, the gain in w."""
+        if self.rotation is None:
+            return uvw, None
+        turned = np.einsum("ij,nj->ni", self.rotation, uvw)
+        return turned, turned[:, 2] - uvw[:, 2]
+
 
 @dataclass(frozen=True, eq=False)
 class Layout:
@@ -215,8 +222,7 @@ def _longest_baseline(reader: RowReader, feed: Feed) -> float:
     """Return the greatest projected length in metres of an unflagged row, or minus infinity."""
     longest = -math.inf
     for chunk in feed.part.chunks():
-        uvw = reader.uvw(chunk)
-        uvw = uvw if feed.rotation is None else np.einsum("ij,nj->ni", feed.rotation, uvw)
+        uvw, _ = feed.recentre(reader.uvw(chunk))
         lengths = np.nan_to_num(np.hypot(uvw[:, 0], uvw[:, 1]), posinf=0)
         if lengths.max() > longest:
             flags = reader.flags(chunk, feed.part.window.channels)[list(feed.part.window.hands)]

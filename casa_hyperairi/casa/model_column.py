@@ -15,7 +15,6 @@ from numpy.typing import NDArray
 from casa_hyperairi.arrays import Image
 from casa_hyperairi.casa.column_writer import drafting, is_being_written, open_to_write
 from casa_hyperairi.casa.layout import Feed, Layout
-from casa_hyperairi.casa.reader import recentred_uvw
 from casa_hyperairi.casa.resampling import Nearest, nearest_taps
 from casa_hyperairi.casa.rows import open_part
 from casa_hyperairi.casa.setup import load_casatools
@@ -108,7 +107,7 @@ def _predict(
         for first in range(0, len(chunks), together):
             group = chunks[first : first + together]
             rows = slice(group[0].start, group[-1].stop)
-            uvw, extra_w = recentred_uvw(np.nan_to_num(reader.uvw(rows), posinf=0, neginf=0), feed)
+            uvw, extra_w = feed.recentre(np.nan_to_num(reader.uvw(rows), posinf=0, neginf=0))
             flat = (uvw[:, None] * (tap.frequencies[:, None] / LIGHT_SPEED)).reshape(-1, 3)
             wanted = tap.holds(feed.doppler(reader.column("TIME", rows)))
             wanted &= on_grid(flat, layout.grid, standard=False).reshape(wanted.shape)

@@ -74,14 +74,6 @@ def band_density(layout: Layout, comm: Communicator) -> Density:
     return density
 
 
-def recentred_uvw(uvw: Vector, feed: Feed) -> tuple[Vector, Vector | None]:
-    """Return uvw towards the centre of the image and, if that is not the field's, the gain in w."""
-    if feed.rotation is None:
-        return uvw, None
-    turned = np.einsum("ij,nj->ni", feed.rotation, uvw)
-    return turned, turned[:, 2] - uvw[:, 2]
-
-
 def _collect_feed(
     reader: RowReader, layout: Layout, number: int, store: Store, harvest: Harvest
 ) -> None:
@@ -133,7 +125,7 @@ def _read(
     if lost.any():
         intensity.invalid[lost] |= intensity.weight[lost] > 0
         intensity.weight[lost] = intensity.mean[lost] = uvw[lost] = 0
-    uvw, extra_w = recentred_uvw(uvw, feed)
+    uvw, extra_w = feed.recentre(uvw)
     if extra_w is not None:
         phase = recentring_phase(extra_w, window.frequencies[span])
         intensity.mean[:] *= phase

@@ -38,8 +38,7 @@ class Term:
 
     def per_pixel(self) -> Image:
         """Return the restored image in Jy/pixel, which is how the paper scores CLEAN."""
-        area = math.pi / math.log(16) * self.beam.major * self.beam.minor
-        pixels = area / math.prod(self.image.grid.cell)
+        pixels = self.beam.area / math.prod(self.image.grid.cell)
         return np.nan_to_num(self.image.plane(self.channel)) / np.float32(pixels)
 
 

@@ -12,11 +12,10 @@ from casa_hyperairi.measurement.channel import Channel
 from casa_hyperairi.measurement.plane import Plane
 from casa_hyperairi.parallel.band import Band
 from casa_hyperairi.priors.build import build_prior
+from casa_hyperairi.solver.data_term import robust_rms
 from casa_hyperairi.solver.outcome import Solution
 from casa_hyperairi.solver.reconstruct import reconstruct
 from casa_hyperairi.solver.settings import PriorSettings, SolverSettings
-
-_MAD_TO_RMS = 1.4826
 
 log = logging.getLogger(__name__)
 
@@ -56,8 +55,7 @@ def _observe_again(band: Band, solution: Solution, channels: Sequence[Channel], 
     def observe(place: int) -> Plane:
         plane, threads = band.planes[place], band.threads_per_plane
         # Real residuals are often above the thermal noise, and the scatter must not hide that.
-        robust_rms = _MAD_TO_RMS * float(np.median(np.abs(solution.residual[place])))
-        excess = max(1.0, robust_rms / plane.rms)
+        excess = max(1.0, robust_rms(solution.residual[place]) / plane.rms)
         # A plane's noise depends on its channel alone, and so not on which rank holds it.
         noise = channels[place].noise_image(np.random.default_rng([seed, plane.index]))
         noise *= np.float32(excess)

@@ -27,6 +27,11 @@ class Beam:
     angle: float
     """Radians from north through east to the major axis, between -pi/2 and pi/2."""
 
+    @property
+    def area(self) -> float:
+        """In steradians, for a peak of 1."""
+        return math.pi / math.log(16) * self.major * self.minor
+
 
 def fit_beam(psf: Image, grid: Grid, cutoff: float = 0.35) -> Beam:
     """Fit the part of the main lobe that is above `cutoff` times the peak."""

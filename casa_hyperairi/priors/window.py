@@ -33,11 +33,11 @@ def network_inputs(
     `neighbours` are the planes below and above. At an end of the band the plane itself stands in.
     """
     below, above = sides = [side or Side(centre, 1.0, 1.0) for side in neighbours]
-    if network.channels == 1 and not any(neighbours):
+    if network.channels == 1:
         images = [centre]
     elif isinstance(network, CompactNetwork):
         pulls = [pull(centre, *side, limit * level) for side in sides]
-        images = [sum(pulls, centre), *pulls][: network.channels]
+        images = [sum(pulls, centre), *pulls]
     else:
         mean = np.asarray((below.image * below.gain + centre + above.image * above.gain) / 3)
         images = [mean, below.image, centre, above.image]

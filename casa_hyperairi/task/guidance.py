@@ -123,6 +123,5 @@ def _in_jansky_per_pixel(image: ImageReader, channel: int) -> Image:
         raise DataError(
             f"{image.name} is in {image.unit}. It must be in Jy/pixel, or in Jy/beam with a beam."
         )
-    area = math.pi / math.log(16) * beam.major * beam.minor
-    pixels *= math.prod(cell_size(image.coordinates)) / area
+    pixels *= math.prod(cell_size(image.coordinates)) / beam.area
     return pixels
