@@ -90,3 +90,9 @@ def test_the_window_keeps_its_spectrum_and_is_firmly_non_expansive(numbers):
     np.testing.assert_allclose(window(spectrum), spectrum)
     matrix = np.array([window(unit * noise) / noise for unit in np.eye(5)])
     assert np.linalg.norm(2 * matrix - np.eye(5), 2) == pytest.approx(1)
+
+
+def test_the_error_is_larger_where_the_index_changes_fast():
+    stripes = 0.3 * np.sin(np.indices(SHAPE)[0])
+    smooth, rough = (maps_of(BAND, cube_of(BAND, 0.1, a, 0.0)) for a in (-0.7, stripes - 0.7))
+    assert (rough.alpha_error > 3 * smooth.alpha_error).all()

@@ -7,7 +7,7 @@ from casa_hyperairi.parallel.band import Band
 from casa_hyperairi.priors.prior import State, Step
 from casa_hyperairi.priors.spectral_correction import CONTINUUM_LIMIT
 from casa_hyperairi.solver.settings import PriorSettings
-from casa_hyperairi.solver.spectral_fit import Spectra, SpectralFit
+from casa_hyperairi.solver.spectral_fit import Spectra, SpectralFit, noise_of_mean
 
 REFIT_EVERY = 2
 HELD = 12
@@ -45,7 +45,7 @@ class BandSpectra:
         if step.iteration < self._first_fit or step.iteration % REFIT_EVERY:
             return
         moments = self._fit.moments(noisy)
-        fitted = self._fit.spectra(moments, _band_noise(step.noise))
+        fitted = self._fit.spectra(moments, noise_of_mean(step.noise))
         alpha = np.where(self._fixed, self._spectra.alpha, fitted.alpha)
         self._adopt(alpha, np.where(self._fixed, np.float32(0), fitted.beta))
         if self._settings.continuum:
@@ -70,14 +70,10 @@ class BandSpectra:
         dirty = self._band.zeros()
         for image, plane in zip(dirty, self._band.planes, strict=True):
             image[:] = plane.dirty.clip(0)
-        return self._fit.spectra(self._fit.moments(dirty), _band_noise(self._band.rms)).alpha
+        return self._fit.spectra(self._fit.moments(dirty), noise_of_mean(self._band.rms)).alpha
 
     def state(self) -> State:
         return State(shared={"alpha": self._spectra.alpha, "beta": self._spectra.beta})
 
     def restore(self, state: State) -> None:
         self._adopt(state.shared["alpha"], state.shared["beta"])
-
-
-def _band_noise(noise: Vector) -> float:
-    return float((noise**-2).sum() ** -0.5)

@@ -112,6 +112,11 @@ class SpectralFit:
         return np.asarray(moments[0] / mean)
 
 
+def noise_of_mean(noise: Vector) -> float:
+    """Return the noise of the weighted mean of planes that have these noise levels."""
+    return float((noise**-2).sum() ** -0.5)
+
+
 def _gauss_rule(offsets: Vector, weights: Vector, count: int) -> tuple[Vector, Vector]:
     """Return `count` nodes and weights that stand for the band, however many planes it has."""
     scaled = offsets / (abs(offsets).max() or 1.0)

@@ -3,18 +3,20 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
 from casa_hyperairi.arrays import Cube, Image, Mask
 from casa_hyperairi.parallel.band import Band
 from casa_hyperairi.solver.outcome import Solution
-from casa_hyperairi.solver.spectral_fit import STEEPEST, SpectralFit
+from casa_hyperairi.solver.spectral_fit import STEEPEST, SpectralFit, noise_of_mean
 
 FAINTEST = 3.0
 """The least brightness at which spectra are given, over the noise of the band's mean."""
 LARGEST_ERROR = 2.0
-ERROR_SCALE = 0.175
-"""Set on simulations so that 68% of pixels lie within the error. It falls only as the square root
-of the brightness, because faint pixels share their fit over a wider area."""
+ERROR_SCALE, ROUGHNESS_POWER, SIGNAL_POWER = 1.75, 3 / 8, 2 / 3
+"""The law of the error, fitted to simulations so that 68% of pixels lie within it."""
+TRUSTED = 10.0
+"""The brightness, over the same noise, at which a pixel has half a say in the roughness."""
 
 
 @dataclass(frozen=True)
@@ -33,16 +35,35 @@ def spectral_maps(band: Band, solution: Solution, reffreq: float) -> SpectralMap
     """Fit the model's spectra. Collective. With one plane no pixel is valid."""
     fit = SpectralFit(band)
     moments = fit.moments(solution.model)
-    noise = float((solution.noise**-2).sum() ** -0.5)
+    noise = noise_of_mean(solution.noise)
     spectra = fit.spectra(moments, noise)
     intensity = fit.intensity(moments, spectra) * spectra.ratio(reffreq, fit.centre)
     alpha = spectra.alpha + 2 * spectra.beta * float(np.log(reffreq / fit.centre))
     depth = moments[0] / noise
-    error = ERROR_SCALE / (fit.span or 1.0) / np.sqrt(depth.clip(1))
+    error = _alpha_error(spectra.alpha, depth, fit)
     # A fit that ends at its bound has met something other than a power law.
     measured = (error < LARGEST_ERROR) & (abs(spectra.alpha) < 0.98 * STEEPEST)
     valid = (depth > FAINTEST) & measured & (fit.span > 0)
     return SpectralMaps(intensity, alpha, error, spectra.beta, valid)
+
+
+def _alpha_error(alpha: Image, depth: Image, fit: SpectralFit) -> Image:
+    """Return the error from the signal-to-noise ratio, and from how much alpha varies nearby.
+
+    It falls more slowly than the noise, because faint pixels share their fit over a wider area.
+    That sharing errs most where the index changes fast.
+    """
+    say = depth.clip(0) / (depth.clip(0) + TRUSTED) + 1e-6
+
+    def local_mean(image: Image, beams: float) -> Image:
+        top, bottom = (
+            ndimage.gaussian_filter(x, beams * fit.beam_sigma) for x in (say * image, say)
+        )
+        return np.asarray(top / bottom)
+
+    roughness = np.sqrt(local_mean((alpha - local_mean(alpha, 2)) ** 2, 3) + 1e-6)
+    signal = depth.clip(1) * (fit.span or 1.0)
+    return np.asarray(ERROR_SCALE * roughness**ROUGHNESS_POWER / signal**SIGNAL_POWER)
 
 
 def band_intensity(band: Band, cube: Cube, reffreq: float) -> Image:
