@@ -16,6 +16,8 @@ from task_runs import FIELD, contents, python, read, run, tclean
 from casa_hyperairi import DataError, HyperAiriError, ParameterError
 from casa_hyperairi.casa.images import ImageWriter, open_tables
 from casa_hyperairi.casa.setup import load_casatools
+from casa_hyperairi.priors.network_file import save_network
+from casa_hyperairi.priors.shelf import load_shelf
 from casa_hyperairi.task.workspace import Workspace
 
 
@@ -60,6 +62,22 @@ def test_other_settings_are_noticed_and_start_afresh(small_ms, earlier, tmp_path
     assert any("other data or settings" in warning for warning in summary["warnings"])
     np.testing.assert_array_equal(model(earlier), model(tmp_path / "b"))
     assert not Path(f"{earlier}.image.pbcor").exists()
+
+
+def test_a_shelf_that_is_changed_in_place_starts_afresh(small_ms, tmp_path):
+    network, file = load_shelf(None, 3).networks[0], tmp_path / "net.safetensors"
+    (tmp_path / "shelf.csv").write_text("1e-4,net.safetensors")
+
+    def starts_afresh(niter):
+        summary = run(small_ms, tmp_path / "a", niter=niter, shelf=str(tmp_path))
+        return "the checksum of shelf" in str(summary["warnings"])
+
+    save_network(network, file, {})
+    assert not starts_afresh(1)
+    assert not starts_afresh(2)
+    network.head.bias.data += 0.01
+    save_network(network, file, {})
+    assert starts_afresh(3)
 
 
 def test_restart_false_takes_tclean_s_next_name(small_ms, earlier):

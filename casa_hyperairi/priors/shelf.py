@@ -1,5 +1,6 @@
 """A shelf of denoisers, and the choice among them by dynamic range."""
 
+import zlib
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -30,11 +31,8 @@ def load_shelf(path: Path | None, channels: int) -> Shelf:
     """Load a CSV list, a folder holding one, a single network, or with None the built-in shelf."""
     if path is None:
         path = BUILT_IN / ("hyperairi.safetensors" if channels == 3 else "airi.safetensors")
-    if path.is_dir():
-        path = path / LIST_NAME
-    if not path.is_file():
-        raise DataError(f"shelf: {path} does not exist. Leave shelf empty for the built-in one.")
-    if path.suffix.lower() in (".safetensors", ".onnx"):
+    path = _find(path)
+    if _is_network(path):
         shelf = Shelf((0.0,), (load_network(path),))
     else:
         sigmas, files = zip(*read_shelf_list(path), strict=True)
@@ -45,3 +43,24 @@ def load_shelf(path: Path | None, channels: int) -> Shelf:
             "deconvolver='hyperairi' needs three-channel networks, and 'airi' single-channel ones."
         )
     return shelf
+
+
+def shelf_checksum(path: Path) -> int:
+    """Return a number that changes when the list or any of its networks does."""
+    path = _find(path)
+    listed = [] if _is_network(path) else [file for _, file in read_shelf_list(path)]
+    checksum = 0
+    for file in (path, *listed):
+        checksum = zlib.crc32(file.read_bytes(), checksum)
+    return checksum
+
+
+def _find(path: Path) -> Path:
+    path = path / LIST_NAME if path.is_dir() else path
+    if not path.is_file():
+        raise DataError(f"shelf: {path} does not exist. Leave shelf empty for the built-in one.")
+    return path
+
+
+def _is_network(path: Path) -> bool:
+    return path.suffix.lower() in (".safetensors", ".onnx")

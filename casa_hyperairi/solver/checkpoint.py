@@ -31,6 +31,8 @@ MANIFEST = "manifest.json"
 FOLDERS = ("a", "b")
 WORK_PER_SAVE = 20
 """Saves are at least this many times their own duration apart."""
+SHELF_CHECKSUM = "the checksum of shelf"
+"""An entry of the fingerprint that older checkpoints lack. For them it is taken to be unchanged."""
 
 _REMEDY = "Use restart=False to start afresh, or another imagename."
 
@@ -110,7 +112,8 @@ class Checkpoint:
             )
         if manifest.get("folder") not in FOLDERS or "fingerprint" not in manifest:
             return f"The checkpoint {self.path} is damaged: {MANIFEST} cannot be read."
-        if changes := "; ".join(_differences(manifest["fingerprint"], self._fingerprint, "")):
+        stored = {SHELF_CHECKSUM: self._fingerprint.get(SHELF_CHECKSUM)} | manifest["fingerprint"]
+        if changes := "; ".join(_differences(stored, self._fingerprint, "")):
             return f"The checkpoint {self.path} is of other data or settings: {changes}."
         return None
 

@@ -15,7 +15,7 @@ from casa_hyperairi.casa.regridding import Regridder
 from casa_hyperairi.errors import ParameterError
 from casa_hyperairi.measurement.beam import Beam
 from casa_hyperairi.parallel.band import Band
-from casa_hyperairi.solver.checkpoint import MANIFEST, Checkpoint
+from casa_hyperairi.solver.checkpoint import MANIFEST, SHELF_CHECKSUM, Checkpoint
 from casa_hyperairi.task.job import Job
 from casa_hyperairi.task.workspace import is_ours
 
@@ -86,6 +86,10 @@ def open_checkpoint(
     for name, planes in guides.items():
         parts = (zlib.crc32(plane.tobytes()) for plane in (() if planes is None else planes))
         fingerprint[f"the checksum of {name}"] = _checksum(band, parts)
+    if (prior := job.settings.prior).shelf and "sara" not in prior.deconvolver:
+        from casa_hyperairi.priors.shelf import shelf_checksum
+
+        fingerprint[SHELF_CHECKSUM] = shelf_checksum(prior.shelf)
     path = job.product("checkpoint")
     checkpoint = Checkpoint(path, fingerprint, band)
     if job.settings.output.restart and job.comm.gather((path / MANIFEST).exists())[0]:
