@@ -31,7 +31,8 @@ def main(argv: Sequence[str] | None = None) -> Result:
     options = parser(__doc__)
     options.add_argument("--size", type=int, default=4096)
     options.add_argument("--nchan", type=int, default=8)
-    options.add_argument("--integration", type=float, default=60, help="seconds a row")
+    options.add_argument("--integration", type=float, default=20, help="seconds a row")
+    options.add_argument("--dynamic-range", type=float, default=1e4)
     args = options.parse_args(argv)
     ledger = Ledger(args.out, args.again)
     simulation = Simulation(
@@ -39,7 +40,7 @@ def main(argv: Sequence[str] | None = None) -> Result:
         size=args.size,
         nchan=args.nchan,
         field_deg=min(40, 4 * 4096 / args.size),
-        dynamic_range=1e3,
+        dynamic_range=args.dynamic_range,
         configs="c",
         dec=45,
         integration=args.integration,

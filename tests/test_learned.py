@@ -1,6 +1,8 @@
 """HyperAIRI and AIRI with the weights that ship."""
 
+import shutil
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -15,6 +17,7 @@ from casa_hyperairi.priors.band_spectra import BandSpectra
 from casa_hyperairi.priors.build import build_prior, check_prior
 from casa_hyperairi.priors.prior import Step
 from casa_hyperairi.priors.shelf import load_shelf
+from casa_hyperairi.solver.checkpoint import SHELF_CHECKSUM, Checkpoint
 from casa_hyperairi.solver.reconstruct import reconstruct
 from casa_hyperairi.solver.settings import PriorSettings, SolverSettings
 from casa_hyperairi.solver.spectral_maps import spectral_maps
@@ -168,3 +171,17 @@ def test_without_bfloat16_the_quality_is_the_same(band, solution, monkeypatch):
 def test_bad_settings_are_named(bad):
     with pytest.raises(ParameterError, match=next(iter(bad))):
         check_prior(PriorSettings(**bad))
+
+
+def test_a_checkpoint_of_format_1_goes_on(tmp_path):
+    """It was stored after three iterations, before checkpoints held a restraint."""
+    band = toy_band((0, 2))
+    path = shutil.copytree(
+        Path(__file__).with_name("stored") / "version-1.checkpoint", tmp_path / "c"
+    )
+    checkpoint = Checkpoint(path, {"seed": 0, SHELF_CHECKSUM: 1}, band)
+    first_flux = checkpoint.load().scalars["course"]["history"][0]["flux"]
+    prior = build_prior(band, PriorSettings())
+    resumed = reconstruct(band, prior, SolverSettings(niter=6), checkpoint=checkpoint)
+    assert resumed.history[0].flux == first_flux
+    np.testing.assert_allclose(resumed.model, solve(band, SolverSettings(niter=6)).model, atol=0.01)

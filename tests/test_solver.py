@@ -13,8 +13,11 @@ from casa_hyperairi.parallel.band import Band
 from casa_hyperairi.priors.prior import Schedule, State
 from casa_hyperairi.solver import bright_points
 from casa_hyperairi.solver.acceleration import descent
+from casa_hyperairi.solver.data_term import FIRST_CYCLE, DataTerm
+from casa_hyperairi.solver.noise_level import NoiseLevel
 from casa_hyperairi.solver.reconstruct import reconstruct
 from casa_hyperairi.solver.settings import SolverSettings
+from casa_hyperairi.stopwatch import Stopwatch
 
 PLAIN = SolverSettings(accelerate=False)
 
@@ -193,3 +196,44 @@ def test_a_very_bright_point_is_gathered_into_its_pixel():
     free = np.indices(SHAPE)[0] != 2
     assert not bright_points.refit(model, residual, RMS, plane.convolve, free)[2].any()
     assert not bright_points.refit(model, residual, 10.0, plane.convolve, None).any()
+
+
+def test_a_change_that_overshot_is_taken_back_to_the_best_point_on_its_way():
+    plane, sky = toy_plane(0), toy_sky(0)
+    dirty = 3 * plane.convolve(sky)
+    strong = replace(plane, dirty=dirty, exact_residual=lambda x, _: dirty - 3 * plane.convolve(x))
+    data, model = DataTerm(Band([strong], SHAPE), Stopwatch()), 3 * sky[None]
+    found = data.major_cycle(model, 1, guarded=True)
+    assert found.overshoot == pytest.approx([3])
+    np.testing.assert_allclose(model[0], sky, rtol=1e-5, atol=1e-9)
+    np.testing.assert_allclose(found.residual, 0, atol=1e-4)
+    np.testing.assert_allclose(data.residual(0, model[0]), 0, atol=1e-4)
+
+
+def test_a_major_cycle_of_an_unchanged_model_does_not_end_major_cycles(band):
+    data = DataTerm(band, Stopwatch())
+    data.major_cycle(band.zeros(), 3)
+    assert data.stale(band.zeros() + 1, 3 + FIRST_CYCLE, np.ones(band.size))
+
+
+def test_a_shrunken_model_is_scaled_to_the_data_and_its_residual_follows(band):
+    truth = np.array([toy_sky(plane.index) for plane in band.planes])
+    prior = StandIn(lambda noisy, step: 0.75 * truth)
+    prior.schedule = Schedule(rescales=True)
+    solution = reconstruct(band, prior, SolverSettings())
+    assert solution.model.sum() == pytest.approx(truth.sum(), rel=0.01)
+    exact = band.planes[2].exact_residual(solution.model[2], 1)
+    np.testing.assert_allclose(solution.residual[2], exact, atol=1e-5)
+    cut_short = reconstruct(band, prior, SolverSettings(niter=3))
+    np.testing.assert_allclose(cut_short.model, 0.75 * truth)
+
+
+@pytest.mark.parametrize(
+    ("excess", "floor"),
+    [([1.5, 1.5, 1.5], [1, 1, 1]), ([1.0, 1.5, 1.8], [1, 1, 1.8]), ([2, 3, 4], [2, 3, 4])],
+)
+def test_only_a_clear_excess_raises_the_noise_level(excess, floor):
+    level = NoiseLevel(1.0, [1.0] * 3, anneals=True)
+    for _ in range(10):
+        level.advance(np.array(excess), Schedule())
+    assert level.floor == pytest.approx(floor)

@@ -36,3 +36,14 @@ def test_a_wide_field_with_sparse_coverage_comes_out_right(tmp_path):
         assert model[x - 3 : x + 4, y - 3 : y + 4].sum() == pytest.approx(truth[x, y], rel=0.05)
     assert 0 < Product.open(tmp_path / "out.model.error").plane().sum() < 0.2 * truth.sum()
     assert "diverged" not in str(summary["warnings"])
+
+
+def test_a_deep_wide_snapshot_is_held_back_from_running_away(tmp_path):
+    wide = {"size": 192, "nchan": 2, "field_deg": 40, "configs": "c", "dec": 0}
+    snapshot = Simulation(sky="points", dynamic_range=1e5, hours=0.3, integration=540, **wide)
+    case = simulate(tmp_path, snapshot)
+    summary = thyperairi(**case.parameters(), imagename=str(tmp_path / "out"), nthreads=1)
+    scores = case.score(Product.open(tmp_path / "out.model").cube())
+    assert scores["flux"] == pytest.approx(1, abs=0.02)
+    assert scores["snr"] > 25
+    assert "diverged" not in str(summary["warnings"])

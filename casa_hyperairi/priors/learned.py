@@ -22,17 +22,18 @@ MOST_SHARED = 6
 class LearnedPrior:
     """Denoises every plane with the network that its dynamic range selects."""
 
-    schedule = Schedule(
-        last_headroom=last_headroom(ANNEALING_DEGREE),
-        least_settling=20,
-        most_settling=100,
-        tolerance=2e-3,
-        tether=0.05,
-    )
-
     def __init__(self, band: Band, settings: PriorSettings, stopwatch: Stopwatch) -> None:
         self._band, self._settings, self._stopwatch = band, settings, stopwatch
         joint = settings.deconvolver == "hyperairi"
+        self.schedule = Schedule(
+            last_headroom=last_headroom(ANNEALING_DEGREE),
+            least_settling=20,
+            most_settling=100,
+            tolerance=2e-3,
+            tether=0.05,
+            clearing="band" if joint and settings.continuum else "plane",
+            rescales=True,
+        )
         self._spectra = BandSpectra(band, settings) if joint and band.size > 1 else None
         # A lone plane has no neighbours, and of the built-in networks AIRI's is trained for that.
         windowed = joint and (band.size > 1 or settings.shelf is not None)

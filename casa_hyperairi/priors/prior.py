@@ -1,7 +1,7 @@
 """What the solver asks of a prior."""
 
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any, Literal, Protocol
 
 from numpy.typing import NDArray
 
@@ -64,6 +64,10 @@ class Schedule:
     tether: float = 0.0
     """Iterations beyond the default stop are drawn back by this share to the last major cycle's
     model. That bounds their drift along directions that the data do not measure."""
+    clearing: Literal["band", "plane"] | None = None
+    """On whose data faint islands are judged once annealing has ended, if they are."""
+    rescales: bool = False
+    """Whether a settled model is scaled to fit the data, which undoes the prior's shrinkage."""
 
 
 class Prior(Protocol):

@@ -6,6 +6,7 @@ import numpy as np
 
 from casa_hyperairi.arrays import Cube, Image, Vector
 from casa_hyperairi.parallel.band import Band
+from casa_hyperairi.solver.overshoot import share_to_keep
 from casa_hyperairi.stopwatch import Stopwatch
 
 FIRST_CYCLE = 12
@@ -27,6 +28,20 @@ class Cycles:
     """For each plane of the band, the disagreement that a unit change of the model brought."""
 
 
+@dataclass(frozen=True)
+class Correction:
+    """What one major cycle found. Vectors span the band."""
+
+    residual: Cube
+    """The exact one."""
+    disagreement: Vector
+    """How far convolution was from it, over the noise."""
+    error: Vector
+    """The same as an rms in Jy/beam."""
+    overshoot: Vector
+    """The exact operator's response to the model's change, over that of convolution."""
+
+
 class DataTerm:
     """Gives residuals as `target - convolve(model)`.
 
@@ -42,8 +57,8 @@ class DataTerm:
             target[:] = plane.dirty
         self.anchor = band.zeros()
         self.cycles = Cycles()
-        wide = band.gather(plane.wide for plane in band.planes).any()
-        self._first_cycle = FIRST_WIDE_CYCLE if wide else FIRST_CYCLE
+        self.wide = bool(band.gather(plane.wide for plane in band.planes).any())
+        self._first_cycle = FIRST_WIDE_CYCLE if self.wide else FIRST_CYCLE
 
     def convolve(self, k: int, model: Image) -> Image:
         """Return the dirty image of a model of my plane `k`."""
@@ -64,23 +79,36 @@ class DataTerm:
         band.map(fill, range(len(model)))
         return residual
 
-    def major_cycle(self, model: Cube, iteration: int) -> tuple[Cube, Vector]:
-        """Anchor at `model`. Return its exact residual and each plane's disagreement before."""
+    def major_cycle(self, model: Cube, iteration: int, guarded: bool = False) -> Correction:
+        """Anchor at `model`. If `guarded`, planes of it that overshot are first taken back."""
         residual = self.exact_residual(model)
 
-        def correct(k: int) -> float:
+        def correct(k: int) -> tuple[float, float, float]:
             error = residual[k] - self.residual(k, model[k])
+            overshoot = self._overshoot(k, model[k], error) if guarded else 1.0
+            if (share := share_to_keep(overshoot)) < 1:
+                # The error is linear in the change, so the residual stays exact.
+                model[k] = (1 - share) * self.anchor[k] + share * model[k]
+                error *= share
+                residual[k] = self.residual(k, model[k]) + error
             self.target[k] += error
-            # An error of w gathers round bright sources, where the rms alone would miss it.
-            size = max(3 * float(error.std()), float(abs(error).max()) / 2)
-            return size / self._band.planes[k].rms
+            return float(error.std()), float(abs(error).max()), overshoot
 
-        disagreement = self._band.gather(self._band.map(correct, range(len(model))))
+        rows = self._band.map(correct, range(len(model)))
+        error, peak, overshoot = self._band.gather(np.ravel(rows)).reshape(-1, 3).T
+        # An error of w gathers round bright sources, where the rms alone would miss it.
+        disagreement = np.maximum(3 * error, peak / 2) / self._band.rms
         moved = self._distance(model)
-        sensitivity = np.divide(disagreement, moved, out=np.zeros_like(moved), where=moved > 0)
+        rates = np.divide(disagreement, moved, out=np.zeros_like(moved), where=moved > 0)
         self.anchor[:] = model
-        self.cycles = Cycles(self.cycles.count + 1, iteration, sensitivity.tolist())
-        return residual, disagreement
+        sensitivity = rates.tolist() if moved.any() else self.cycles.sensitivity
+        self.cycles = Cycles(self.cycles.count + 1, iteration, sensitivity)
+        return Correction(residual, disagreement, error, overshoot)
+
+    def _overshoot(self, k: int, model: Image, error: Image) -> float:
+        change = model - self.anchor[k]
+        expected = dot(change, self.convolve(k, change))
+        return 1 - dot(change, error) / expected if expected > 0 else 1.0
 
     def stale(self, model: Cube, iteration: int, allowed: Vector) -> bool:
         """Say whether the disagreement has probably grown beyond `allowed`."""
@@ -97,8 +125,13 @@ class DataTerm:
 
 
 def norm(image: Image) -> float:
-    """Return the L2 norm, summed in double precision and in an order that no thread count sets."""
-    return float(np.sqrt(np.einsum("ij,ij->", image, image, dtype=np.float64)))
+    """Return the L2 norm."""
+    return float(np.sqrt(dot(image, image)))
+
+
+def dot(first: Image, second: Image) -> float:
+    """Sum products in double precision, and in an order that no thread count sets."""
+    return float(np.einsum("ij,ij->", first, second, dtype=np.float64))
 
 
 def robust_rms(image: Image) -> float:

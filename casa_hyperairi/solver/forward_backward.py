@@ -20,9 +20,16 @@ class Stride:
     degree: int
     """Of the Chebyshev polynomial; 1 is a plain gradient step."""
     step: Vector
-    """The gradient step of degree 1, for each of my planes."""
+    """The gradient step of degree 1, for every plane of the band."""
     tether: float = 0.0
     """The share by which the result is drawn to the model of the last major cycle."""
+    shrinkage: Vector | None = None
+    """What is taken off every pixel of each plane, in Jy/pixel."""
+
+    @property
+    def gamma(self) -> Vector:
+        """The step on weakly measured modes."""
+        return self.step * self.degree * (self.degree + 1) / 2
 
 
 @dataclass(frozen=True)
@@ -62,8 +69,10 @@ def forward_backward(
     def forward(k: int) -> tuple[float, float, float]:
         ahead = model[k] + stride.momentum * (model[k] - previous[k])
         residual = data.residual(k, ahead)
-        scale = 4 / 3 / float(stride.step[k])
+        scale = 4 / 3 / float(stride.step[band.mine][k])
         noisy[k] = ahead + descent(residual, partial(data.convolve, k), scale, stride.degree)
+        if stride.shrinkage is not None:
+            noisy[k] -= float(stride.shrinkage[band.mine][k])
         if stride.tether:
             noisy[k] += stride.tether * (data.anchor[k] - noisy[k])
         return measure(residual, None if support is None else support[k])

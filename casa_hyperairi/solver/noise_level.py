@@ -10,6 +10,8 @@ from casa_hyperairi.solver.acceleration import cooled
 
 NOISE_LIKE = 1.25
 """A residual up to this many times the measured noise is taken for noise."""
+RAISED = 1.5
+"""The least rise of the final level that is worth the faint sources which it costs."""
 REHEAT = 8.0
 """The headroom from which annealing starts again once the final level has been raised."""
 PLAIN_PROBE = 300
@@ -44,7 +46,7 @@ class NoiseLevel:
     @property
     def raised(self) -> bool:
         """Whether the residual holds much more than thermal noise."""
-        return bool(np.mean(self.floor) > 1.5)
+        return bool(np.mean(self.floor) > RAISED)
 
     @property
     def factor(self) -> Vector:
@@ -69,7 +71,9 @@ class NoiseLevel:
                 self.floor = np.minimum(self.floor, wanted).tolist()
         elif self._overfitted(excess):
             self.probed, self.floor = True, wanted.tolist()
-            if self.anneals and self.raised:
+            if not self.raised:
+                self.floor = np.where(wanted > RAISED, wanted, 1.0).tolist()
+            elif self.anneals:
                 self.headroom, self.settled = REHEAT, 0
 
     def _overfitted(self, excess: Vector) -> bool:

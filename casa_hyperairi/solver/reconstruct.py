@@ -13,6 +13,7 @@ from casa_hyperairi.solver.data_term import SPACING
 from casa_hyperairi.solver.forward_backward import Misfit, measure
 from casa_hyperairi.solver.outcome import Progress, Solution
 from casa_hyperairi.solver.run import Run
+from casa_hyperairi.solver.scale import fit_scale
 from casa_hyperairi.solver.settings import SolverSettings
 from casa_hyperairi.solver.stopping import convergence, depth_reached
 from casa_hyperairi.stopwatch import Stopwatch
@@ -57,6 +58,8 @@ def reconstruct(
         if checkpoint and (stop or checkpoint.due()):
             checkpoint.save(run.state())
     reason, residual = stop
+    if settings.accelerate and prior.schedule.rescales and _has_settled(run):
+        fit_scale(band, run.estimate, residual)
     return Solution(
         model=run.estimate,
         residual=residual,
@@ -66,6 +69,10 @@ def reconstruct(
         stop_reason=reason,
         history=tuple(run.course.history),
     )
+
+
+def _has_settled(run: Run) -> bool:
+    return run.level.settled >= run.prior.schedule.least_settling
 
 
 def _out_of_iterations(run: Run) -> bool:

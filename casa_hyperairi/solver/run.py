@@ -1,7 +1,7 @@
 """A reconstruction under way: everything that changes from one iteration to the next."""
 
 import logging
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -15,8 +15,10 @@ from casa_hyperairi.solver import acceleration, bright_points
 from casa_hyperairi.solver.data_term import Cycles, DataTerm, norm
 from casa_hyperairi.solver.divergence import MOST_RETREATS, Watch
 from casa_hyperairi.solver.forward_backward import Misfit, Stride, forward_backward
+from casa_hyperairi.solver.islands import Islands
 from casa_hyperairi.solver.noise_level import NoiseLevel
 from casa_hyperairi.solver.outcome import Progress
+from casa_hyperairi.solver.overshoot import TOO_FAR, Restraint
 from casa_hyperairi.solver.settings import SolverSettings
 from casa_hyperairi.stopwatch import Stopwatch
 
@@ -25,6 +27,8 @@ log = logging.getLogger(__name__)
 PLAIN_STEP = 1.98
 REFITS = (1, 9)
 """Iterations after annealing that fit bright points exactly, if the residual is not noise."""
+CLEARINGS = (1, 6, 12)
+"""Iterations after annealing that clear the islands which the data do not detect."""
 AVERAGED = 8
 """Once annealing ends, the estimate is a running mean of about this many iterates, which removes
 the jitter of random flips and turns."""
@@ -76,22 +80,22 @@ class Run:
         residual = self.data.target
         if self._start is not None or self.course.retreats:
             cycles = self.data.cycles
-            residual, _ = self.data.major_cycle(self.model, self.course.iteration)
+            residual = self.data.major_cycle(self.model, self.course.iteration).residual
             self.data.cycles = Cycles(cycles.count, self.course.iteration)
         peaks = band.gather(abs(plane).max() for plane in residual)
         first = acceleration.first_level(peaks, self._norms) / self._heuristic
         headroom = max(1.0, float(first.max())) if self.settings.accelerate else 1.0
         self.level = NoiseLevel(headroom, [1.0] * band.size, self.settings.accelerate)
         self._watch, self.course.tethered = Watch(), False
+        self._restraint = Restraint([0.0] * band.size, [0.0] * band.size)
 
     def iterate(self) -> Misfit | None:
         """Take one iteration. Return None if it diverged and the run has begun again."""
         band, level, schedule = self.band, self.level, self.prior.schedule
         stride = self._stride()
-        gamma = band.gather(stride.step) * stride.degree * (stride.degree + 1) / 2
         floor = float(np.mean(level.floor))
         step = Step(
-            level.age, self.noise, self.model, level.annealing, level.headroom, floor, gamma
+            level.age, self.noise, self.model, level.annealing, level.headroom, floor, stride.gamma
         )
         with np.errstate(over="ignore", invalid="ignore"):
             model, misfit = forward_backward(
@@ -110,6 +114,8 @@ class Run:
         level.advance(misfit.robust_rms / band.rms, schedule)
         if self.settings.accelerate and level.raised and level.settled in REFITS:
             self._refit_bright_points(misfit)
+        if self.settings.accelerate and schedule.clearing and level.settled in CLEARINGS:
+            self._clear_islands(schedule.clearing == "band")
         to_come = level.remaining(schedule) + max(0, schedule.least_settling - level.settled)
         expected = self.course.iteration + to_come
         self.course.history.append(
@@ -127,10 +133,14 @@ class Run:
 
     def major_cycle(self) -> tuple[Cube, Vector]:
         """Return the estimate's exact residual, and how far convolution was from it."""
-        residual, disagreement = self.data.major_cycle(self.estimate, self.course.iteration)
-        rms = self.band.gather(norm(plane) / plane.size**0.5 for plane in residual)
+        guarded = self.data.wide and self.level.annealing
+        found = self.data.major_cycle(self.estimate, self.course.iteration, guarded)
+        self._restraint.learn(found.overshoot, found.error)
+        for k in np.flatnonzero(found.overshoot[self.band.mine] > TOO_FAR):
+            self.model[k] = self._previous[k] = self.estimate[k]
+        rms = self.band.gather(norm(plane) / plane.size**0.5 for plane in found.residual)
         self._watch.corrected(float(np.mean(rms / self.band.rms)))
-        return residual, disagreement
+        return found.residual, found.disagreement
 
     def _refit_bright_points(self, misfit: Misfit) -> None:
         def refit(k: int) -> None:
@@ -146,17 +156,31 @@ class Run:
         if np.mean(peaks / misfit.rms) > bright_points.NEEDED_FROM:
             self.band.map(refit, range(len(self.model)))
 
+    def _clear_islands(self, joint: bool) -> None:
+        rms = (self.band.rms * self.level.factor)[self.band.mine]
+        islands, planes = Islands(self.band, self.data, self.model, rms), range(len(self.model))
+        if joint:
+            found = [islands.false_in_band()] * len(planes)
+        else:
+            found = self.band.map(islands.false_in_plane, planes)
+        for cube in (self.model, self._previous, self.estimate):
+            for plane, false in zip(cube, found, strict=True):
+                plane[false] = 0
+
     def _stride(self) -> Stride:
         caution = 0.5**self.course.retreats
         if not self.settings.accelerate:
-            step = np.full(len(self.band.planes), caution * PLAIN_STEP / self._norms.max())
+            step = np.full(self.band.size, caution * PLAIN_STEP / self._norms.max())
             return Stride(0.0, 1, step)
         schedule = self.prior.schedule
         degree = schedule.annealing_degree if self.level.annealing else schedule.settling_degree
         momentum = acceleration.momentum(np.array(self.level.age), schedule.momentum)
         tether = schedule.tether * self.course.tethered
-        step = schedule.step / self._norms[self.band.mine]
-        return Stride(caution**2 * float(momentum), degree, caution * step, tether)
+        step = caution * schedule.step / self._norms
+        stride = Stride(caution**2 * float(momentum), degree, step, tether)
+        threshold = self._restraint.threshold(self.course.iteration - self.data.cycles.iteration)
+        restrained = self.level.annealing and threshold.any()
+        return replace(stride, shrinkage=threshold * stride.gamma) if restrained else stride
 
     def _average(self) -> tuple[float, float]:
         """Bring the estimate up to date. Return its relative change and its mean flux."""
@@ -205,6 +229,7 @@ class Run:
             "level": self.level,
             "watch": self._watch,
             "cycles": self.data.cycles,
+            "restraint": self._restraint,
         }
         scalars = {name: asdict(part) for name, part in parts.items()}  # type: ignore[call-overload]
         return State(prior.planes | self._cubes(), prior.shared, prior.scalars | scalars)
@@ -219,4 +244,6 @@ class Run:
         self.level = NoiseLevel(**state.scalars["level"])
         self._watch = Watch(**state.scalars["watch"])
         self.data.cycles = Cycles(**state.scalars["cycles"])
+        if "restraint" in state.scalars:
+            self._restraint = Restraint(**state.scalars["restraint"])
         self.prior.restore(state)
