@@ -220,12 +220,14 @@ def test_a_shrunken_model_is_scaled_to_the_data_and_its_residual_follows(band):
     truth = np.array([toy_sky(plane.index) for plane in band.planes])
     prior = StandIn(lambda noisy, step: 0.75 * truth)
     prior.schedule = Schedule(rescales=True)
-    solution = reconstruct(band, prior, SolverSettings())
-    assert solution.model.sum() == pytest.approx(truth.sum(), rel=0.01)
+    noisy = Band([replace(plane, rms=15 * RMS) for plane in band.planes], SHAPE)
+    solution = reconstruct(noisy, prior, SolverSettings())
+    assert solution.model.sum() == pytest.approx(truth.sum(), rel=0.02)
     exact = band.planes[2].exact_residual(solution.model[2], 1)
     np.testing.assert_allclose(solution.residual[2], exact, atol=1e-5)
-    cut_short = reconstruct(band, prior, SolverSettings(niter=3))
-    np.testing.assert_allclose(cut_short.model, 0.75 * truth)
+    cut_short = reconstruct(noisy, prior, SolverSettings(niter=3))
+    more_than_noise = reconstruct(band, prior, SolverSettings())
+    np.testing.assert_allclose([cut_short.model, more_than_noise.model], [0.75 * truth] * 2)
 
 
 @pytest.mark.parametrize(

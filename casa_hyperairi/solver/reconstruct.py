@@ -58,7 +58,7 @@ def reconstruct(
         if checkpoint and (stop or checkpoint.due()):
             checkpoint.save(run.state())
     reason, residual = stop
-    if settings.accelerate and prior.schedule.rescales and _has_settled(run):
+    if _wants_scaling(run):
         fit_scale(band, run.estimate, residual)
     return Solution(
         model=run.estimate,
@@ -71,8 +71,11 @@ def reconstruct(
     )
 
 
-def _has_settled(run: Run) -> bool:
-    return run.level.settled >= run.prior.schedule.least_settling
+def _wants_scaling(run: Run) -> bool:
+    """Least squares holds for thermal noise. With calibration errors it would fit those."""
+    schedule, level = run.prior.schedule, run.level
+    settled = level.settled >= schedule.least_settling
+    return run.settings.accelerate and schedule.rescales and settled and not level.raised
 
 
 def _out_of_iterations(run: Run) -> bool:
