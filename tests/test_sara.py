@@ -1,6 +1,8 @@
 """Hyper-uSARA and uSARA: the prox against the paper's algorithm, and whole reconstructions."""
 
+import shutil
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,6 +12,7 @@ from toy_band import toy_band, toy_plane, toy_sky
 from casa_hyperairi.parallel.band import Band
 from casa_hyperairi.priors.prior import Step
 from casa_hyperairi.priors.sara import MOST_REWEIGHTINGS, Reweighting, SaraPrior
+from casa_hyperairi.priors.sara_prox import SaraProx
 from casa_hyperairi.solver.checkpoint import Checkpoint
 from casa_hyperairi.solver.reconstruct import reconstruct
 from casa_hyperairi.solver.settings import SolverSettings
@@ -32,7 +35,9 @@ def dictionary(shape):
     pixels = np.eye(shape[0] * shape[1])
     blocks = [pixels]
     for order in range(1, 9):
-        smooth, *levels = pywt.wavedec2(pixels.reshape(-1, *shape), f"db{order}", "zero", 4)
+        low = pywt.Wavelet(f"db{order}").rec_lo[:: -1 if order % 2 == 0 else 1]
+        wavelet = pywt.Wavelet(filter_bank=pywt.orthogonal_filter_bank(low))
+        smooth, *levels = pywt.wavedec2(pixels.reshape(-1, *shape), wavelet, "zero", 4)
         bands = [smooth, *(band for level in levels for band in level)]
         blocks += [band.reshape(len(pixels), -1) for band in bands]
     return np.concatenate(blocks, axis=1) / 3
@@ -104,6 +109,19 @@ def test_a_resumed_run_on_other_threads_equals_an_unbroken_one(joint, tmp_path):
     threaded = toy_band((0, 1, 2), nthreads=2)
     resumed = solve(threaded, joint, Checkpoint(tmp_path, {}, threaded), niter=50)
     assert np.array_equal(resumed.model, solve(band, joint, niter=50).model)
+
+
+def test_a_checkpoint_of_format_1_goes_on_in_its_own_dictionary(tmp_path):
+    """It was stored after 20 iterations."""
+    band, stored = toy_band((0, 2), shape=(18, 13)), Path(__file__).with_name("stored")
+    path = shutil.copytree(stored / "version-1-sara.checkpoint", tmp_path / "c")
+    for niter in (22, 25):
+        resumed = solve(band, checkpoint=Checkpoint(path, {}, band), niter=niter)
+    unmirrored = SaraPrior(band, True)
+    unmirrored._prox = SaraProx(band, True, mirrored=())
+    unbroken = reconstruct(band, unmirrored, SolverSettings(niter=25))
+    assert distance(resumed.model, unbroken.model) < 1e-3
+    assert distance(resumed.model, solve(band, niter=25).model) > 1e-2
 
 
 def test_beginning_again_forgets_a_diverged_dual():

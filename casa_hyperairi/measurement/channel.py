@@ -178,6 +178,7 @@ class Channel:
             beam_pixels=math.sqrt(beam.major * beam.minor / (grid.cell[0] * grid.cell[1])),
             exact_residual=self.residual,
             wide=self._wide,
+            margin=norm.bound / norm.estimate,
         )
 
     def _noise_norm(self, nthreads: int) -> float:

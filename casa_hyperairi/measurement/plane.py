@@ -33,3 +33,5 @@ class Plane:
     """(model in Jy/pixel, threads) -> residual in Jy/beam, through the visibilities."""
     wide: bool = False
     """The PSF changes across the field, so `convolve` is only a rough guide."""
+    margin: float = 1.0
+    """`norm` is an upper bound, so that steps are safe: this many times the best estimate."""

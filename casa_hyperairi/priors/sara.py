@@ -78,7 +78,7 @@ class SaraPrior:
         self._prox = SaraProx(band, joint)
         self._weights = np.ones((1 if joint else len(band.planes), self._prox.size), np.float32)
         self._reweighting = Reweighting()
-        norms = band.gather(plane.norm for plane in band.planes)
+        norms = band.gather(plane.norm / plane.margin for plane in band.planes)
         if joint:
             norms = np.maximum(norms, _without_outliers(norms).max())
         self._paper_step = PAPER_STEP / norms
@@ -108,12 +108,17 @@ class SaraPrior:
     def state(self) -> State:
         state = State(
             planes={"sara_dual": self._prox.dual, "sara_dual_image": self._prox.dual_image},
-            scalars={"sara_reweighting": asdict(self._reweighting)},
+            scalars={
+                "sara_reweighting": asdict(self._reweighting),
+                "sara_mirrored": self._prox.mirrored,
+            },
         )
         (state.shared if self._joint else state.planes)["sara_weights"] = self._weights
         return state
 
     def restore(self, state: State) -> None:
+        # A run goes on in the dictionary that it began with. Format 1 had no mirrored wavelet.
+        self._prox = SaraProx(self._band, self._joint, state.scalars.get("sara_mirrored", ()))
         self._prox.dual = state.planes["sara_dual"]
         self._prox.dual_image = state.planes["sara_dual_image"]
         self._weights = (state.shared if self._joint else state.planes)["sara_weights"]

@@ -5,7 +5,7 @@ Each basis is then free to take a step nine times that of the whole dictionary, 
 a warm dual does the work of many simultaneous steps.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -16,6 +16,8 @@ from casa_hyperairi.priors.wavelet import Dirac, Wavelet
 from casa_hyperairi.priors.wavelet_kernels import Floats, compiled
 
 ORDERS = range(1, 9)
+MIRRORED = (2, 4, 6, 8)
+"""Daubechies wavelets all lean the same way, and so share their artefacts. These are reversed."""
 LEVELS = 4
 BASES = len(ORDERS) + 1
 
@@ -29,10 +31,10 @@ class SaraProx:
     radius and one row of weights. Otherwise each of my planes has its own. Calls are collective.
     """
 
-    def __init__(self, band: Band, joint: bool) -> None:
-        self._band, self._joint = band, joint
-        self._bases: list[Wavelet | Dirac] = [Wavelet(k, band.shape, LEVELS) for k in ORDERS]
-        self._bases.append(Dirac(band.shape))
+    def __init__(self, band: Band, joint: bool, mirrored: Sequence[int] = MIRRORED) -> None:
+        self._band, self._joint, self.mirrored = band, joint, tuple(mirrored)
+        wavelets = (Wavelet(k, band.shape, LEVELS, k in mirrored) for k in ORDERS)
+        self._bases: list[Wavelet | Dirac] = [*wavelets, Dirac(band.shape)]
         sizes = [basis.size for basis in self._bases]
         ends = np.cumsum(sizes).tolist()
         self._parts = [slice(end - size, end) for size, end in zip(sizes, ends, strict=True)]

@@ -28,11 +28,14 @@ class Wavelet:
     """The transform of an image that is zero beyond its edges. `synthesise` inverts `analyse`.
 
     Coefficients are one flat array: three sub-bands of details for each level from the finest,
-    then the approximation. They equal PyWavelets' with mode='zero'.
+    then the approximation. They equal PyWavelets' with mode='zero'. A `mirrored`
+    wavelet has the filters reversed.
     """
 
-    def __init__(self, order: int, shape: tuple[int, int], levels: int) -> None:
-        low = daubechies_filter(order)
+    def __init__(
+        self, order: int, shape: tuple[int, int], levels: int, mirrored: bool = False
+    ) -> None:
+        low = daubechies_filter(order)[:: -1 if mirrored else 1]
         high = low[::-1] * np.tile([-1, 1], order)
         taps = np.stack([low, high])[:, ::-1].reshape(2, order, 2).transpose(1, 0, 2)
         self._taps = taps.astype(np.float32).ravel()

@@ -5,6 +5,9 @@
 
 A save fills the folder that is not current and then replaces the manifest, so whenever it is cut
 short the previous state is whole. Each rank writes and reads only its own planes.
+
+Version 2 adds the solver's restraint and the choice of mirrored wavelets to the scalars. A state of
+version 1 goes on with neither.
 """
 
 import json
@@ -26,13 +29,13 @@ from casa_hyperairi.parallel.band import Band
 from casa_hyperairi.parallel.messages import encode
 from casa_hyperairi.priors.prior import State
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MANIFEST = "manifest.json"
 FOLDERS = ("a", "b")
 WORK_PER_SAVE = 20
 """Saves are at least this many times their own duration apart."""
 SHELF_CHECKSUM = "the checksum of shelf"
-"""An entry of the fingerprint that older checkpoints lack. For them it is taken to be unchanged."""
+"""An entry of the fingerprint that version 1 lacks. There it is taken to be unchanged."""
 
 _REMEDY = "Use restart=False to start afresh, or another imagename."
 
@@ -105,10 +108,10 @@ class Checkpoint:
     def _objection(self, manifest: dict[str, Any] | None) -> str | None:
         if manifest is None:
             return None
-        if manifest.get("version", FORMAT_VERSION) != FORMAT_VERSION:
+        if manifest.get("version", FORMAT_VERSION) not in range(1, FORMAT_VERSION + 1):
             return (
                 f"The checkpoint {self.path} has format version {manifest['version']}, "
-                f"and this release reads version {FORMAT_VERSION}."
+                f"and this release reads versions up to {FORMAT_VERSION}."
             )
         if manifest.get("folder") not in FOLDERS or "fingerprint" not in manifest:
             return f"The checkpoint {self.path} is damaged: {MANIFEST} cannot be read."
