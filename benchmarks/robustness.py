@@ -116,6 +116,8 @@ def _print(results: list[Result], empty: Result) -> None:
     print_table([*header, "SNR (longer)", "logSNR (longer)", "Within alpha.error"], rows)
     within, pixels = np.sum([result["coverage"] for result in results], axis=0)
     print(f"\n{within / pixels:.1%} of all {pixels} pixels lie within .alpha.error.")
+    means = (np.mean([r["default"][s] for r in results]) for s in ("snr", "logsnr", "ssnr"))
+    print("Mean SNR, logSNR and sSNR: {:.1f}, {:.1f} and {:.1f} dB.".format(*means))
     print(f"Runs that diverged and backed off: {sum(result['retreated'] for result in results)}.")
     print(f"Pure noise: the model's flux is {empty['flux_over_rms']:.2g} times the image rms.")
 

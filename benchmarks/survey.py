@@ -32,7 +32,7 @@ def main(argv: Sequence[str] | None = None) -> Result:
     options.add_argument("--size", type=int, default=4096)
     options.add_argument("--nchan", type=int, default=8)
     options.add_argument("--integration", type=float, default=20, help="seconds a row")
-    options.add_argument("--dynamic-range", type=float, default=1e4)
+    options.add_argument("--dynamic-range", type=float, default=1e4, help="as in simulate")
     args = options.parse_args(argv)
     ledger = Ledger(args.out, args.again)
     simulation = Simulation(

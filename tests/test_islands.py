@@ -51,4 +51,4 @@ def test_a_sparsely_sampled_field_ends_without_false_sources(deconvolver):
         model = reconstruct(band, prior, SolverSettings()).model
         return model.sum() - model[:, :30, :30].sum()
 
-    assert false_flux() < 0.5 * false_flux(clearing=None)
+    assert false_flux() < 0.5 * false_flux(checked_by=None)

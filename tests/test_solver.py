@@ -216,13 +216,16 @@ def test_a_major_cycle_of_an_unchanged_model_does_not_end_major_cycles(band):
     assert data.stale(band.zeros() + 1, 3 + FIRST_CYCLE, np.ones(band.size))
 
 
-def test_a_shrunken_model_is_scaled_to_the_data_and_its_residual_follows(band):
+@pytest.mark.parametrize("checked_by", ["band", "plane"])
+def test_a_shrunken_model_is_scaled_to_the_data_and_its_residual_follows(band, checked_by):
     truth = np.array([toy_sky(plane.index) for plane in band.planes])
     prior = StandIn(lambda noisy, step: 0.75 * truth)
-    prior.schedule = Schedule(rescales=True)
+    prior.schedule = Schedule(checked_by=checked_by)
     noisy = Band([replace(plane, rms=15 * RMS) for plane in band.planes], SHAPE)
     solution = reconstruct(noisy, prior, SolverSettings())
-    assert solution.model.sum() == pytest.approx(truth.sum(), rel=0.02)
+    assert solution.model.sum() == pytest.approx(truth.sum(), rel=0.04)
+    factors = solution.model.sum(axis=(1, 2)) / truth.sum(axis=(1, 2))
+    assert (np.ptp(factors) < 1e-5) == (checked_by == "band")
     exact = band.planes[2].exact_residual(solution.model[2], 1)
     np.testing.assert_allclose(solution.residual[2], exact, atol=1e-5)
     cut_short = reconstruct(noisy, prior, SolverSettings(niter=3))

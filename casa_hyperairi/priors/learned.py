@@ -31,8 +31,7 @@ class LearnedPrior:
             most_settling=100,
             tolerance=2e-3,
             tether=0.05,
-            clearing="band" if joint and settings.continuum else "plane",
-            rescales=True,
+            checked_by="band" if joint and settings.continuum else "plane",
         )
         self._spectra = BandSpectra(band, settings) if joint and band.size > 1 else None
         # A lone plane has no neighbours, and of the built-in networks AIRI's is trained for that.

@@ -64,10 +64,8 @@ class Schedule:
     tether: float = 0.0
     """Iterations beyond the default stop are drawn back by this share to the last major cycle's
     model. That bounds their drift along directions that the data do not measure."""
-    clearing: Literal["band", "plane"] | None = None
-    """On whose data faint islands are judged once annealing has ended, if they are."""
-    rescales: bool = False
-    """Whether a settled model is scaled to fit the data, which undoes the prior's shrinkage."""
+    checked_by: Literal["band", "plane"] | None = None
+    """Whose data, if any, judge the model's faint islands and its scale once annealing ends."""
 
 
 class Prior(Protocol):

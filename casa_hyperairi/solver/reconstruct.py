@@ -59,7 +59,7 @@ def reconstruct(
             checkpoint.save(run.state())
     reason, residual = stop
     if _wants_scaling(run):
-        fit_scale(band, run.estimate, residual)
+        fit_scale(band, run.estimate, residual, joint=prior.schedule.checked_by == "band")
     return Solution(
         model=run.estimate,
         residual=residual,
@@ -75,7 +75,7 @@ def _wants_scaling(run: Run) -> bool:
     """Least squares holds for thermal noise. With calibration errors it would fit those."""
     schedule, level = run.prior.schedule, run.level
     settled = level.settled >= schedule.least_settling
-    return run.settings.accelerate and schedule.rescales and settled and not level.raised
+    return bool(run.settings.accelerate and schedule.checked_by and settled and not level.raised)
 
 
 def _out_of_iterations(run: Run) -> bool:

@@ -114,8 +114,8 @@ class Run:
         level.advance(misfit.robust_rms / band.rms, schedule)
         if self.settings.accelerate and level.raised and level.settled in REFITS:
             self._refit_bright_points(misfit)
-        if self.settings.accelerate and schedule.clearing and level.settled in CLEARINGS:
-            self._clear_islands(schedule.clearing == "band")
+        if self.settings.accelerate and schedule.checked_by and level.settled in CLEARINGS:
+            self._clear_islands(schedule.checked_by == "band")
         to_come = level.remaining(schedule) + max(0, schedule.least_settling - level.settled)
         expected = self.course.iteration + to_come
         self.course.history.append(
@@ -157,7 +157,7 @@ class Run:
             self.band.map(refit, range(len(self.model)))
 
     def _clear_islands(self, joint: bool) -> None:
-        rms = (self.band.rms * self.level.factor)[self.band.mine]
+        rms = (self.band.rms * self.noise / self.band.noise)[self.band.mine]
         islands, planes = Islands(self.band, self.data, self.model, rms), range(len(self.model))
         if joint:
             found = [islands.false_in_band()] * len(planes)

@@ -17,6 +17,9 @@ ERROR_SCALE, ROUGHNESS_POWER, SIGNAL_POWER = 1.75, 3 / 8, 2 / 3
 """The law of the error, fitted to simulations so that 68% of pixels lie within it."""
 TRUSTED = 10.0
 """The brightness, over the same noise, at which a pixel has half a say in the roughness."""
+LONE_ROUGHNESS, LONE_SHARE = 0.6, 0.03
+"""A source that lights less than this share of its surroundings is too small to show a roughness
+of its own, and is given this one."""
 
 
 @dataclass(frozen=True)
@@ -61,7 +64,9 @@ def _alpha_error(alpha: Image, depth: Image, fit: SpectralFit) -> Image:
         )
         return np.asarray(top / bottom)
 
-    roughness = np.sqrt(local_mean((alpha - local_mean(alpha, 2)) ** 2, 3) + 1e-6)
+    lone = np.exp(-ndimage.gaussian_filter(say, 3 * fit.beam_sigma) / LONE_SHARE)
+    variance = local_mean((alpha - local_mean(alpha, 2)) ** 2, 3) + lone * LONE_ROUGHNESS**2
+    roughness = np.sqrt(variance + 1e-6)
     signal = depth.clip(1) * (fit.span or 1.0)
     return np.asarray(ERROR_SCALE * roughness**ROUGHNESS_POWER / signal**SIGNAL_POWER)
 
