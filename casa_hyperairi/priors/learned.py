@@ -30,7 +30,7 @@ class LearnedPrior:
             least_settling=20,
             most_settling=100,
             tolerance=2e-3,
-            tether=0.05,
+            tether=0.3,
             checked_by="band" if joint and settings.continuum else "plane",
         )
         self._spectra = BandSpectra(band, settings) if joint and band.size > 1 else None

@@ -73,12 +73,13 @@ def forward_backward(
         noisy[k] = ahead + descent(residual, partial(data.convolve, k), scale, stride.degree)
         if stride.shrinkage is not None:
             noisy[k] -= float(stride.shrinkage[band.mine][k])
-        if stride.tether:
-            noisy[k] += stride.tether * (data.anchor[k] - noisy[k])
         return measure(residual, None if support is None else support[k])
 
     misfit = Misfit.gather(band, band.map(forward, range(len(model))))
     denoised = prior(noisy, step)
+    if stride.tether:
+        for plane, anchor in zip(denoised, data.anchor, strict=True):
+            plane += stride.tether * (anchor - plane)
     if support is not None:
         denoised *= support
     return denoised, misfit
