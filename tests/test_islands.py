@@ -8,6 +8,7 @@ from toy_band import RMS, toy_plane
 
 from casa_hyperairi.parallel.band import Band
 from casa_hyperairi.priors.build import build_prior
+from casa_hyperairi.priors.prior import Schedule
 from casa_hyperairi.solver.data_term import DataTerm
 from casa_hyperairi.solver.islands import Islands
 from casa_hyperairi.solver.reconstruct import reconstruct
@@ -18,12 +19,17 @@ SHAPE = (64, 64)
 BRIGHT, FAINT, FALSE, BROAD = (10, 10), (50, 12), (12, 50), np.s_[36:56, 36:56]
 
 
+def without_noise(plane, sky):
+    return replace(
+        plane, dirty=plane.convolve(sky), exact_residual=lambda x, _: plane.convolve(sky - x)
+    )
+
+
 @pytest.fixture(scope="module")
 def islands():
     sky = np.zeros(SHAPE, np.float32)
     sky[BRIGHT], sky[FAINT], sky[BROAD] = 100 * RMS, 2.5 * RMS, 0.1 * RMS
-    planes = [toy_plane(k, SHAPE) for k in range(5)]
-    band = Band([replace(plane, dirty=plane.convolve(sky)) for plane in planes], SHAPE)
+    band = Band([without_noise(toy_plane(k, SHAPE), sky) for k in range(5)], SHAPE)
     model = np.array([sky] * band.size)
     model[:, *FALSE] = 2 * RMS
     return Islands(band, DataTerm(band, Stopwatch()), model, band.rms)
@@ -41,14 +47,27 @@ def test_an_empty_model_has_no_islands(islands):
     assert not replace(islands, model=0 * islands.model).false_in_band().any()
 
 
-@pytest.mark.parametrize("deconvolver", ["hyperairi", "airi"])
-def test_a_sparsely_sampled_field_ends_without_false_sources(deconvolver):
-    band = Band([toy_plane(k, (128, 128)) for k in (0, 1)], (128, 128))
+class KeepsWhatItHas:
+    def __init__(self, checked_by):
+        self.schedule = Schedule(checked_by=checked_by)
 
-    def false_flux(**schedule):
-        prior = build_prior(band, PriorSettings(deconvolver))
-        prior.schedule = replace(prior.schedule, **schedule)
-        model = reconstruct(band, prior, SolverSettings()).model
-        return model.sum() - model[:, :30, :30].sum()
+    def __call__(self, noisy, step):
+        return step.model.copy()
 
-    assert false_flux() < 0.5 * false_flux(checked_by=None)
+
+@pytest.mark.parametrize(
+    ("checked_by", "kept"),
+    [(None, [BRIGHT, FAINT, FALSE]), ("band", [BRIGHT, FAINT]), ("plane", [BRIGHT])],
+)
+def test_a_run_clears_them_once_annealing_has_ended(islands, checked_by, kept):
+    prior = KeepsWhatItHas(checked_by)
+    model = reconstruct(islands.band, prior, SolverSettings(), start=islands.model).model
+    assert [point for point in (BRIGHT, FAINT, FALSE) if model[0][point] > 0] == kept
+
+
+@pytest.mark.parametrize(
+    ("settings", "checked_by"),
+    [({}, "band"), ({"continuum": False}, "plane"), ({"deconvolver": "airi"}, "plane")],
+)
+def test_only_a_continuum_is_judged_by_the_whole_band(islands, settings, checked_by):
+    assert build_prior(islands.band, PriorSettings(**settings)).schedule.checked_by == checked_by

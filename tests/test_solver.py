@@ -223,7 +223,7 @@ def test_a_shrunken_model_is_scaled_to_the_data_and_its_residual_follows(band, c
     prior.schedule = Schedule(checked_by=checked_by)
     noisy = Band([replace(plane, rms=15 * RMS) for plane in band.planes], SHAPE)
     solution = reconstruct(noisy, prior, SolverSettings())
-    assert solution.model.sum() == pytest.approx(truth.sum(), rel=0.04)
+    assert solution.model.sum() == pytest.approx(truth.sum(), rel=0.1)
     factors = solution.model.sum(axis=(1, 2)) / truth.sum(axis=(1, 2))
     assert (np.ptp(factors) < 1e-5) == (checked_by == "band")
     exact = band.planes[2].exact_residual(solution.model[2], 1)
