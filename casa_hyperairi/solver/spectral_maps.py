@@ -58,14 +58,12 @@ def _alpha_error(alpha: Image, depth: Image, fit: SpectralFit) -> Image:
     """
     say = depth.clip(0) / (depth.clip(0) + TRUSTED) + 1e-6
 
-    def local_mean(image: Image, beams: float) -> Image:
-        top, bottom = (
-            ndimage.gaussian_filter(x, beams * fit.beam_sigma) for x in (say * image, say)
-        )
-        return np.asarray(top / bottom)
+    def blur(image: Image, beams: float) -> Image:
+        return np.asarray(ndimage.gaussian_filter(image, beams * fit.beam_sigma))
 
-    lone = np.exp(-ndimage.gaussian_filter(say, 3 * fit.beam_sigma) / LONE_SHARE)
-    variance = local_mean((alpha - local_mean(alpha, 2)) ** 2, 3) + lone * LONE_ROUGHNESS**2
+    departure = alpha - blur(say * alpha, 2) / blur(say, 2)
+    lit = blur(say, 3)
+    variance = blur(say * departure**2, 3) / lit + np.exp(-lit / LONE_SHARE) * LONE_ROUGHNESS**2
     roughness = np.sqrt(variance + 1e-6)
     signal = depth.clip(1) * (fit.span or 1.0)
     return np.asarray(ERROR_SCALE * roughness**ROUGHNESS_POWER / signal**SIGNAL_POWER)
