@@ -216,14 +216,14 @@ def test_a_major_cycle_of_an_unchanged_model_does_not_end_major_cycles(band):
     assert data.stale(band.zeros() + 1, 3 + FIRST_CYCLE, np.ones(band.size))
 
 
-@pytest.mark.parametrize("checked_by", ["band", "plane"])
-def test_a_shrunken_model_is_scaled_to_the_data_and_its_residual_follows(band, checked_by):
+@pytest.mark.parametrize(("checked_by", "within"), [("band", 0.02), ("plane", 0.1)])
+def test_a_shrunken_model_is_scaled_to_the_data_and_its_residual_follows(band, checked_by, within):
     truth = np.array([toy_sky(plane.index) for plane in band.planes])
     prior = StandIn(lambda noisy, step: 0.75 * truth)
     prior.schedule = Schedule(checked_by=checked_by)
     noisy = Band([replace(plane, rms=15 * RMS) for plane in band.planes], SHAPE)
     solution = reconstruct(noisy, prior, SolverSettings())
-    assert solution.model.sum() == pytest.approx(truth.sum(), rel=0.1)
+    assert solution.model.sum() == pytest.approx(truth.sum(), rel=within)
     factors = solution.model.sum(axis=(1, 2)) / truth.sum(axis=(1, 2))
     assert (np.ptp(factors) < 1e-5) == (checked_by == "band")
     exact = band.planes[2].exact_residual(solution.model[2], 1)
