@@ -18,10 +18,10 @@ import torch
 from ledger import hardware, print_table
 from torch.utils.flop_counter import FlopCounterMode
 
-from casa_hyperairi.measurement.convolution import PsfConvolution
-from casa_hyperairi.priors import inference
-from casa_hyperairi.priors.network_file import Network, load_network
-from casa_hyperairi.priors.shelf import BUILT_IN
+from casa_hyperairi.engine.measurement.convolution import PsfConvolution
+from casa_hyperairi.engine.priors import inference
+from casa_hyperairi.engine.priors.network_file import Network, load_network
+from casa_hyperairi.engine.priors.shelf import BUILT_IN
 from casa_hyperairi.training import episodes
 from casa_hyperairi.training.jacobian import jacobian_norm
 from casa_hyperairi.training.patches import Batch, random_patches

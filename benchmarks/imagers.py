@@ -16,10 +16,10 @@ from process import measure
 
 from casa_hyperairi.arrays import Cube
 from casa_hyperairi.casa.products import Product
-from casa_hyperairi.evaluation.case import Case, read_fits_cube
-from casa_hyperairi.evaluation.contender import tclean_contender
-from casa_hyperairi.evaluation.simulation import Simulation, simulate
-from casa_hyperairi.task.image_command import parse_assignments
+from casa_hyperairi.cli.image import parse_assignments
+from casa_hyperairi.report.case import Case, read_fits_cube
+from casa_hyperairi.report.contender import tclean_contender
+from casa_hyperairi.simulation.simulation import Simulation, simulate
 
 NAME = "out"
 """The imagename inside each folder."""

@@ -19,8 +19,8 @@ from casa_hyperairi import thyperairi
 from casa_hyperairi.arrays import Cube, Mask
 from casa_hyperairi.casa.log import casa_log
 from casa_hyperairi.casa.products import Product
-from casa_hyperairi.evaluation.simulation import Simulation, simulate
-from casa_hyperairi.task.image_command import parse_assignments
+from casa_hyperairi.cli.image import parse_assignments
+from casa_hyperairi.simulation.simulation import Simulation, simulate
 
 LEVELS = {"1 to 10": (1, 10), "10 to 100": (10, 100), "above 100": (100, np.inf)}
 """True brightness over the noise."""

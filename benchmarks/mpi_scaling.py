@@ -22,8 +22,8 @@ from mpi_model import IMAGES_PER_PLANE, Job
 from process import measure
 
 from casa_hyperairi.casa.log import casa_log
-from casa_hyperairi.evaluation.case import Case
-from casa_hyperairi.evaluation.simulation import Simulation
+from casa_hyperairi.report.case import Case
+from casa_hyperairi.simulation.simulation import Simulation
 
 HEADER = ("Ranks", "Call (s)", "Speed-up", "With imports (s)", "Memory (MB)", "Model")
 TRAFFIC_HEADER = ("Sent an iteration (MB)", "Model", "Difference from serial")

@@ -15,12 +15,12 @@ import numpy as np
 from ledger import Ledger, Result, hardware, package_digest, parser, print_table
 
 from casa_hyperairi.casa.log import casa_log
-from casa_hyperairi.evaluation.compare import compare
-from casa_hyperairi.evaluation.contender import tclean_contender, thyperairi_contender
-from casa_hyperairi.evaluation.page import plain_style
-from casa_hyperairi.evaluation.panels import Scale, SkyFigure, peak_of
-from casa_hyperairi.evaluation.run import Run
-from casa_hyperairi.evaluation.units import flux_text
+from casa_hyperairi.report.compare import compare
+from casa_hyperairi.report.contender import tclean_contender, thyperairi_contender
+from casa_hyperairi.report.finished_run import FinishedRun
+from casa_hyperairi.report.page import plain_style
+from casa_hyperairi.report.panels import Scale, SkyFigure, peak_of
+from casa_hyperairi.report.units import flux_text
 
 CLEAN = {"deconvolver": "multiscale", "scales": [0, 6, 18], "nsigma": 3.0, "niter": 3000}
 
@@ -63,7 +63,7 @@ def main(argv: Sequence[str] | None = None) -> Result:
 def _compare(folder: Path, clean: Result) -> Result:
     imagename, tcleanname = folder / imagers.NAME, clean["folder"] / imagers.NAME
     figures = compare(imagename, tcleanname, tcleanseconds=clean["seconds"])
-    _draw(Run.load(imagename), str(tcleanname), folder / "picture.png")
+    _draw(FinishedRun.load(imagename), str(tcleanname), folder / "picture.png")
     pairs = {
         key: [figures[side][key] for side in ("thyperairi", "tclean")]
         for key in ("flux", "residual_rms")
@@ -71,7 +71,7 @@ def _compare(folder: Path, clean: Result) -> Result:
     return pairs | {key: figures[key] for key in ("flux_ratio", "residual_ratio")}
 
 
-def _draw(run: Run, tcleanname: str, path: Path) -> None:
+def _draw(run: FinishedRun, tcleanname: str, path: Path) -> None:
     frequencies = run.column("frequencies")[run.filled]
     sides = thyperairi_contender(run), tclean_contender(tcleanname, frequencies)
     middle, residuals = len(frequencies) // 2, [side.band_residual() for side in sides]

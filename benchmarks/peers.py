@@ -16,8 +16,8 @@ from ledger import Ledger, Result, hardware, package_digest, parser, print_table
 from process import WITHOUT_AVX512
 
 from casa_hyperairi.casa.log import casa_log
-from casa_hyperairi.evaluation.case import Case
-from casa_hyperairi.evaluation.simulation import Simulation
+from casa_hyperairi.report.case import Case
+from casa_hyperairi.simulation.simulation import Simulation
 
 ALGORITHMS = ("hyperairi", "airi", "hyperusara", "usara")
 PEERS = ("wsclean", "tclean")

@@ -19,8 +19,8 @@ from PIL import Image
 
 from casa_hyperairi.arrays import Cube
 from casa_hyperairi.casa.log import casa_log
-from casa_hyperairi.evaluation.case import Case
-from casa_hyperairi.evaluation.simulation import Simulation
+from casa_hyperairi.report.case import Case
+from casa_hyperairi.simulation.simulation import Simulation
 
 
 def main(argv: Sequence[str] | None = None) -> None:

@@ -17,9 +17,9 @@ from ledger import Ledger, Result, package_digest, parser, print_table
 from casa_hyperairi import thyperairi
 from casa_hyperairi.casa.log import casa_log
 from casa_hyperairi.casa.products import Product
-from casa_hyperairi.evaluation.case import Case, read_fits_cube
-from casa_hyperairi.evaluation.simulation import Simulation, simulate
-from casa_hyperairi.task.image_command import parse_assignments
+from casa_hyperairi.cli.image import parse_assignments
+from casa_hyperairi.report.case import Case, read_fits_cube
+from casa_hyperairi.simulation.simulation import Simulation, simulate
 
 DEPTHS = (30, 300, 3e3, 1e4, 1e5)
 TRACKS = (

@@ -15,7 +15,7 @@ import imagers
 from ledger import Ledger, Result, hardware, package_digest, parser, print_table
 
 from casa_hyperairi.casa.log import casa_log
-from casa_hyperairi.evaluation.simulation import Simulation
+from casa_hyperairi.simulation.simulation import Simulation
 
 ITERATION_STAGES = ("fft", "spectra", "denoiser")
 

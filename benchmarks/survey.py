@@ -19,9 +19,9 @@ from ledger import Ledger, Result, hardware, package_digest, parser, print_table
 from casa_hyperairi.casa.log import casa_log
 from casa_hyperairi.casa.products import Product
 from casa_hyperairi.casa.simulator import read_track
-from casa_hyperairi.evaluation.case import Case
-from casa_hyperairi.evaluation.simulation import Simulation
-from casa_hyperairi.measurement.operator import LIGHT_SPEED
+from casa_hyperairi.engine.measurement.operator import LIGHT_SPEED
+from casa_hyperairi.report.case import Case
+from casa_hyperairi.simulation.simulation import Simulation
 
 _BOX = 3
 """Half the side of the box in which a point's flux is summed."""

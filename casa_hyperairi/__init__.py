@@ -8,7 +8,7 @@ from casa_hyperairi.task.wrapper import thyperairi
 from casa_hyperairi.version import __version__
 
 if TYPE_CHECKING:
-    from casa_hyperairi.evaluation.compare import compare
+    from casa_hyperairi.report.compare import compare
 
 __all__ = [
     "DataError",
@@ -24,7 +24,7 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     # Imaging should not wait for the plotting libraries that `compare` loads.
     if name == "compare":
-        from casa_hyperairi.evaluation.compare import compare
+        from casa_hyperairi.report.compare import compare
 
         return compare
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

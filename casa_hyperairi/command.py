@@ -8,12 +8,12 @@ from casa_hyperairi.errors import HyperAiriError
 from casa_hyperairi.version import __version__
 
 _COMMANDS = {
-    "demo": ("evaluation.demo", "simulate a small observation, image it and score the result"),
-    "image": ("task.image_command", "run thyperairi with key=value parameters"),
-    "compare": ("evaluation.compare_command", "show thyperairi's products beside tclean's"),
-    "simulate": ("evaluation.simulate_command", "make a MeasurementSet of a known sky"),
-    "train": ("training.command", "train a denoiser"),
-    "register": ("task.register_command", "load the task whenever CASA starts, or undo that"),
+    "demo": ("cli.demo", "simulate a small observation, image it and score the result"),
+    "image": ("cli.image", "run thyperairi with key=value parameters"),
+    "compare": ("cli.compare", "show thyperairi's products beside tclean's"),
+    "simulate": ("cli.simulate", "make a MeasurementSet of a known sky"),
+    "train": ("cli.train", "train a denoiser"),
+    "register": ("cli.register", "load the task whenever CASA starts, or undo that"),
 }
 _INTERRUPTED = 130
 

@@ -1,20 +1,24 @@
-"""What every test shares: a CASA that works offline, a log out of the way, and a small MS."""
+"""What tests share: a CASA that works offline, a log out of the way, and small observations.
+
+The tests in `engine` and `training` use none of it, and run where CASA is not installed.
+"""
 
 import importlib
+import importlib.util
 import signal
 
 import pytest
-from ms_factory import make_ms
 
+from casa_hyperairi import thyperairi
 from casa_hyperairi.casa.setup import load_casatools
 
 pytest.register_assert_rewrite("ms_imaging")
-casatools = load_casatools()
+casatools = load_casatools() if importlib.util.find_spec("casatools") else None
 # A shell starts background jobs with Ctrl-C ignored, and some tests press it.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
-@pytest.fixture(scope="session", autouse=True)
+@pytest.fixture(scope="session", autouse=casatools is not None)
 def casa_logfile(tmp_path_factory):
     """Send CASA's log to a temporary file, and return its path."""
     path = tmp_path_factory.mktemp("log") / "casa.log"
@@ -28,4 +32,38 @@ def casa_logfile(tmp_path_factory):
 @pytest.fixture(scope="session")
 def small_ms(tmp_path_factory):
     """Two points in 4 channels from 1 to 1.6 GHz, with noise. Tests must not change it."""
+    from ms_factory import make_ms
+
     return make_ms(tmp_path_factory.mktemp("small") / "small.ms", noise=0.05)
+
+
+@pytest.fixture(scope="session")
+def field_name():
+    return '<script>alert("M&M")</script> $x^$'
+
+
+@pytest.fixture(scope="session")
+def simulation():
+    from casa_hyperairi.simulation.simulation import Simulation
+
+    return Simulation(size=48, nchan=3, configs="bd", dynamic_range=300, integration=3600)
+
+
+@pytest.fixture(scope="session")
+def case(tmp_path_factory, simulation, field_name):
+    """One simulated case. Tests must not change it."""
+    from ms_factory import edit_column
+
+    from casa_hyperairi.simulation.simulation import simulate
+
+    case = simulate(tmp_path_factory.mktemp("case"), simulation)
+    for name in case.vis:
+        edit_column(case.folder / name / "FIELD", "NAME", lambda _: [field_name])
+    return case
+
+
+@pytest.fixture(scope="session")
+def summary(case):
+    """The reconstruction of `case`."""
+    extras = {"niter": 70, "report": True, "nrealizations": 2}
+    return thyperairi(**case.parameters(), imagename=str(case.folder / "out"), **extras)

@@ -1,13 +1,17 @@
 """A small deconvolution problem with unequal planes, which needs no MeasurementSet."""
 
+from pathlib import Path
+
 import numpy as np
 
-from casa_hyperairi.measurement.convolution import PsfConvolution
-from casa_hyperairi.measurement.plane import Plane
-from casa_hyperairi.parallel.band import Band
-from casa_hyperairi.parallel.communicator import Serial
+from casa_hyperairi.engine.communicator import Serial
+from casa_hyperairi.engine.measurement.band import Band
+from casa_hyperairi.engine.measurement.convolution import PsfConvolution
+from casa_hyperairi.engine.measurement.plane import Plane
 from casa_hyperairi.parallel.layout import share
 
+STORED = Path(__file__).with_name("stored")
+"""What earlier releases wrote."""
 SHAPE = (24, 21)
 RMS = 0.02
 

@@ -13,8 +13,8 @@ from casa_hyperairi.arrays import Image, Mask
 from casa_hyperairi.casa.coordinates import Coordinates
 from casa_hyperairi.casa.log import ORIGIN
 from casa_hyperairi.casa.setup import load_casatools
+from casa_hyperairi.engine.measurement.beam import Beam
 from casa_hyperairi.errors import DataError
-from casa_hyperairi.measurement.beam import Beam
 
 
 @dataclass(frozen=True)

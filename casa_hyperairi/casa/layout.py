@@ -22,10 +22,10 @@ from casa_hyperairi.casa.scheme import weighting_scheme
 from casa_hyperairi.casa.selection import STOKES, Part, select
 from casa_hyperairi.casa.spectral_axis import SpectralAxis
 from casa_hyperairi.casa.tables import open_table
+from casa_hyperairi.engine.measurement.grid import Grid
+from casa_hyperairi.engine.measurement.operator import LIGHT_SPEED
+from casa_hyperairi.engine.measurement.weighting import Scheme
 from casa_hyperairi.errors import DataError, ParameterError
-from casa_hyperairi.measurement.grid import Grid
-from casa_hyperairi.measurement.operator import LIGHT_SPEED
-from casa_hyperairi.measurement.weighting import Scheme
 
 log = logging.getLogger(__name__)
 
@@ -33,7 +33,7 @@ _ARCSEC = math.pi / 648000
 
 
 @dataclass(frozen=True, eq=False)
-class Feed:
+class Route:
     """A part of the data, and how it reaches the image."""
 
     part: Part
@@ -64,7 +64,7 @@ class Layout:
     axis: SpectralAxis
     observation: Observation
     scheme: Scheme
-    feeds: tuple[Feed, ...]
+    routes: tuple[Route, ...]
     fingerprint: dict[str, Any]
     """Tells this job from another, but for the values of the data, which channels digest."""
 
@@ -77,9 +77,9 @@ class Layout:
     def visibilities(self) -> NDArray[np.int64]:
         """How many each output channel would have if none were flagged."""
         counts = np.zeros(len(self.axis.frequencies), np.int64)
-        for feed in self.feeds:
-            for channel, tap in feed.taps.items():
-                counts[channel] += len(feed.part.rows) * len(tap.frequencies)
+        for route in self.routes:
+            for channel, tap in route.taps.items():
+                counts[channel] += len(route.part.rows) * len(tap.frequencies)
         return counts
 
 
@@ -107,9 +107,9 @@ def survey(request: Request) -> Layout:
     parts = [part for source in sources for part in source.parts]
     centre = phase_centre(geometry.phasecenter, parts, first.observation.epoch)
     pointing = first.site.convert(first.fields[first.parts[0].field], centre.frame)
-    axis, feeds = _spectral_layout(spectral, request.selections, sources, centre)
+    axis, routes = _spectral_layout(spectral, request.selections, sources, centre)
     scheme = weighting_scheme(request.weighting, spectral.specmode, axis.frequencies)
-    grid = Grid(geometry.imsize, cell or _chosen_cell(feeds, geometry.superresolution))
+    grid = Grid(geometry.imsize, cell or _chosen_cell(routes, geometry.superresolution))
     _warn_of_far_fields(sources, centre, grid, float(axis.frequencies.min()))
     return Layout(
         grid,
@@ -121,8 +121,8 @@ def survey(request: Request) -> Layout:
         axis,
         first.observation,
         scheme,
-        feeds,
-        _fingerprint(request, grid, centre, axis, feeds),
+        routes,
+        _fingerprint(request, grid, centre, axis, routes),
     )
 
 
@@ -141,7 +141,7 @@ def _spectral_layout(
     selections: Sequence[Selection],
     sources: Sequence[_Source],
     centre: Direction,
-) -> tuple[SpectralAxis, tuple[Feed, ...]]:
+) -> tuple[SpectralAxis, tuple[Route, ...]]:
     parts = [part for source in sources for part in source.parts]
     cube = spectral_axis.takes_cube_axis(spectral)
     axis = spectral_axis.cube_axis(spectral, selections, parts, centre) if cube else None
@@ -149,18 +149,18 @@ def _spectral_layout(
     shifts = _all_shifts(sources, spectral.specmode, frame)
     axis = axis or spectral_axis.band_axis(spectral, parts, shifts, frame)
     rotations = [rotation for source in sources for rotation in _rotations(source, centre)]
-    feeds = tuple(
-        Feed(part, rotation, shift, taps(part.window, shift, axis))
+    routes = tuple(
+        Route(part, rotation, shift, taps(part.window, shift, axis))
         for part, rotation, shift in zip(parts, rotations, shifts, strict=True)
     )
-    if not any(feed.taps for feed in feeds):
+    if not any(route.taps for route in routes):
         observed = np.concatenate([part.window.frequencies for part in parts]) / 1e9
         raise ParameterError(
             f"start, width and nchan put the planes at {axis.frequencies.min() / 1e9:.6g} to "
             f"{axis.frequencies.max() / 1e9:.6g} GHz, but the selected data lie at "
             f"{observed.min():.6g} to {observed.max():.6g} GHz."
         )
-    return axis, feeds
+    return axis, routes
 
 
 def _all_shifts(sources: Sequence[_Source], specmode: str, frame: str) -> list[Doppler]:
@@ -200,15 +200,15 @@ def _given_cell(geometry: Geometry) -> tuple[float, float] | None:
     return (sides[0], sides[-1]) if sides else None
 
 
-def _chosen_cell(feeds: Sequence[Feed], superresolution: float) -> tuple[float, float]:
+def _chosen_cell(routes: Sequence[Route], superresolution: float) -> tuple[float, float]:
     longest = -math.inf
-    for feed in feeds:
-        if feed.taps:
-            top = max(tap.frequencies.max() for tap in feed.taps.values())
-            with open_part(feed.part) as reader:
-                longest = max(longest, _longest_baseline(reader, feed) * top / LIGHT_SPEED)
+    for route in routes:
+        if route.taps:
+            top = max(tap.frequencies.max() for tap in route.taps.values())
+            with open_part(route.part) as reader:
+                longest = max(longest, _longest_baseline(reader, route) * top / LIGHT_SPEED)
     if longest <= 0:
-        names = ", ".join(dict.fromkeys(str(feed.part.vis) for feed in feeds))
+        names = ", ".join(dict.fromkeys(str(route.part.vis) for route in routes))
         fault = "are flagged" if longest < 0 else "have UVW of zero"
         raise DataError(
             f"vis: all the selected data in {names} {fault}, so there is nothing to image."
@@ -218,14 +218,14 @@ def _chosen_cell(feeds: Sequence[Feed], superresolution: float) -> tuple[float, 
     return cell * _ARCSEC, cell * _ARCSEC
 
 
-def _longest_baseline(reader: RowReader, feed: Feed) -> float:
+def _longest_baseline(reader: RowReader, route: Route) -> float:
     """Return the greatest projected length in metres of an unflagged row, or minus infinity."""
     longest = -math.inf
-    for chunk in feed.part.chunks():
-        uvw, _ = feed.recentre(reader.uvw(chunk))
+    for chunk in route.part.chunks():
+        uvw, _ = route.recentre(reader.uvw(chunk))
         lengths = np.nan_to_num(np.hypot(uvw[:, 0], uvw[:, 1]), posinf=0)
         if lengths.max() > longest:
-            flags = reader.flags(chunk, feed.part.window.channels)[list(feed.part.window.hands)]
+            flags = reader.flags(chunk, route.part.window.channels)[list(route.part.window.hands)]
             longest = float(lengths.max(where=~flags.all(axis=(0, 2)), initial=longest))
     return longest
 
@@ -246,11 +246,11 @@ def _warn_of_far_fields(
 
 
 def _fingerprint(
-    request: Request, grid: Grid, centre: Direction, axis: SpectralAxis, feeds: Sequence[Feed]
+    request: Request, grid: Grid, centre: Direction, axis: SpectralAxis, routes: Sequence[Route]
 ) -> dict[str, Any]:
     rows = 0
-    for feed in feeds:
-        rows = zlib.crc32(feed.part.window.channels.tobytes() + feed.part.rows.tobytes(), rows)
+    for route in routes:
+        rows = zlib.crc32(route.part.window.channels.tobytes() + route.part.rows.tobytes(), rows)
     return {
         "imsize": list(grid.shape),
         "cell": [f"{side / _ARCSEC:.10g}arcsec" for side in grid.cell],

@@ -14,21 +14,21 @@ from numpy.typing import NDArray
 
 from casa_hyperairi.arrays import Image
 from casa_hyperairi.casa.column_writer import drafting, is_being_written, open_to_write
-from casa_hyperairi.casa.layout import Feed, Layout
+from casa_hyperairi.casa.layout import Layout, Route
 from casa_hyperairi.casa.resampling import Nearest, nearest_taps
 from casa_hyperairi.casa.rows import open_part
 from casa_hyperairi.casa.setup import load_casatools
 from casa_hyperairi.casa.tables import member_tables, open_rows, open_table
-from casa_hyperairi.errors import DataError, HyperAiriError
-from casa_hyperairi.measurement.operator import (
+from casa_hyperairi.engine.measurement.operator import (
     LIGHT_SPEED,
     SINGLE_PRECISION,
     Operator,
     recentring_phase,
 )
-from casa_hyperairi.measurement.store import Store, Stored
-from casa_hyperairi.measurement.visibilities import batch_size
-from casa_hyperairi.measurement.weighting import on_grid
+from casa_hyperairi.engine.measurement.store import Store, Stored
+from casa_hyperairi.engine.measurement.visibilities import batch_size
+from casa_hyperairi.engine.measurement.weighting import on_grid
+from casa_hyperairi.errors import DataError, HyperAiriError
 
 log = logging.getLogger(__name__)
 
@@ -42,9 +42,9 @@ _INTENSITIES = (1, 5, 8, 9, 12)
 
 @dataclass
 class _Prediction:
-    """A feed's model: for each of its chunks, values by span of the window's channels."""
+    """A route's model: for each of its chunks, values by span of the window's channels."""
 
-    feed: Feed
+    route: Route
     taps: dict[int, Nearest]
     chunks: list[slice]
     values: dict[int, list[tuple[slice, Stored]]] = field(default_factory=dict)
@@ -76,12 +76,12 @@ def save_model(
     for vis in _paths(layout):
         predictions = [
             _Prediction(
-                feed,
-                nearest_taps(feed.part.window, feed.doppler, layout.axis),
-                list(feed.part.chunks()),
+                route,
+                nearest_taps(route.part.window, route.doppler, layout.axis),
+                list(route.part.chunks()),
             )
-            for feed in layout.feeds
-            if feed.part.vis == vis
+            for route in layout.routes
+            if route.part.vis == vis
         ]
         with closing(Store(_MEMORY, vis)) as store:
             for channel in sorted({channel for p in predictions for channel in p.taps}):
@@ -89,27 +89,27 @@ def save_model(
                     for prediction in (p for p in predictions if channel in p.taps):
                         _predict(layout, prediction, channel, model, store, nthreads)
             _write(vis, predictions, layout.stokes)
-        _drop_virtual_models(vis, {prediction.feed.part.field for prediction in predictions})
+        _drop_virtual_models(vis, {prediction.route.part.field for prediction in predictions})
         log.info("Saved the model in %s of %s.", _COLUMN, vis)
 
 
 def _paths(layout: Layout) -> list[Path]:
-    return list(dict.fromkeys(feed.part.vis for feed in layout.feeds))
+    return list(dict.fromkeys(route.part.vis for route in layout.routes))
 
 
 def _predict(
     layout: Layout, prediction: _Prediction, channel: int, model: Image, store: Store, nthreads: int
 ) -> None:
-    feed, tap, chunks = prediction.feed, prediction.taps[channel], prediction.chunks
+    route, tap, chunks = prediction.route, prediction.taps[channel], prediction.chunks
     operator = Operator(layout.grid, SINGLE_PRECISION, layout.use_w)
     together = max(1, batch_size(layout.grid) // (chunks[0].stop * len(tap.frequencies)))
-    with open_part(feed.part) as reader:
+    with open_part(route.part) as reader:
         for first in range(0, len(chunks), together):
             group = chunks[first : first + together]
             rows = slice(group[0].start, group[-1].stop)
-            uvw, extra_w = feed.recentre(np.nan_to_num(reader.uvw(rows), posinf=0, neginf=0))
+            uvw, extra_w = route.recentre(np.nan_to_num(reader.uvw(rows), posinf=0, neginf=0))
             flat = (uvw[:, None] * (tap.frequencies[:, None] / LIGHT_SPEED)).reshape(-1, 3)
-            wanted = tap.holds(feed.doppler(reader.column("TIME", rows)))
+            wanted = tap.holds(route.doppler(reader.column("TIME", rows)))
             wanted &= on_grid(flat, layout.grid, standard=False).reshape(wanted.shape)
             values = np.zeros(wanted.shape, np.complex64)
             if wanted.any():
@@ -133,7 +133,7 @@ def _write(vis: Path, predictions: Sequence[_Prediction], stokes: str) -> None:
                     _fill_undefined(table, blanks)
             with open_to_write(draft) as table:
                 for prediction in predictions:
-                    with open_rows(table, prediction.feed.part.rows) as rows:
+                    with open_rows(table, prediction.route.part.rows) as rows:
                         _write_part(rows, prediction, stokes)
     except HyperAiriError:
         raise
@@ -142,7 +142,7 @@ def _write(vis: Path, predictions: Sequence[_Prediction], stokes: str) -> None:
 
 
 def _write_part(rows: Any, prediction: _Prediction, stokes: str) -> None:
-    window = prediction.feed.part.window
+    window = prediction.route.part.window
     for number, chunk in enumerate(prediction.chunks):
         count = chunk.stop - chunk.start
         model = np.zeros((count, len(window.channels)), np.complex64)

@@ -11,15 +11,15 @@ from pathlib import Path
 import numpy as np
 
 from casa_hyperairi.casa.layout import Layout
-from casa_hyperairi.casa.reader import Harvest, band_density, collect
+from casa_hyperairi.casa.reader import Loaded, band_density, collect
+from casa_hyperairi.engine.communicator import Communicator, Serial
+from casa_hyperairi.engine.measurement.channel import Channel, Imaging, Sample
+from casa_hyperairi.engine.measurement.plane import Plane
+from casa_hyperairi.engine.measurement.store import Store
+from casa_hyperairi.engine.measurement.visibilities import batch_size
+from casa_hyperairi.engine.measurement.weighted import WeightedVisibilities
 from casa_hyperairi.errors import DataError, ParameterError
 from casa_hyperairi.heap import release_freed_memory
-from casa_hyperairi.measurement.channel import Channel, Imaging, Sample
-from casa_hyperairi.measurement.plane import Plane
-from casa_hyperairi.measurement.store import Store
-from casa_hyperairi.measurement.visibilities import batch_size
-from casa_hyperairi.measurement.weighted import WeightedVisibilities
-from casa_hyperairi.parallel.communicator import Communicator, Serial
 from casa_hyperairi.stopwatch import Stopwatch
 
 __all__ = ["Channel", "Reading", "Sample", "memory_needed", "read_planes"]
@@ -80,13 +80,13 @@ def read_planes(
         on_error.callback(store.close)
         with stopwatch("reading"):
             density = band_density(layout, comm) if _shares_density(layout) else None
-            harvest = collect(layout, channels, store)
-        _report_reading(layout, harvest, comm)
+            loaded = collect(layout, channels, store)
+        _report_reading(layout, loaded, comm)
         release_freed_memory()
 
         def image(index: int) -> Channel:
             visibilities = WeightedVisibilities(
-                harvest.planes[index],
+                loaded.planes[index],
                 layout.grid,
                 layout.scheme,
                 store,
@@ -112,7 +112,7 @@ def memory_needed(layout: Layout, channels: Sequence[int], nthreads: int = 1) ->
     busy = min(nthreads, int(np.ceil(counts / size).sum()))
     batch = min(int(counts.max()), size)
     gridding = busy * (_WORKING_BYTES_PER_PIXEL * pixels + _WORKING_BYTES_PER_VISIBILITY * batch)
-    reading = _CHUNK_BYTES + _BYTES_PER_ROW * max(len(feed.part.rows) for feed in layout.feeds)
+    reading = _CHUNK_BYTES + _BYTES_PER_ROW * max(len(route.part.rows) for route in layout.routes)
     reading += _NOISE_PROBE_BYTES * len(channels)
     return _KEPT_BYTES_PER_PIXEL * pixels * len(channels) + max(gridding, reading)
 
@@ -124,9 +124,9 @@ def _shares_density(layout: Layout) -> bool:
     return scheme.needs_density and not scheme.per_plane and (layout.either_hand or not whole)
 
 
-def _report_reading(layout: Layout, harvest: Harvest, comm: Communicator) -> None:
-    count = sum(piece.count for plane in harvest.planes.values() for piece in plane.pieces)
-    ranks = comm.gather([count, harvest.invalid, list(harvest.scales.items())])
+def _report_reading(layout: Layout, loaded: Loaded, comm: Communicator) -> None:
+    count = sum(piece.count for plane in loaded.planes.values() for piece in plane.pieces)
+    ranks = comm.gather([count, loaded.invalid, list(loaded.scales.items())])
     used, invalid = (sum(rank[column] for rank in ranks) for column in (0, 1))
     if not used:
         raise DataError(_nothing_to_image(layout, invalid))
@@ -139,7 +139,7 @@ def _report_reading(layout: Layout, harvest: Harvest, comm: Communicator) -> Non
         )
     scales: dict[str, list[float]] = {}
     for number, values in sorted(pair for rank in ranks for pair in rank[2]):
-        part = layout.feeds[number].part
+        part = layout.routes[number].part
         scales.setdefault(f"spw {part.window.spw} of {part.vis}", []).extend(values)
     _report_noise({name: math.sqrt(np.median(values)) for name, values in scales.items()})
 
@@ -157,15 +157,15 @@ def _report_noise(ratios: dict[str, float]) -> None:
 
 
 def _nothing_to_image(layout: Layout, invalid: int) -> str:
-    names = ", ".join(dict.fromkeys(str(feed.part.vis) for feed in layout.feeds))
+    names = ", ".join(dict.fromkeys(str(route.part.vis) for route in layout.routes))
     if invalid:
-        columns = " or ".join(sorted({feed.part.column for feed in layout.feeds}))
+        columns = " or ".join(sorted({route.part.column for route in layout.routes}))
         return (
             f"vis: there is nothing to image in {names}: all {invalid:,} unflagged visibilities in "
             f"{columns} are NaN, infinite or exactly zero, or have no proper weight or UVW."
         )
     hint = " A flag on one correlation flags them all, unless stokes='pseudoI'."
-    several = any(len(feed.part.window.correlations) > 1 for feed in layout.feeds)
+    several = any(len(route.part.window.correlations) > 1 for route in layout.routes)
     return f"vis: all the selected data in {names} are flagged, so there is nothing to image." + (
         hint if several and not layout.either_hand else ""
     )

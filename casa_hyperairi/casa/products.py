@@ -11,9 +11,9 @@ import numpy as np
 from casa_hyperairi.arrays import Cube, Image, Vector
 from casa_hyperairi.casa.images import image_keyword, open_image
 from casa_hyperairi.casa.setup import load_casatools
+from casa_hyperairi.engine.measurement.beam import Beam
+from casa_hyperairi.engine.measurement.grid import Grid
 from casa_hyperairi.errors import DataError
-from casa_hyperairi.measurement.beam import Beam
-from casa_hyperairi.measurement.grid import Grid
 
 
 @dataclass(frozen=True)

@@ -8,59 +8,59 @@ import numpy as np
 from numpy.typing import NDArray
 
 from casa_hyperairi.arrays import Vector
-from casa_hyperairi.casa.layout import Feed, Layout
+from casa_hyperairi.casa.layout import Layout, Route
 from casa_hyperairi.casa.resampling import Linear, Tap
 from casa_hyperairi.casa.rows import Intensity, RowReader, open_part
-from casa_hyperairi.measurement.noise import NoiseProbe, Tracks
-from casa_hyperairi.measurement.operator import LIGHT_SPEED, recentring_phase
-from casa_hyperairi.measurement.store import Store
-from casa_hyperairi.measurement.visibilities import Piece
-from casa_hyperairi.measurement.weighted import Collected
-from casa_hyperairi.measurement.weighting import Density
-from casa_hyperairi.parallel.communicator import Communicator
+from casa_hyperairi.engine.communicator import Communicator
+from casa_hyperairi.engine.measurement.noise import NoiseProbe, Tracks
+from casa_hyperairi.engine.measurement.operator import LIGHT_SPEED, recentring_phase
+from casa_hyperairi.engine.measurement.store import Store
+from casa_hyperairi.engine.measurement.visibilities import Piece
+from casa_hyperairi.engine.measurement.weighted import Collected
+from casa_hyperairi.engine.measurement.weighting import Density
 
 _NO_ROWS = np.zeros(0, np.intp)
 
 
 @dataclass
-class Harvest:
+class Loaded:
     """What one rank has read."""
 
     planes: dict[int, Collected]
     invalid: int = 0
     """Visibilities that were left out although they are not flagged."""
     scales: dict[int, list[float]] = field(default_factory=dict)
-    """For each feed, the noise scale in each of the planes that it reached."""
+    """For each route, the noise scale in each of the planes that it reached."""
 
 
 @dataclass(frozen=True)
 class _Chunk:
-    """Some rows of a feed, towards the centre of the image."""
+    """Some rows of a route, towards the centre of the image."""
 
     uvw: Vector
     doppler: Vector
     intensity: Intensity
 
 
-def collect(layout: Layout, channels: Collection[int], store: Store) -> Harvest:
+def collect(layout: Layout, channels: Collection[int], store: Store) -> Loaded:
     """Read what the given output channels need, and nothing else."""
-    harvest = Harvest({channel: Collected() for channel in channels})
-    for number, feed in enumerate(layout.feeds):
-        if not feed.taps.keys().isdisjoint(channels):
-            with open_part(feed.part) as reader:
-                _collect_feed(reader, layout, number, store, harvest)
-    return harvest
+    loaded = Loaded({channel: Collected() for channel in channels})
+    for number, route in enumerate(layout.routes):
+        if not route.taps.keys().isdisjoint(channels):
+            with open_part(route.part) as reader:
+                _collect_route(reader, layout, number, store, loaded)
+    return loaded
 
 
 def band_density(layout: Layout, comm: Communicator) -> Density:
     """Return the density of all the selected data, in the cube or not, as tclean's. Collective."""
     density, turns = Density(layout.grid, layout.scheme), itertools.count()
-    for feed in layout.feeds:
-        window = feed.part.window
-        with open_part(feed.part) as reader:
-            for rows in feed.part.chunks():
+    for route in layout.routes:
+        window = route.part.window
+        with open_part(route.part) as reader:
+            for rows in route.part.chunks():
                 if next(turns) % comm.size == comm.rank:
-                    chunk = _read(reader, feed, rows, slice(None), _NO_ROWS, layout.either_hand)
+                    chunk = _read(reader, route, rows, slice(None), _NO_ROWS, layout.either_hand)
                     row, channel = np.nonzero(chunk.intensity.weight)
                     uvw = chunk.uvw[row] * (window.frequencies[channel, None] / LIGHT_SPEED)
                     density.add(
@@ -74,20 +74,20 @@ def band_density(layout: Layout, comm: Communicator) -> Density:
     return density
 
 
-def _collect_feed(
-    reader: RowReader, layout: Layout, number: int, store: Store, harvest: Harvest
+def _collect_route(
+    reader: RowReader, layout: Layout, number: int, store: Store, loaded: Loaded
 ) -> None:
-    feed = layout.feeds[number]
-    taps = {channel: feed.taps[channel] for channel in harvest.planes if channel in feed.taps}
+    route = layout.routes[number]
+    taps = {channel: route.taps[channel] for channel in loaded.planes if channel in route.taps}
     span = slice(min(t.span.start for t in taps.values()), max(t.span.stop for t in taps.values()))
-    tracks = _tracks(reader, len(feed.part.rows))
+    tracks = _tracks(reader, len(route.part.rows))
     probes = {channel: NoiseProbe(tracks) for channel in taps}
     interpolated = any(isinstance(tap, Linear) for tap in taps.values())
-    for rows in feed.part.chunks():
+    for rows in route.part.chunks():
         where = slice(*np.searchsorted(tracks.rows, [rows.start, rows.stop]))
         sampled = tracks.rows[where] - rows.start
-        chunk = _read(reader, feed, rows, span, sampled, layout.either_hand)
-        harvest.invalid += int(np.count_nonzero(chunk.intensity.invalid))
+        chunk = _read(reader, route, rows, span, sampled, layout.either_hand)
+        loaded.invalid += int(np.count_nonzero(chunk.intensity.invalid))
         # Interpolated channels are at frequencies of the image's frame already.
         uvw = store.put(chunk.uvw / chunk.doppler[:, None] if interpolated else chunk.uvw)
         shift = 1.0 if interpolated else float(chunk.doppler.mean())
@@ -95,13 +95,13 @@ def _collect_feed(
             columns = slice(tap.span.start - span.start, tap.span.stop - span.start)
             data, split, weight = _resample(chunk, tap, columns, sampled)
             if count := int(np.count_nonzero(weight)):
-                stored, hands = (store.put(data), store.put(weight)), len(feed.part.window.hands)
+                stored, hands = (store.put(data), store.put(weight)), len(route.part.window.hands)
                 piece = Piece(uvw, tap.frequencies, *stored, count, hands)
-                harvest.planes[channel].add(piece, data, weight, shift)
+                loaded.planes[channel].add(piece, data, weight, shift)
                 probes[channel].record(where, data[sampled], split, weight[sampled])
     for channel, probe in probes.items():
-        if scale := harvest.planes[channel].set_noise(probe.scale()):
-            harvest.scales.setdefault(number, []).append(scale)
+        if scale := loaded.planes[channel].set_noise(probe.scale()):
+            loaded.scales.setdefault(number, []).append(scale)
 
 
 def _tracks(reader: RowReader, count: int) -> Tracks:
@@ -113,24 +113,24 @@ def _tracks(reader: RowReader, count: int) -> Tracks:
 
 def _read(
     reader: RowReader,
-    feed: Feed,
+    route: Route,
     rows: slice,
     span: slice,
     sampled: NDArray[np.intp],
     either_hand: bool,
 ) -> _Chunk:
-    window, uvw = feed.part.window, reader.uvw(rows)
+    window, uvw = route.part.window, reader.uvw(rows)
     intensity = reader.intensity(rows, window.channels[span], sampled, either_hand)
     lost = ~np.isfinite(uvw.sum(axis=1)) | ((uvw[:, 0] == 0) & (uvw[:, 1] == 0))
     if lost.any():
         intensity.invalid[lost] |= intensity.weight[lost] > 0
         intensity.weight[lost] = intensity.mean[lost] = uvw[lost] = 0
-    uvw, extra_w = feed.recentre(uvw)
+    uvw, extra_w = route.recentre(uvw)
     if extra_w is not None:
         phase = recentring_phase(extra_w, window.frequencies[span])
         intensity.mean[:] *= phase
         intensity.split[:] *= phase[sampled]
-    return _Chunk(uvw, feed.doppler(reader.column("TIME", rows)), intensity)
+    return _Chunk(uvw, route.doppler(reader.column("TIME", rows)), intensity)
 
 
 def _resample(

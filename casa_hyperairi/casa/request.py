@@ -7,6 +7,8 @@ from typing import Any
 
 from casa_hyperairi.errors import ParameterError
 
+SELECTION = ("field", "spw", "timerange", "uvrange", "antenna", "scan", "observation", "intent")
+
 
 @dataclass(frozen=True)
 class Selection:
@@ -74,3 +76,56 @@ def one_of(name: str, value: str, choices: Collection[str]) -> str:
             return choice
     listed = ", ".join(map(repr, choices))
     raise ParameterError(f"{name}={value!r} is not supported. Use one of {listed}.")
+
+
+def parse_request(p: dict[str, Any]) -> Request:
+    """Return what the task's parameters ask to have imaged."""
+    geometry = Geometry(
+        imsize=_imsize(p["imsize"]),
+        cell=tuple(as_list(p["cell"])),
+        phasecenter=p["phasecenter"],
+        stokes=p["stokes"],
+        superresolution=p["superresolution"],
+        use_w=p["gridder"] not in ("standard", "ft", "gridft"),
+    )
+    names = ("specmode", "nchan", "start", "width", "outframe", "veltype", "interpolation")
+    spectral = Spectral(
+        **{name: p[name] for name in names},
+        restfreq=next(iter(as_list(p["restfreq"])), ""),
+        reffreq=next(iter(as_list(p["reffreq"])), ""),
+    )
+    keys = ("weighting", "robust", "noise", "npixels", "perchanweightdensity")
+    weighting = Weighting(**{key: p[key] for key in keys}, uvtaper=tuple(as_list(p["uvtaper"])))
+    return Request(_selections(p), geometry, spectral, weighting)
+
+
+def _selections(p: dict[str, Any]) -> tuple[Selection, ...]:
+    count, columns = len(p["vis"]), {}
+    for name in SELECTION:
+        entries = p[name] if isinstance(p[name], list) else [p[name]]
+        if len(entries) not in (0, 1, count):
+            raise ParameterError(
+                f"{name} has {len(entries)} entries for {count} MeasurementSet(s). Give one "
+                "string for all of them, with commas inside it, or one for each."
+            )
+        columns[name] = entries if len(entries) == count else (entries or [""]) * count
+    return tuple(
+        Selection(
+            Path(vis),
+            datacolumn=p["datacolumn"],
+            **{name: str(column[position]) for name, column in columns.items()},
+        )
+        for position, vis in enumerate(p["vis"])
+    )
+
+
+def _imsize(value: Any) -> tuple[int, int]:
+    sides = as_list(value)
+    if len(sides) not in (1, 2) or min(sides) < 1:
+        raise ParameterError(f"imsize={value!r} must be one or two numbers of pixels.")
+    return sides[0], sides[-1]
+
+
+def as_list(value: Any) -> list[Any]:
+    """Return the entries of a parameter that takes one or several, leaving out empty ones."""
+    return [item for item in (value if isinstance(value, list) else [value]) if item != ""]

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from casa_hyperairi.arrays import Vector
 from casa_hyperairi.casa.frames import Doppler
-from casa_hyperairi.casa.selection import Window
+from casa_hyperairi.casa.selection import SpectralWindow
 from casa_hyperairi.casa.spectral_axis import SpectralAxis
 
 _ROUNDING = 1e-13
@@ -47,7 +47,7 @@ class Linear:
     span: slice
     frequencies: Vector
     """Of the channels that it gives, in the frame of the image."""
-    window: Window
+    window: SpectralWindow
 
     def __call__(
         self, values: NDArray[Any], weight: NDArray[np.float32], doppler: Vector
@@ -73,14 +73,16 @@ class Linear:
 Tap = Nearest | Linear
 
 
-def taps(window: Window, doppler: Doppler, axis: SpectralAxis) -> dict[int, Tap]:
+def taps(window: SpectralWindow, doppler: Doppler, axis: SpectralAxis) -> dict[int, Tap]:
     """Return how to take each output channel that the window reaches."""
     if axis.interpolated and len(window.channels) > 1:
         return _linear_taps(window, doppler, axis)
     return dict(nearest_taps(window, doppler, axis))
 
 
-def nearest_taps(window: Window, doppler: Doppler, axis: SpectralAxis) -> dict[int, Nearest]:
+def nearest_taps(
+    window: SpectralWindow, doppler: Doppler, axis: SpectralAxis
+) -> dict[int, Nearest]:
     firsts = np.searchsorted(window.frequencies * doppler.factors.max(), axis.lows)
     lasts = np.searchsorted(window.frequencies * doppler.factors.min(), axis.highs)
     spans = {int(k): slice(int(firsts[k]), int(lasts[k])) for k in np.flatnonzero(firsts < lasts)}
@@ -90,7 +92,7 @@ def nearest_taps(window: Window, doppler: Doppler, axis: SpectralAxis) -> dict[i
     }
 
 
-def _linear_taps(window: Window, doppler: Doppler, axis: SpectralAxis) -> dict[int, Tap]:
+def _linear_taps(window: SpectralWindow, doppler: Doppler, axis: SpectralAxis) -> dict[int, Tap]:
     observed, (least, most) = window.frequencies, (doppler.factors.min(), doppler.factors.max())
     spacing = np.median(np.diff(observed) / np.abs(np.diff(window.channels)))
     spacing *= np.median(doppler.factors)

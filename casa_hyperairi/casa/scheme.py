@@ -6,8 +6,8 @@ from typing import cast, get_args
 from casa_hyperairi.arrays import Vector
 from casa_hyperairi.casa.quantities import convert, measure, positive
 from casa_hyperairi.casa.request import Weighting, one_of
+from casa_hyperairi.engine.measurement.weighting import Kind, Scheme, Taper
 from casa_hyperairi.errors import ParameterError
-from casa_hyperairi.measurement.weighting import Kind, Scheme, Taper
 
 _WAVELENGTHS = {"klambda": 1e3, "Mlambda": 1e6, "Glambda": 1e9, "lambda": 1.0}
 

@@ -38,7 +38,7 @@ _FEWEST_ROWS_PER_CHUNK = 512
 
 
 @dataclass(frozen=True, eq=False)
-class Window:
+class SpectralWindow:
     """The selected channels and correlations of one row of DATA_DESCRIPTION."""
 
     spw: int
@@ -67,7 +67,7 @@ class Part:
     vis: Path
     column: str
     field: int
-    window: Window
+    window: SpectralWindow
     rows: Indices
 
     def chunks(self) -> Iterator[slice]:
@@ -140,7 +140,9 @@ def _parse(selection: Selection, table: Any) -> tuple[Indices, Indices | None] |
         return rows, tool.msselectedindices()["channel"] if "spw" in given else None
 
 
-def _window(vis: Path, description: int, channel_ranges: Indices | None, stokes: str) -> Window:
+def _window(
+    vis: Path, description: int, channel_ranges: Indices | None, stokes: str
+) -> SpectralWindow:
     with open_table(vis, "DATA_DESCRIPTION") as table:
         spw = int(table.getcell("SPECTRAL_WINDOW_ID", description))
         polarization = int(table.getcell("POLARIZATION_ID", description))
@@ -158,7 +160,7 @@ def _window(vis: Path, description: int, channel_ranges: Indices | None, stokes:
         raise DataError(f"vis: spw {spw} of {vis} has frequencies that are not above zero.")
     names = tuple(_CORRELATIONS[code if 0 < code < len(_CORRELATIONS) else 0] for code in codes)
     band = (channels, frequencies[channels], np.abs(widths[channels]))
-    return Window(spw, *band, frame or "TOPO", bool(frame), names, _hands(names, stokes))
+    return SpectralWindow(spw, *band, frame or "TOPO", bool(frame), names, _hands(names, stokes))
 
 
 def _hands(correlations: tuple[str, ...], stokes: str) -> tuple[int, ...]:
@@ -169,7 +171,7 @@ def _hands(correlations: tuple[str, ...], stokes: str) -> tuple[int, ...]:
     return ()
 
 
-def _check_hands(vis: Path, windows: list[Window], stokes: str) -> None:
+def _check_hands(vis: Path, windows: list[SpectralWindow], stokes: str) -> None:
     lacking = [window for window in windows if not window.hands]
     wanted = "parallel-hand (RR, LL, XX or YY)" if stokes in ("I", "pseudoI") else stokes
     if len(lacking) == len(windows):

@@ -13,11 +13,11 @@ from casa_hyperairi.arrays import Vector
 from casa_hyperairi.casa.frames import UNCONVERTIBLE, Direction, Doppler
 from casa_hyperairi.casa.quantities import convert, positive
 from casa_hyperairi.casa.request import Selection, Spectral, one_of
-from casa_hyperairi.casa.selection import Part, Window
+from casa_hyperairi.casa.selection import Part, SpectralWindow
 from casa_hyperairi.casa.setup import load_casatools
 from casa_hyperairi.casa.tables import open_table, unlocked
+from casa_hyperairi.engine.measurement.binning import Bins, split_band
 from casa_hyperairi.errors import DataError, ParameterError
-from casa_hyperairi.measurement.binning import Bins, split_band
 
 log = logging.getLogger(__name__)
 
@@ -140,7 +140,7 @@ def cube_axis(
     )
 
 
-def _split(nchan: int, pairs: Sequence[tuple[Window, Vector]]) -> Bins:
+def _split(nchan: int, pairs: Sequence[tuple[SpectralWindow, Vector]]) -> Bins:
     distinct = {
         (id(window), factors[0]): (window, factors[0]) for window, factors in pairs
     }.values()

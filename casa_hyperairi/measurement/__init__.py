@@ -1,1 +1,1 @@
-"""Planes of visibilities, their weights and noise, and the operators that image them."""
+"""The released names of what is now in `casa_hyperairi.engine.measurement`."""

@@ -8,8 +8,8 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+from casa_hyperairi.engine.communicator import Communicator
 from casa_hyperairi.errors import HyperAiriError
-from casa_hyperairi.parallel.communicator import Communicator
 from casa_hyperairi.parallel.world import world
 
 # Servers execute these fixed texts. Paths and parameters travel apart from them, as data.

@@ -5,7 +5,7 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from casa_hyperairi.parallel.communicator import Communicator
+from casa_hyperairi.engine.communicator import Communicator
 
 
 def funnel(

@@ -5,8 +5,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
+from casa_hyperairi.engine.communicator import Communicator, Serial
 from casa_hyperairi.parallel.casa_servers import run_with_servers
-from casa_hyperairi.parallel.communicator import Communicator, Serial
 from casa_hyperairi.parallel.launcher import casa_environment, find_launcher
 from casa_hyperairi.parallel.ledger import ledger
 from casa_hyperairi.parallel.world import require_same, world

@@ -6,7 +6,7 @@ import socket
 from collections import Counter
 from pathlib import Path
 
-from casa_hyperairi.parallel.communicator import Communicator
+from casa_hyperairi.engine.communicator import Communicator
 
 CGROUP = Path("/sys/fs/cgroup")
 

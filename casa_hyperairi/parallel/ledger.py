@@ -16,8 +16,9 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+from casa_hyperairi.encoding import encode
 from casa_hyperairi.errors import DataError
-from casa_hyperairi.parallel.messages import describe_error, encode, rebuild_error
+from casa_hyperairi.parallel.messages import describe_error, rebuild_error
 
 PRESENCE, TURN = 0, 1
 """Bytes of the file to lock. Every living rank shares the first; the second is held in turn."""

@@ -1,24 +1,10 @@
-"""Values and errors as JSON, which is how they pass between processes."""
+"""Errors as JSON, which is how they pass between processes."""
 
-import json
 import sys
 import traceback
 from typing import Any
 
-import numpy as np
-
 from casa_hyperairi.errors import HyperAiriError
-
-
-def encode(value: Any) -> bytes:
-    """Return `value` as one line of JSON. NumPy's numbers and arrays become Python's."""
-    return json.dumps(value, default=_plain).encode()
-
-
-def _plain(value: object) -> Any:
-    if isinstance(value, np.generic | np.ndarray):
-        return value.tolist()
-    raise TypeError(f"A {type(value).__name__} cannot be sent to another rank or stored as JSON.")
 
 
 def describe_error(error: BaseException, rank: int) -> dict[str, Any]:

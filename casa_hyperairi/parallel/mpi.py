@@ -20,9 +20,10 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from casa_hyperairi.arrays import Image
+from casa_hyperairi.encoding import encode
+from casa_hyperairi.engine.communicator import Communicator, Scalar
 from casa_hyperairi.errors import HyperAiriError
-from casa_hyperairi.parallel.communicator import Communicator, Scalar
-from casa_hyperairi.parallel.messages import describe_error, encode, rebuild_error
+from casa_hyperairi.parallel.messages import describe_error, rebuild_error
 
 MESSAGE_BYTES = 2**30
 """Longer arrays go in pieces, because MPI counts in 32 bits."""

@@ -5,8 +5,8 @@ import os
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
+from casa_hyperairi.engine.communicator import Communicator
 from casa_hyperairi.errors import HyperAiriError, ParameterError
-from casa_hyperairi.parallel.communicator import Communicator
 from casa_hyperairi.parallel.launcher import casa_environment, find_launcher
 
 if TYPE_CHECKING:

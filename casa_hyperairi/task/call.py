@@ -3,8 +3,8 @@
 from pathlib import Path
 from typing import Any
 
+from casa_hyperairi.casa.request import as_list
 from casa_hyperairi.errors import ParameterError
-from casa_hyperairi.task.parameter import as_list
 from casa_hyperairi.task.parameters import PARAMETERS
 
 _MAY_NAME_FILES = ("startmodel", "mask", "alpha", "shelf", "vptable")

@@ -3,9 +3,9 @@
 import logging
 from typing import Any, get_args
 
+from casa_hyperairi.casa.request import SELECTION, as_list
+from casa_hyperairi.engine.priors.settings import Deconvolver
 from casa_hyperairi.errors import ParameterError
-from casa_hyperairi.solver.settings import Deconvolver
-from casa_hyperairi.task.parameter import as_list
 from casa_hyperairi.task.parameters import PARAMETERS
 
 log = logging.getLogger(__name__)
@@ -31,7 +31,6 @@ REFUSED = {
     "usepointing": "Pointing corrections are not built: leave it False.",
 }
 
-SELECTION = ("field", "spw", "timerange", "uvrange", "antenna", "scan", "observation", "intent")
 
 _UNUSED_BY = {
     "airi": ("alpha", "fixalpha"),

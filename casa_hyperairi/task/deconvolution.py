@@ -7,15 +7,15 @@ import numpy as np
 
 from casa_hyperairi.arrays import Cube, Image, Mask
 from casa_hyperairi.casa.planes import Channel
-from casa_hyperairi.evaluation.diagnosis import diagnose
-from casa_hyperairi.evaluation.variability import model_error
-from casa_hyperairi.parallel.band import Band
-from casa_hyperairi.priors.build import build_prior
-from casa_hyperairi.solver.outcome import Solution
-from casa_hyperairi.solver.reconstruct import reconstruct
-from casa_hyperairi.solver.settings import PriorSettings
-from casa_hyperairi.solver.spectral_maps import band_intensity, spectral_maps
-from casa_hyperairi.task import earlier
+from casa_hyperairi.engine.measurement.band import Band
+from casa_hyperairi.engine.priors.build import build_prior
+from casa_hyperairi.engine.priors.settings import PriorSettings
+from casa_hyperairi.engine.solver.outcome import Solution
+from casa_hyperairi.engine.solver.reconstruct import reconstruct
+from casa_hyperairi.engine.solver.variability import model_error
+from casa_hyperairi.engine.spectra.maps import band_intensity, spectral_maps
+from casa_hyperairi.report.diagnosis import diagnose
+from casa_hyperairi.task import previous_run
 from casa_hyperairi.task.guidance import read_alpha, read_start, read_support
 from casa_hyperairi.task.job import Job
 from casa_hyperairi.task.progress import show_progress
@@ -75,7 +75,7 @@ def _prior_settings(job: Job) -> PriorSettings:
 def _require_earlier_run(job: Job) -> None:
     for switch, suffix in (("calcres", "residual"), ("calcpsf", "psf")):
         if not getattr(job.settings.output, switch):
-            earlier.required_planes(job, suffix, switch)
+            previous_run.required_planes(job, suffix, switch)
             log.info("%s=False goes on from the earlier run; the data are gridded again.", switch)
 
 
@@ -83,9 +83,9 @@ def _solve(job: Job, problem: _Problem, live: Mask) -> Solution:
     band, start, alpha = problem.band, problem.start, problem.prior.alpha
     alphas = [alpha] * len(band.planes) if isinstance(alpha, np.ndarray) else None
     guides = {"mask": problem.support, "startmodel": start, "alpha": alphas}
-    checkpoint, resumes = earlier.open_checkpoint(job, band, problem.channels, guides)
+    checkpoint, resumes = previous_run.open_checkpoint(job, band, problem.channels, guides)
     if not resumes and start is None and not job.settings.output.calcres:
-        stored = earlier.stored_model(job)
+        stored = previous_run.stored_model(job)
         start = None if stored is None else stored[live]
     with job.stopwatch("loading"):
         prior = build_prior(band, problem.prior, job.stopwatch)
@@ -133,6 +133,6 @@ def _with_spectral_maps(job: Job, band: Band, solution: Solution, result: Result
         return result
     reffreq = job.layout.axis.reffreq
     with job.stopwatch("spectral fit"):
-        maps = spectral_maps(band, solution, reffreq)
+        maps = spectral_maps(band, solution.model, solution.noise, reffreq)
         residual = band_intensity(band, solution.residual, reffreq)
     return replace(result, maps=maps, band_residual=residual)

@@ -5,7 +5,7 @@ import logging
 import numpy as np
 
 from casa_hyperairi.arrays import Cube
-from casa_hyperairi.task import earlier
+from casa_hyperairi.task import previous_run
 from casa_hyperairi.task.guidance import read_start, read_support
 from casa_hyperairi.task.job import Job
 from casa_hyperairi.task.result import ChannelResult, Result
@@ -17,7 +17,7 @@ def image_without_iterating(job: Job) -> Result:
     """Calculate what calcpsf and calcres ask for, and take the rest from disk. Collective."""
     output = job.settings.output
     names_own_model = job.settings.guidance.startmodel == (job.product("model"),)
-    stored = earlier.stored_model(job) if names_own_model else None
+    stored = previous_run.stored_model(job) if names_own_model else None
     support, start = read_support(job), read_start(job) if stored is None else None
     if stored is None and start is None:
         stored = _stored_model(job)
@@ -37,7 +37,7 @@ def image_without_iterating(job: Job) -> Result:
 
 
 def _stored_model(job: Job) -> Cube | None:
-    model, path = earlier.stored_model(job), job.product("model")
+    model, path = previous_run.stored_model(job), job.product("model")
     if model is not None and job.settings.output.calcres:
         log.warning(
             "niter=0 subtracts the earlier %s, as tclean would. For the dirty image, use "
@@ -51,13 +51,15 @@ def _take_stored_psf(job: Job, results: list[ChannelResult]) -> None:
     output = job.settings.output
     if output.savemodel and not output.calcres and not job.product("psf").exists():
         return  # Predicting a model needs no PSF.
-    planes = earlier.required_planes(job, "psf", "calcpsf")
-    for result, psf, (sumwt, beam) in zip(results, planes, earlier.stored_beams(job), strict=True):
+    planes = previous_run.required_planes(job, "psf", "calcpsf")
+    for result, psf, (sumwt, beam) in zip(
+        results, planes, previous_run.stored_beams(job), strict=True
+    ):
         result.psf, result.sumwt, result.beam = psf, sumwt, beam
 
 
 def _take_stored_residual(job: Job, results: list[ChannelResult]) -> None:
-    if (planes := earlier.stored_planes(job, "residual")) is None:
+    if (planes := previous_run.stored_planes(job, "residual")) is None:
         log.info("calcres=False and there is no earlier .residual, so no .image is made.")
         return
     for result, residual in zip(results, planes, strict=True):

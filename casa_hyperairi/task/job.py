@@ -8,7 +8,7 @@ from casa_hyperairi.casa.coordinates import Coordinates
 from casa_hyperairi.casa.layout import Layout
 from casa_hyperairi.casa.planes import Reading, read_planes
 from casa_hyperairi.casa.primary_beam import PrimaryBeam
-from casa_hyperairi.parallel.communicator import Communicator
+from casa_hyperairi.engine.communicator import Communicator
 from casa_hyperairi.stopwatch import Stopwatch
 from casa_hyperairi.task.settings import Settings
 from casa_hyperairi.task.workspace import Workspace, product_path

@@ -9,8 +9,8 @@ import psutil
 
 from casa_hyperairi.casa.layout import Layout
 from casa_hyperairi.casa.planes import memory_needed
+from casa_hyperairi.engine.communicator import Communicator
 from casa_hyperairi.errors import HyperAiriError
-from casa_hyperairi.parallel.communicator import Communicator
 from casa_hyperairi.parallel.layout import CGROUP, node_total
 from casa_hyperairi.task.settings import Settings
 

@@ -79,11 +79,6 @@ def plain(value: Any) -> Any:
     return value
 
 
-def as_list(value: Any) -> list[Any]:
-    """Return the entries of a parameter that takes one or several, leaving out empty ones."""
-    return [item for item in (value if isinstance(value, list) else [value]) if item != ""]
-
-
 def _convert(value: Any, kind: str) -> Any:
     if kind.endswith("Vec"):
         items = value if isinstance(value, list) else [value] * (value != "")

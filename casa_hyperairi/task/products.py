@@ -13,10 +13,10 @@ import numpy as np
 from casa_hyperairi.arrays import Cube, Image, Mask
 from casa_hyperairi.casa.coordinates import band_coordinates
 from casa_hyperairi.casa.images import Header, ImageWriter, common_beam, open_image
-from casa_hyperairi.measurement.beam import Beam
+from casa_hyperairi.engine.measurement.beam import Beam
+from casa_hyperairi.engine.measurement.restoration import encloses, restore
 from casa_hyperairi.parallel.funnel import funnel
 from casa_hyperairi.task.job import Job
-from casa_hyperairi.task.restoration import encloses, restore
 from casa_hyperairi.task.result import ChannelResult, Result
 from casa_hyperairi.task.summary import fitted_beams
 from casa_hyperairi.task.workspace import FORMAT_KEY, FORMAT_VERSION, IMAGES, REPORT, is_ours

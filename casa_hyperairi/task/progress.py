@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from casa_hyperairi.solver.outcome import Progress
+from casa_hyperairi.engine.solver.outcome import Progress
 
 log = logging.getLogger(__name__)
 

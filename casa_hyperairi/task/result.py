@@ -4,10 +4,10 @@ import math
 from dataclasses import dataclass
 
 from casa_hyperairi.arrays import Image, Mask
-from casa_hyperairi.evaluation.diagnosis import Diagnosis
-from casa_hyperairi.measurement.beam import Beam
-from casa_hyperairi.solver.outcome import Progress
-from casa_hyperairi.solver.spectral_maps import SpectralMaps
+from casa_hyperairi.engine.measurement.beam import Beam
+from casa_hyperairi.engine.solver.outcome import Progress
+from casa_hyperairi.engine.spectra.maps import SpectralMaps
+from casa_hyperairi.report.diagnosis import Diagnosis
 
 
 @dataclass

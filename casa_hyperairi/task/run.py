@@ -14,15 +14,16 @@ from casa_hyperairi.casa.layout import survey
 from casa_hyperairi.casa.log import casa_log, post
 from casa_hyperairi.casa.model_column import check_writable, save_model
 from casa_hyperairi.casa.primary_beam import primary_beam
-from casa_hyperairi.parallel.communicator import Communicator
+from casa_hyperairi.engine.communicator import Communicator
+from casa_hyperairi.engine.priors.build import check_prior
 from casa_hyperairi.parallel.layout import share, threads_per_rank
-from casa_hyperairi.priors.build import check_prior
 from casa_hyperairi.stopwatch import Stopwatch
 from casa_hyperairi.task.compatibility import translate
 from casa_hyperairi.task.deconvolution import deconvolve
 from casa_hyperairi.task.dirty import image_without_iterating
 from casa_hyperairi.task.job import Job
 from casa_hyperairi.task.memory import visibility_allowance
+from casa_hyperairi.task.parameters import PARAMETERS
 from casa_hyperairi.task.products import Products, disk_needed
 from casa_hyperairi.task.result import Result
 from casa_hyperairi.task.settings import Output, parse_settings
@@ -106,10 +107,12 @@ def _after_publishing(job: Job, result: Result, summary: dict[str, Any]) -> None
         with job.stopwatch("savemodel"):
             _save_model(job, summary)
     if job.settings.output.report:
-        from casa_hyperairi.evaluation.report import write_report
+        from casa_hyperairi.report.report import write_report
 
         with job.stopwatch("report"):
-            page = write_report(summary | {"history": history_rows(result)}, result.diagnosis)
+            defaults = {name: entry.default for name, entry in PARAMETERS.items()}
+            whole = summary | {"history": history_rows(result)}
+            page = write_report(whole, result.diagnosis, defaults)
         summary["products"][REPORT] = str(page)
         log.info("The report is %s.", page)
 

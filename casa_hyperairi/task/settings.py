@@ -7,12 +7,15 @@ from pathlib import Path
 from typing import Any, Literal
 
 from casa_hyperairi.casa.quantities import measure
-from casa_hyperairi.casa.request import Geometry, Request, Selection, Spectral, Weighting
+from casa_hyperairi.casa.request import (
+    Request,
+    as_list,
+    parse_request,
+)
+from casa_hyperairi.engine.measurement.beam import Beam
+from casa_hyperairi.engine.priors.settings import PriorSettings
+from casa_hyperairi.engine.solver.settings import SolverSettings
 from casa_hyperairi.errors import ParameterError
-from casa_hyperairi.measurement.beam import Beam
-from casa_hyperairi.solver.settings import PriorSettings, SolverSettings
-from casa_hyperairi.task.compatibility import SELECTION
-from casa_hyperairi.task.parameter import as_list
 
 
 @dataclass(frozen=True)
@@ -72,54 +75,9 @@ def parse_settings(p: dict[str, Any]) -> Settings:
         raise ParameterError("nrealizations=1 has no scatter. Give 0 for none, or 2 or more.")
     if p["fixalpha"] and p["alpha"] == "":
         raise ParameterError("fixalpha=True needs alpha: a number, an image or 'dirty'.")
-    return Settings(_request(p), _solver(p), _prior(p), _guidance(p), _output(p), p["nthreads"])
-
-
-def _request(p: dict[str, Any]) -> Request:
-    geometry = Geometry(
-        imsize=_imsize(p["imsize"]),
-        cell=tuple(as_list(p["cell"])),
-        phasecenter=p["phasecenter"],
-        stokes=p["stokes"],
-        superresolution=p["superresolution"],
-        use_w=p["gridder"] not in ("standard", "ft", "gridft"),
+    return Settings(
+        parse_request(p), _solver(p), _prior(p), _guidance(p), _output(p), p["nthreads"]
     )
-    names = ("specmode", "nchan", "start", "width", "outframe", "veltype", "interpolation")
-    spectral = Spectral(
-        **{name: p[name] for name in names},
-        restfreq=next(iter(as_list(p["restfreq"])), ""),
-        reffreq=next(iter(as_list(p["reffreq"])), ""),
-    )
-    keys = ("weighting", "robust", "noise", "npixels", "perchanweightdensity")
-    weighting = Weighting(**{key: p[key] for key in keys}, uvtaper=tuple(as_list(p["uvtaper"])))
-    return Request(_selections(p), geometry, spectral, weighting)
-
-
-def _selections(p: dict[str, Any]) -> tuple[Selection, ...]:
-    count, columns = len(p["vis"]), {}
-    for name in SELECTION:
-        entries = p[name] if isinstance(p[name], list) else [p[name]]
-        if len(entries) not in (0, 1, count):
-            raise ParameterError(
-                f"{name} has {len(entries)} entries for {count} MeasurementSet(s). Give one "
-                "string for all of them, with commas inside it, or one for each."
-            )
-        columns[name] = entries if len(entries) == count else (entries or [""]) * count
-    return tuple(
-        Selection(
-            Path(vis),
-            datacolumn=p["datacolumn"],
-            **{name: str(column[position]) for name, column in columns.items()},
-        )
-        for position, vis in enumerate(p["vis"])
-    )
-
-
-def _imsize(value: Any) -> tuple[int, int]:
-    sides = as_list(value)
-    if len(sides) not in (1, 2) or min(sides) < 1:
-        raise ParameterError(f"imsize={value!r} must be one or two numbers of pixels.")
-    return sides[0], sides[-1]
 
 
 def _solver(p: dict[str, Any]) -> SolverSettings:

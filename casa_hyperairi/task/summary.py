@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from casa_hyperairi.measurement.beam import Beam
+from casa_hyperairi.engine.measurement.beam import Beam
 from casa_hyperairi.task.job import Job
 from casa_hyperairi.task.result import ChannelResult, Result
 from casa_hyperairi.version import __version__

@@ -10,11 +10,11 @@ import torch
 from numpy.random import Generator
 from torch import Tensor
 
-from casa_hyperairi.measurement.convolution import padded_convolution
-from casa_hyperairi.priors.compact import context
-from casa_hyperairi.priors.network_file import Network
-from casa_hyperairi.priors.spectral_correction import CONTINUUM_LIMIT, pull
-from casa_hyperairi.solver import acceleration
+from casa_hyperairi.engine.measurement.convolution import padded_convolution
+from casa_hyperairi.engine.priors import schedule as acceleration
+from casa_hyperairi.engine.priors.compact import context
+from casa_hyperairi.engine.priors.network_file import Network
+from casa_hyperairi.engine.priors.spectral_correction import CONTINUUM_LIMIT, pull
 from casa_hyperairi.training.coverage import Coverage, random_coverages
 from casa_hyperairi.training.jacobian import apply
 from casa_hyperairi.training.patches import WIDEST_RATIO, Batch

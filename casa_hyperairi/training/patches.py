@@ -8,9 +8,9 @@ from numpy.random import Generator
 from torch import Tensor
 
 from casa_hyperairi.arrays import Cube, Image
-from casa_hyperairi.priors.compact import CompactNetwork, context
-from casa_hyperairi.priors.network_file import Network
-from casa_hyperairi.priors.window import Side, network_inputs
+from casa_hyperairi.engine.priors.compact import CompactNetwork, context
+from casa_hyperairi.engine.priors.network_file import Network
+from casa_hyperairi.engine.priors.window import Side, network_inputs
 from casa_hyperairi.training.skies import log_uniform, random_field, random_sky, random_spectrum
 
 SIZE = 48

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import Literal
 
+from casa_hyperairi.engine.priors.schedule import ANNEALING_DEGREE
 from casa_hyperairi.errors import ParameterError
-from casa_hyperairi.solver.acceleration import ANNEALING_DEGREE
 
 Stage = Literal["l1", "iteration", "jacobian"]
 PEAKS = (3.0, 2e5)

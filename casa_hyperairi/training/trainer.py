@@ -12,9 +12,14 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save_file
 from torch import Tensor
 
+from casa_hyperairi.engine.priors.inference import has_fast_bfloat16
+from casa_hyperairi.engine.priors.network_file import (
+    Network,
+    load_network,
+    new_network,
+    save_network,
+)
 from casa_hyperairi.errors import DataError, ParameterError
-from casa_hyperairi.priors.inference import has_fast_bfloat16
-from casa_hyperairi.priors.network_file import Network, load_network, new_network, save_network
 from casa_hyperairi.training.episodes import Episodes, stack
 from casa_hyperairi.training.jacobian import apply, jacobian_norm
 from casa_hyperairi.training.optimiser import Optimiser

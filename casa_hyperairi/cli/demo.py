@@ -1,0 +1,62 @@
+"""`casa-hyperairi demo`: simulate an observation, image it, score it and draw it."""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+
+from casa_hyperairi.casa.log import casa_log
+from casa_hyperairi.report.case import Case
+from casa_hyperairi.report.contender import thyperairi_contender
+from casa_hyperairi.report.finished_run import FinishedRun
+from casa_hyperairi.report.page import plain_style
+from casa_hyperairi.report.panels import Scale, SkyFigure
+from casa_hyperairi.simulation.simulation import Simulation, simulate
+from casa_hyperairi.task.wrapper import thyperairi
+
+SIMULATION = Simulation(size=128, nchan=6, hours=4, integration=240)
+
+
+def main(argv: list[str]) -> int:
+    parser = argparse.ArgumentParser(
+        prog="casa-hyperairi demo",
+        description="Simulate a small wideband VLA observation, image it, and score the result.",
+    )
+    parser.add_argument("folder", type=Path, help="receives the data, the products and a picture")
+    folder = parser.parse_args(argv).folder
+    print(f"Simulating a radio galaxy with the VLA in {folder} ...", flush=True)
+    with casa_log():
+        case = simulate(folder, SIMULATION)
+    print(f"Imaging {case.rows * len(case.freqs):,} visibilities ...", flush=True)
+    imagename = str(case.folder / "demo")
+    summary = thyperairi(**case.parameters(), imagename=imagename, report=True)
+    run = FinishedRun(imagename, summary)
+    print(f"Done in {summary['seconds']['total']:.0f} s and {summary['iterations']} iterations.")
+    _print_scores(case, run)
+    _draw(case, run, case.folder / "demo.png")
+    print(f"\nPicture: {case.folder / 'demo.png'}\nReport:  {imagename}.report.html")
+    return 0
+
+
+def _print_scores(case: Case, run: FinishedRun) -> None:
+    result = thyperairi_contender(run)
+    print("\nAgainst the true sky     SNR   logSNR     sSNR  flux ratio")
+    for name, read in (("model", result.model), ("restored image", result.per_pixel)):
+        scores = case.score(np.array([read(plane) for plane in range(len(case.freqs))]))
+        decibels = "".join(f"{scores[key]:6.1f} dB" for key in ("snr", "logsnr", "ssnr"))
+        print(f"{name:19}{decibels}{scores['flux']:12.3f}")
+
+
+def _draw(case: Case, run: FinishedRun, path: Path) -> None:
+    middle, product = len(case.freqs) // 2, run.open("model")
+    truth, restored = case.truth()[middle], thyperairi_contender(run)
+    with plain_style():
+        sky = SkyFigure(product, columns=2, rows=2)
+        scale = Scale.stretched(float(truth.max()), 1 / case.dynamic_range, "pixel")
+        sky.add("True sky", truth, scale)
+        sky.add("HyperAIRI model", product.plane(middle), scale)
+        beam = restored.terms[middle].beam
+        sky.add("At the resolution of CLEAN (.image)", restored.per_pixel(middle), scale, beam)
+        alpha = run.open("alpha").plane()
+        sky.add("Spectral index", alpha, Scale.spanning(alpha, "alpha"))
+        sky.figure.savefig(path)

@@ -1,0 +1,67 @@
+"""`casa-hyperairi train`."""
+
+import argparse
+import logging
+from dataclasses import fields
+from pathlib import Path
+
+from casa_hyperairi.errors import ParameterError
+from casa_hyperairi.training.recipe import Recipe
+
+
+def main(argv: list[str]) -> int:
+    """Train a denoiser. Run again after an interruption, the same command goes on."""
+    options = _parser().parse_args(argv)
+    if options.learning_rate is None:
+        options.learning_rate = Recipe.learning_rate if options.architecture == "compact" else 1e-4
+    recipe = Recipe(**{field.name: getattr(options, field.name) for field in fields(Recipe)})
+    if options.output.suffix != ".safetensors" or not options.output.parent.is_dir():
+        raise ParameterError(
+            f"{options.output} must be a .safetensors file in a folder that exists."
+        )
+
+    import torch
+
+    from casa_hyperairi.engine.priors.inference import torch_settings
+    from casa_hyperairi.training.trainer import Trainer, log
+
+    if not hasattr(torch.optim, "Muon"):
+        raise ParameterError("Training needs torch 2.9 or later: pip install --upgrade torch")
+    handler = logging.StreamHandler()
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    try:
+        with torch_settings(options.nthreads or torch.get_num_threads()):
+            Trainer(recipe, options.output, options.initial).train()
+    finally:
+        log.removeHandler(handler)
+    print(f"Trained {options.output}. Use it with shelf={str(options.output)!r}.")
+    return 0
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="casa-hyperairi train",
+        description=main.__doc__,
+        formatter_class=argparse.ArgumentDefaultsHelpFormatter,
+    )
+    add, default = parser.add_argument, Recipe()
+    add("output", type=Path, help="the .safetensors file to write")
+    add(
+        "--architecture", choices=["compact", "dncnn"], default=default.architecture, help="network"
+    )
+    add("--channels", type=int, choices=[1, 3], default=3, help="3 for HyperAIRI, 1 for AIRI")
+    add("--sigma", type=float, default=default.sigma, help="the DnCNN's noise, for a peak of 1")
+    add("--l1-steps", type=int, default=default.l1_steps, help="steps of L1 loss on white noise")
+    add("--iteration-steps", type=int, default=0, help="then steps inside the iteration (compact)")
+    add("--degree", type=int, default=default.degree, help="Chebyshev steps in that iteration")
+    add("--least-peak", type=float, default=default.least_peak, help="of its skies, over the noise")
+    add("--most-peak", type=float, default=default.most_peak, help="of its skies, over the noise")
+    add("--jacobian-steps", type=int, default=0, help="then steps with the Jacobian regulariser")
+    add("--kappa", type=float, default=default.kappa, help="weight of the Jacobian regulariser")
+    add("--batch", type=int, default=default.batch, help="patches in a step")
+    add("--learning-rate", type=float, help="if not given, 2e-3 for compact and 1e-4 for dncnn")
+    add("--initial", type=Path, help="a network to start from")
+    add("--seed", type=int, default=default.seed, help="seed of the weights and the data")
+    add("--nthreads", type=int, default=0, help="threads; 0 is all")
+    return parser

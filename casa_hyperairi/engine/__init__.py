@@ -1,0 +1,1 @@
+"""Arrays in, arrays out. Nothing here imports CASA or an MPI library."""

@@ -1,0 +1,1 @@
+"""Planes of visibilities, their weights and noise, and the operators that image them."""

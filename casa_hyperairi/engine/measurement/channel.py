@@ -1,0 +1,231 @@
+"""From one output channel's visibilities to its dirty image, PSF, beam, noise and Plane."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from casa_hyperairi.arrays import Image, Vector
+from casa_hyperairi.engine.measurement.beam import Beam, fit_beam
+from casa_hyperairi.engine.measurement.convolution import PsfConvolution
+from casa_hyperairi.engine.measurement.grid import Grid
+from casa_hyperairi.engine.measurement.norm import top_eigenvalue
+from casa_hyperairi.engine.measurement.operator import LIGHT_SPEED, Operator
+from casa_hyperairi.engine.measurement.plane import Plane
+from casa_hyperairi.engine.measurement.smearing import is_smeared, smeared_psf
+from casa_hyperairi.engine.measurement.weighted import WeightedBatch, WeightedVisibilities
+
+_IN_WAVELENGTHS = np.array([LIGHT_SPEED])
+_COARSEST, _FINEST = 1e-4, 1e-7
+_ERROR_OVER_NOISE = 0.1
+_DEEPEST = 1e-6
+"""The noise is taken to be at least this fraction of the mean amplitude: images are float32."""
+_SHORTEST_SAMPLED = 200
+_PSF_W_PHASE = 0.02
+"""Radians, rms at the corner, from which the w-term shows in the PSF."""
+
+
+@dataclass(frozen=True)
+class Imaging:
+    """How every channel is to be imaged."""
+
+    grid: Grid
+    use_w: bool = True
+    psfcutoff: float = 0.35
+    solve: bool = True
+    """Whether to prepare a Plane for the solver."""
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Some of a channel's visibilities."""
+
+    uvw: Vector
+    """(n, 3) in wavelengths, towards the centre of the image."""
+    data: NDArray[np.complex64]
+    model: NDArray[np.complex64]
+    weight: Vector
+    """1 / (measured variance of each of the real and imaginary parts)."""
+
+    @property
+    def baseline(self) -> Vector:
+        """Projected length in wavelengths."""
+        return np.asarray(np.hypot(self.uvw[:, 0], self.uvw[:, 1]))
+
+
+class Channel:
+    """One channel of the output cube. Images are in Jy/beam.
+
+    Every gridding runs on one thread, in batches that are summed in a fixed order, so results are
+    the same to the last bit whatever the number of threads or ranks.
+    """
+
+    def __init__(
+        self, index: int, visibilities: WeightedVisibilities, imaging: Imaging, nthreads: int = 1
+    ) -> None:
+        self.index = index
+        self.sumwt = visibilities.sumwt
+        self.blank = self.sumwt == 0
+        self.digest = visibilities.digest
+        """A checksum of the data and weights that were read."""
+        self.outside = visibilities.outside
+        """The share of the visibilities left out because the cell is too coarse for them."""
+        self.rms = max(visibilities.rms, _DEEPEST * visibilities.amplitude)
+        """Of an image of the measured noise."""
+        self.beam: Beam | None = None
+        self.plane: Plane | None = None
+        self.dirty: Image = np.zeros(imaging.grid.shape, np.float32)
+        self.psf: Image = np.zeros(imaging.grid.shape, np.float32)
+        self._visibilities, self._imaging = visibilities, imaging
+        self._wide = imaging.use_w and is_smeared(imaging.grid, visibilities.rms_w)
+        if not self.blank:
+            self._make_images(nthreads)
+
+    def residual(self, model: Image, nthreads: int = 1) -> Image:
+        """Return the image of the data less the visibilities of a model in Jy/pixel."""
+        if self.blank or not model.any():
+            return self.dirty.copy()
+
+        def grid_batch(batch: WeightedBatch) -> NDArray[Any]:
+            left = (batch.data - self._predict(model, batch.uvw)) * batch.weight
+            # What is left is fainter than the data, so it needs less accuracy.
+            return _grid(self._operator(float(np.abs(left).sum()) / batch.share), batch, left)
+
+        return self._sum(grid_batch, nthreads)
+
+    def noise_image(self, rng: np.random.Generator) -> Image:
+        """Return the dirty image of one draw of the measured noise."""
+
+        def grid_batch(batch: WeightedBatch) -> NDArray[Any]:
+            draw = rng.standard_normal((len(batch.data), 2)).view(np.complex128)[:, 0]
+            return _grid(self._operator(0), batch, draw * batch.weight * np.sqrt(batch.variance()))
+
+        return self._sum(grid_batch, 1)
+
+    def sample(self, model: Image, count: int) -> Sample:
+        """Return about `count` visibilities, drawn evenly, and the shortest baselines besides."""
+        rng, parts = np.random.default_rng(0), []
+        fraction = count / max(1, self._visibilities.count)
+        for index in range(len(self._visibilities)):
+            batch = self._visibilities.batch(index)
+            chosen = rng.random(len(batch.data)) < fraction
+            lengths = batch.uvw[:, 0] ** 2 + batch.uvw[:, 1] ** 2
+            kept = chosen | _shortest(lengths)
+            columns = (batch.uvw, batch.data, batch.variance(), chosen, lengths)
+            parts.append([column[kept] for column in columns])
+        uvw, data, variance, chosen, lengths = map(np.concatenate, zip(*parts, strict=True))
+        kept = chosen | _shortest(lengths)
+        predicted = self._predict(model, uvw[kept]).astype(np.complex64)
+        return Sample(uvw[kept], data[kept], predicted, 1 / variance[kept])
+
+    def _make_images(self, nthreads: int) -> None:
+        grid, solve = self._imaging.grid, self._imaging.solve
+        operator = self._operator(self._visibilities.amplitude)
+        self.dirty = self._sum(lambda b: _grid(operator, b, b.data * b.weight), nthreads)
+        flat = Operator(grid.doubled() if solve else grid, operator.accuracy, use_w=False)
+        w_phase = 2 * math.pi * grid.depth * self._visibilities.rms_w
+        curved = self._imaging.use_w and w_phase > _PSF_W_PHASE
+        if curved:
+            self.psf = self._sum(lambda b: _grid(self._operator(0), b, b.weight), nthreads)
+        if solve or not curved:
+            flat_psf = self._kernel(flat, lambda b: b.weight, nthreads)
+        if not curved:
+            x, y = np.subtract(flat.grid.reference_pixel, grid.reference_pixel)
+            self.psf = flat_psf[x : x + grid.shape[0], y : y + grid.shape[1]]
+        self.psf = self.psf / self.psf[grid.reference_pixel]
+        self.beam = fit_beam(self.psf, grid, self._imaging.psfcutoff)
+        if solve:
+            self.plane = self._make_plane(flat_psf, self.beam, nthreads)
+
+    def _kernel(
+        self,
+        flat: Operator,
+        weights: Callable[[WeightedBatch], NDArray[Any]],
+        nthreads: int,
+    ) -> Image:
+        """Return the PSF of these weights to convolve with: smeared, if the field is wide."""
+        grid = self._imaging.grid
+
+        def grid_batch(batch: WeightedBatch) -> NDArray[Any]:
+            values = weights(batch)
+            if not self._wide:
+                return _grid(flat, batch, values)
+            return smeared_psf(
+                grid,
+                batch.uvw[:, 2],
+                lambda rows: flat.image(values[rows, None], batch.uvw[rows], _IN_WAVELENGTHS),
+            )
+
+        return self._sum(grid_batch, nthreads)
+
+    def _make_plane(self, psf: Image, beam: Beam, nthreads: int) -> Plane:
+        grid = self._imaging.grid
+        convolve = PsfConvolution(psf, grid.shape)
+        norm = top_eigenvalue(convolve, psf, tolerance=0.01)
+        noise_norm = norm.estimate if self._visibilities.optimal else self._noise_norm(nthreads)
+        return Plane(
+            index=self.index,
+            frequency=self._visibilities.frequency,
+            dirty=self.dirty,
+            convolve=convolve,
+            norm=norm.bound,
+            noise=self.rms * math.sqrt(noise_norm) / norm.estimate,
+            rms=self.rms,
+            beam_pixels=math.sqrt(beam.major * beam.minor / (grid.cell[0] * grid.cell[1])),
+            exact_residual=self.residual,
+            wide=self._wide,
+            margin=norm.bound / norm.estimate,
+        )
+
+    def _noise_norm(self, nthreads: int) -> float:
+        """Return L' over the dirty image's variance: the top eigenvalue of its correlation."""
+        grid, rms = self._imaging.grid, self._visibilities.rms
+        flat = Operator(grid.doubled(), 1e-3, use_w=False)
+        psf = self._kernel(flat, lambda b: b.variance() / rms**2 * b.weight**2, nthreads)
+        return top_eigenvalue(PsfConvolution(psf, grid.shape), psf, tolerance=0.04).estimate
+
+    def _operator(self, amplitude: float) -> Operator:
+        """Return an operator whose errors on visibilities of this size stay below the noise."""
+        accuracy = _ERROR_OVER_NOISE * self.rms / amplitude if amplitude else _COARSEST
+        accuracy = min(max(accuracy, _FINEST), _COARSEST)
+        # Rounding keeps the choice the same when weights or fluxes are scaled.
+        return Operator(self._imaging.grid, float(f"{accuracy:.0e}"), self._imaging.use_w)
+
+    def _predict(self, model: Image, uvw: Vector) -> NDArray[Any]:
+        operator = self._operator(self._visibilities.amplitude)
+        return operator.predict(model, uvw, _IN_WAVELENGTHS)[:, 0]
+
+    def _sum(self, grid_batch: Callable[[WeightedBatch], NDArray[Any]], nthreads: int) -> Image:
+        indices = range(len(self._visibilities))
+        images = _in_order(lambda i: grid_batch(self._visibilities.batch(i)), indices, nthreads)
+        total = next(images, self.dirty * 0)
+        for image in images:
+            total += image
+        return total.astype(np.float32, copy=False)
+
+
+def _grid(operator: Operator, batch: WeightedBatch, values: NDArray[Any]) -> NDArray[Any]:
+    return operator.image(values[:, None], batch.uvw, _IN_WAVELENGTHS)
+
+
+def _in_order(
+    work: Callable[[int], NDArray[Any]], items: Sequence[int], nthreads: int
+) -> Iterator[NDArray[Any]]:
+    """Yield results in order, holding no more of them than there are threads."""
+    if nthreads == 1 or len(items) == 1:
+        yield from map(work, items)
+        return
+    with ThreadPoolExecutor(nthreads) as pool:
+        for first in range(0, len(items), nthreads):
+            yield from pool.map(work, items[first : first + nthreads])
+
+
+def _shortest(lengths: Vector) -> NDArray[np.bool_]:
+    chosen = np.zeros(len(lengths), bool)
+    last = min(_SHORTEST_SAMPLED, len(lengths)) - 1
+    chosen[np.argpartition(lengths, last)[: last + 1]] = True
+    return chosen

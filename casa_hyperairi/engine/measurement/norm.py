@@ -1,0 +1,65 @@
+"""The top eigenvalue of convolution with a PSF, from a few Lanczos steps."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from ducc0 import fft
+
+from casa_hyperairi.arrays import Image
+from casa_hyperairi.engine.measurement.convolution import PsfConvolution
+
+_FEWEST_STEPS, _MOST_STEPS = 4, 40
+
+
+@dataclass(frozen=True)
+class Eigenvalue:
+    estimate: float
+    """Never above the truth, and with an error of about the square of the tolerance."""
+    bound: float
+    """For a step that must not be too long: the estimate, plus the norm of its residual, plus the
+    tolerance for a slightly higher eigenvalue that has yet to show."""
+
+
+def top_eigenvalue(convolve: PsfConvolution, psf: Image, tolerance: float) -> Eigenvalue:
+    """Iterate until the relative residual is below `tolerance`. `psf` spans twice the field."""
+    vector = _start(psf, convolve.shape)
+    previous = np.zeros_like(vector)
+    diagonal: list[float] = []
+    beside = [0.0]
+    for step in range(1, _MOST_STEPS + 1):
+        image = convolve(vector)
+        diagonal.append(_dot(image, vector))
+        image -= diagonal[-1] * vector + beside[-1] * previous
+        length = _dot(image, image) ** 0.5
+        values, vectors = np.linalg.eigh(np.diag(diagonal) + np.diag(beside[1:], -1))
+        estimate, residual = float(values[-1]), length * abs(float(vectors[-1, -1]))
+        if length <= 1e-5 * estimate or (step >= _FEWEST_STEPS and residual < tolerance * estimate):
+            break
+        beside.append(length)
+        previous, vector = vector, image / length
+    return Eigenvalue(estimate, estimate * (1 + tolerance) + residual)
+
+
+def _start(psf: Image, shape: tuple[int, int]) -> Image:
+    """Return noise that is strong at the spatial frequencies which the convolution favours.
+
+    The transform of the PSF under a triangular window is the Rayleigh quotient of each wave.
+    """
+    x, y = (1 - np.abs(np.arange(-side, side, dtype=np.float32)) / side for side in shape)
+    quotient = np.abs(fft.r2c(psf * x[:, None] * y))
+    quotient /= quotient.max()
+    np.maximum(quotient, 0.1, out=quotient)
+    for _ in range(3):
+        quotient *= quotient
+    noise = np.random.default_rng(0).random((*quotient.shape, 2), np.float32)
+    noise -= 0.5
+    spectrum = noise.view(np.complex64)[..., 0]
+    spectrum *= quotient
+    whole = fft.c2r(spectrum, lastsize=psf.shape[1], forward=False, allow_overwriting_input=True)
+    vector: Image = whole[: shape[0], : shape[1]]
+    return vector / np.float32(_dot(vector, vector) ** 0.5)
+
+
+def _dot(first: Image, second: Image) -> float:
+    # BLAS would make the last bits depend on its number of threads.
+    return float((first * second).sum(dtype=np.float64))

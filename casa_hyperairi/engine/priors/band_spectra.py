@@ -1,0 +1,79 @@
+"""The spectra that tie HyperAIRI's planes together, refitted as the model improves."""
+
+import numpy as np
+
+from casa_hyperairi.arrays import Cube, Image, Vector
+from casa_hyperairi.engine.measurement.band import Band
+from casa_hyperairi.engine.priors.prior import State, Step
+from casa_hyperairi.engine.priors.settings import PriorSettings
+from casa_hyperairi.engine.priors.spectral_correction import CONTINUUM_LIMIT
+from casa_hyperairi.engine.spectra.fit import Spectra, SpectralFit, noise_of_mean
+
+REFIT_EVERY = 2
+HELD = 12
+"""Iterations for which an initial index from the user stands."""
+
+
+class BandSpectra:
+    """Keeps maps of alpha and beta for a band of two or more planes."""
+
+    def __init__(self, band: Band, settings: PriorSettings) -> None:
+        self._band, self._settings = band, settings
+        self._fit = SpectralFit(band)
+        self._ratios: dict[int, Image] = {}
+        zero = np.zeros(band.shape, np.float32)
+        given = settings.alpha
+        if isinstance(given, str):
+            given = self._from_dirty()
+        alpha = zero + np.float32(np.nan) if given is None else zero + given
+        self._fixed = np.isfinite(alpha) & settings.fix_alpha
+        self._first = Spectra(np.nan_to_num(alpha).astype(np.float32), zero, self._fit.centre)
+        self._first_fit = REFIT_EVERY if given is None else HELD
+        self._spectra = self._first
+
+    def gain(self, lower: int) -> Image:
+        """Return the brightness of plane `lower + 1` of the band over that of plane `lower`."""
+        if lower not in self._ratios:
+            frequencies = self._band.frequencies
+            self._ratios[lower] = self._spectra.ratio(frequencies[lower + 1], frequencies[lower])
+        return self._ratios[lower]
+
+    def update(self, noisy: Cube, step: Step) -> None:
+        """Refit if it is time to, and draw `noisy` towards the fitted spectra. Collective."""
+        if step.iteration == 0:
+            self._adopt(self._first.alpha, self._first.beta)
+        if step.iteration < self._first_fit or step.iteration % REFIT_EVERY:
+            return
+        moments = self._fit.moments(noisy)
+        fitted = self._fit.spectra(moments, noise_of_mean(step.noise))
+        alpha = np.where(self._fixed, self._spectra.alpha, fitted.alpha)
+        self._adopt(alpha, np.where(self._fixed, np.float32(0), fitted.beta))
+        if self._settings.continuum:
+            self._tie(noisy, self._fit.intensity(moments, self._spectra), step.noise)
+
+    def _tie(self, noisy: Cube, intensity: Image, noise: Vector) -> None:
+        """Carry information across the whole band at once, where the window only diffuses it."""
+        band = self._band
+
+        def draw(k: int) -> None:
+            limit = CONTINUUM_LIMIT * float(noise[band.mine][k])
+            smooth = intensity * self._spectra.ratio(band.planes[k].frequency, self._fit.centre)
+            noisy[k] += (smooth - noisy[k]).clip(-limit, limit)
+
+        band.map(draw, range(len(noisy)))
+
+    def _adopt(self, alpha: Image, beta: Image) -> None:
+        self._spectra, self._ratios = Spectra(alpha, beta, self._fit.centre), {}
+
+    def _from_dirty(self) -> Image:
+        """Fit the dirty cube. Its beams differ, so extended emission comes out too steep."""
+        dirty = self._band.zeros()
+        for image, plane in zip(dirty, self._band.planes, strict=True):
+            image[:] = plane.dirty.clip(0)
+        return self._fit.spectra(self._fit.moments(dirty), noise_of_mean(self._band.rms)).alpha
+
+    def state(self) -> State:
+        return State(shared={"alpha": self._spectra.alpha, "beta": self._spectra.beta})
+
+    def restore(self, state: State) -> None:
+        self._adopt(state.shared["alpha"], state.shared["beta"])

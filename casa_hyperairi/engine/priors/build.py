@@ -1,0 +1,39 @@
+"""From settings to a prior. torch and the wavelets are imported only when they are needed."""
+
+from casa_hyperairi.engine.measurement.band import Band
+from casa_hyperairi.engine.priors.prior import Prior
+from casa_hyperairi.engine.priors.settings import PriorSettings
+from casa_hyperairi.errors import ParameterError
+from casa_hyperairi.stopwatch import Stopwatch
+
+SMALLEST_FACET = 16
+
+
+def check_prior(settings: PriorSettings) -> None:
+    """Raise now what `build_prior` would raise after the data are read."""
+    if settings.facetsize is not None and settings.facetsize < SMALLEST_FACET:
+        raise ParameterError(
+            f"facetsize={settings.facetsize} is too small. "
+            f"Give at least {SMALLEST_FACET} pixels, or 0 to have it chosen."
+        )
+    if settings.deconvolver in ("hyperusara", "usara"):
+        return
+    if settings.device not in ("auto", "cpu"):
+        from casa_hyperairi.engine.priors.inference import choose_device
+
+        choose_device(settings.device)
+    if settings.shelf is not None:
+        from casa_hyperairi.engine.priors.shelf import load_shelf
+
+        load_shelf(settings.shelf, 3 if settings.deconvolver == "hyperairi" else 1)
+
+
+def build_prior(band: Band, settings: PriorSettings, stopwatch: Stopwatch | None = None) -> Prior:
+    """Return the prior of `settings.deconvolver`. Collective."""
+    if settings.deconvolver in ("hyperusara", "usara"):
+        from casa_hyperairi.engine.priors.sara import SaraPrior
+
+        return SaraPrior(band, settings.deconvolver == "hyperusara", stopwatch)
+    from casa_hyperairi.engine.priors.learned import LearnedPrior
+
+    return LearnedPrior(band, settings, stopwatch or Stopwatch())

@@ -1,0 +1,66 @@
+"""A shelf of denoisers, and the choice among them by dynamic range."""
+
+import zlib
+from dataclasses import dataclass
+from pathlib import Path
+
+from casa_hyperairi.engine.priors.network_file import Network, load_network
+from casa_hyperairi.engine.priors.shelf_file import LIST_NAME, read_shelf_list
+from casa_hyperairi.errors import DataError, ParameterError
+
+BUILT_IN = Path(__file__).parent / "weights"
+
+
+@dataclass(frozen=True)
+class Shelf:
+    """Networks in order of rising sigma, the inverse of the dynamic range they were trained for."""
+
+    sigmas: tuple[float, ...]
+    networks: tuple[Network, ...]
+
+    def select(self, noise: float, peak: float) -> Network:
+        """Return the network with the largest sigma not above noise / peak, or else the deepest.
+
+        Inputs are scaled to the network's noise level, so they then peak at 1 or below.
+        """
+        fitting = sum(sigma * peak <= noise for sigma in self.sigmas)
+        return self.networks[max(0, fitting - 1)]
+
+
+def load_shelf(path: Path | None, channels: int) -> Shelf:
+    """Load a CSV list, a folder holding one, a single network, or with None the built-in shelf."""
+    if path is None:
+        path = BUILT_IN / ("hyperairi.safetensors" if channels == 3 else "airi.safetensors")
+    path = _find(path)
+    if _is_network(path):
+        shelf = Shelf((0.0,), (load_network(path),))
+    else:
+        sigmas, files = zip(*read_shelf_list(path), strict=True)
+        shelf = Shelf(sigmas, tuple(map(load_network, files, sigmas)))
+    if any(network.channels != channels for network in shelf.networks):
+        raise ParameterError(
+            f"shelf: {path} holds networks that do not take {channels} channel(s). "
+            "deconvolver='hyperairi' needs three-channel networks, and 'airi' single-channel ones."
+        )
+    return shelf
+
+
+def shelf_checksum(path: Path) -> int:
+    """Return a number that changes when the list or any of its networks does."""
+    path = _find(path)
+    listed = [] if _is_network(path) else [file for _, file in read_shelf_list(path)]
+    checksum = 0
+    for file in (path, *listed):
+        checksum = zlib.crc32(file.read_bytes(), checksum)
+    return checksum
+
+
+def _find(path: Path) -> Path:
+    path = path / LIST_NAME if path.is_dir() else path
+    if not path.is_file():
+        raise DataError(f"shelf: {path} does not exist. Leave shelf empty for the built-in one.")
+    return path
+
+
+def _is_network(path: Path) -> bool:
+    return path.suffix.lower() in (".safetensors", ".onnx")

@@ -1,0 +1,21 @@
+"""What a reconstruction is asked to do."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class SolverSettings:
+    """The iteration and its stops."""
+
+    niter: int | None = None
+    """A cap on iterations; None runs to convergence."""
+    nmajor: int | None = None
+    """A cap on major cycles."""
+    threshold: float = 0.0
+    """Stop when every plane's peak residual is below this, in Jy/beam."""
+    nsigma: float = 0.0
+    """Stop when every plane's peak residual is below this many times its robust rms."""
+    tolerance: float | None = None
+    """Relative change of the model that counts as converged; None is the default."""
+    accelerate: bool = True
+    noisescale: float = 1.0

@@ -1,0 +1,1 @@
+"""The spectral fit and its maps."""

@@ -1,0 +1,136 @@
+"""Curved power laws for every pixel, from three band-wide sums.
+
+Spectra are S = S0 exp(alpha t + beta t**2) with t = log(frequency / centre). Rather than regress
+logarithms, which fails at faint and zero pixels, the fit matches the sums of S, S t and S t**2
+over planes. These are linear in the cube, so they are a reduction over ranks and can be smoothed.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from casa_hyperairi.arrays import Cube, Image, Vector
+from casa_hyperairi.engine.measurement.band import Band
+from casa_hyperairi.engine.spectra.pooling import steady_ratio
+
+STEEPEST = 6.0
+"""The largest |alpha|."""
+MOST_CURVED = 2.0
+"""The largest |beta|."""
+FINEST = 0.3
+"""The scale on which alpha may vary, as a share of the finest beam. Beta has the whole beam."""
+ALPHA_NOISE, BETA_NOISE = 0.04, 0.1
+"""A pixel whose own estimate is noisier than this leans mainly on its surroundings."""
+
+
+@dataclass(frozen=True)
+class Spectra:
+    """Maps of spectral index and curvature at the frequency `centre`."""
+
+    alpha: Image
+    beta: Image
+    centre: float
+
+    def ratio(self, frequency: float, reference: float) -> Image:
+        """Return the brightness at `frequency` over that at `reference`."""
+        to, origin = (float(np.log(f / self.centre)) for f in (frequency, reference))
+        return np.exp(self.alpha * (to - origin) + self.beta * (to**2 - origin**2))
+
+
+class SpectralFit:
+    """Fits the cubes of one band. `noise` gives the planes' relative weights."""
+
+    def __init__(self, band: Band) -> None:
+        self._band = band
+        self.weights = band.noise**-2 / (band.noise**-2).sum()
+        self.centre = float(np.exp(self.weights @ np.log(band.frequencies)))
+        self.offsets = np.log(band.frequencies / self.centre)
+        self._distinct = 1 + int((np.diff(np.sort(self.offsets)) > 1e-9).sum())
+        self.span = float(np.sqrt(self.weights @ self.offsets**2)) if self._distinct > 1 else 0.0
+        """The rms of t, which is the band's leverage on alpha."""
+        self.beam_sigma = float(band.beam_pixels.min()) / 2.355
+        self._quadrature = _gauss_rule(self.offsets, self.weights, min(6, self._distinct))
+        if self.span > 0:
+            self._tabulate()
+
+    def _tabulate(self) -> None:
+        """Tabulate the moments of t under pure power laws, and their response to curvature."""
+        t = self.offsets / self.span
+        self._alphas = np.linspace(-STEEPEST, STEEPEST, 241)
+        share = self.weights * np.exp(self._alphas[:, None] * self.offsets)
+        share /= share.sum(axis=1, keepdims=True)
+        self._mean, self._square = share @ t, share @ t**2
+        variance = self._square - self._mean**2
+        covariance = share @ t**3 - self._mean * self._square
+        self._skew = covariance / variance
+        self._leverage = (share @ t**4 - self._square**2 - covariance * self._skew).clip(1e-12)
+
+    def moments(self, cube: Cube) -> Cube:
+        """Return the weighted band means of S, S t / span and S (t / span)**2. Collective."""
+        sums = np.zeros((3, *self._band.shape))
+        mine = self._band.mine
+        for plane, weight, offset in zip(cube, self.weights[mine], self.offsets[mine], strict=True):
+            # Single-precision terms add up exactly in double precision, in any order, so the sums
+            # are the same however planes are dealt to ranks.
+            for power, total in enumerate(sums):
+                total += plane * float(weight * (offset / (self.span or 1.0)) ** power)
+        return self._band.comm.sum(sums).astype(np.float32)
+
+    def spectra(self, moments: Cube, noise: float) -> Spectra:
+        """Return smooth spectra: at beam scale where the sky is bright, coarser where it is faint.
+
+        `noise` is that of the band's mean image, in Jy/pixel.
+        """
+        zero = np.zeros(self._band.shape, np.float32)
+        if self.span == 0:
+            return Spectra(zero, zero, self.centre)
+        total, first, second = (self.smooth(moment / noise) for moment in moments)
+        total = total.clip(0)
+        mean = steady_ratio(first, total, 1 / (ALPHA_NOISE * self.span))
+        alpha, square, skew, leverage = _look_up(
+            mean, self._mean, [self._alphas, self._square, self._skew, self._leverage]
+        )
+        if self._distinct < 3:
+            return Spectra(alpha, zero, self.centre)
+        # Curvature shows in the second moment, beyond what each pixel's own slope puts there.
+        excess = second - square * total - skew * (first - mean * total)
+        excess, total = (ndimage.gaussian_filter(x, self.beam_sigma) for x in (excess, total))
+        beta = steady_ratio(excess, total * leverage, 1 / (BETA_NOISE * self.span**2))
+        beta = (beta / self.span**2).clip(-MOST_CURVED, MOST_CURVED)
+        return Spectra(alpha - beta * skew * self.span, beta, self.centre)
+
+    def smooth(self, image: Image) -> Image:
+        """Blur to the finest scale on which spectra may vary."""
+        return np.asarray(ndimage.gaussian_filter(image, FINEST * self.beam_sigma, truncate=3.0))
+
+    def intensity(self, moments: Cube, spectra: Spectra) -> Image:
+        """Return the brightness at `centre` that gives the band mean `moments[0]`."""
+        mean = np.zeros(self._band.shape, np.float32)
+        for offset, weight in zip(*self._quadrature, strict=True):
+            mean += float(weight) * spectra.ratio(self.centre * np.exp(offset), self.centre)
+        return np.asarray(moments[0] / mean)
+
+
+def noise_of_mean(noise: Vector) -> float:
+    """Return the noise of the weighted mean of planes that have these noise levels."""
+    return float((noise**-2).sum() ** -0.5)
+
+
+def _gauss_rule(offsets: Vector, weights: Vector, count: int) -> tuple[Vector, Vector]:
+    """Return `count` nodes and weights that stand for the band, however many planes it has."""
+    scaled = offsets / (abs(offsets).max() or 1.0)
+    basis = np.linalg.qr(np.sqrt(weights)[:, None] * np.vander(scaled, count, increasing=True))[0]
+    nodes, vectors = np.linalg.eigh(basis.T @ (offsets[:, None] * basis))
+    return nodes, vectors[0] ** 2
+
+
+def _look_up(values: Image, keys: Vector, tables: list[Vector]) -> list[Image]:
+    """Interpolate several tables at once, through a uniform grid so that no search is needed."""
+    count = 1024
+    grid = np.linspace(keys[0], keys[-1], count)
+    position = ((values - float(grid[0])) / float(grid[1] - grid[0])).clip(0, count - 1.001)
+    cell = position.astype(np.intp)
+    position -= np.floor(position)
+    uniform = [np.interp(grid, keys, table).astype(np.float32) for table in tables]
+    return [table[cell] + position * np.diff(table)[cell] for table in uniform]

@@ -1,0 +1,82 @@
+"""The spectral products: intensity, index, its error and curvature at a reference frequency."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from casa_hyperairi.arrays import Cube, Image, Mask, Vector
+from casa_hyperairi.engine.measurement.band import Band
+from casa_hyperairi.engine.spectra.fit import STEEPEST, SpectralFit, noise_of_mean
+
+FAINTEST = 3.0
+"""The least brightness at which spectra are given, over the noise of the band's mean."""
+LARGEST_ERROR = 2.0
+ERROR_SCALE, ROUGHNESS_POWER, SIGNAL_POWER = 1.75, 3 / 8, 2 / 3
+"""The law of the error, fitted to simulations so that 68% of pixels lie within it."""
+TRUSTED = 10.0
+"""The brightness, over the same noise, at which a pixel has half a say in the roughness."""
+LONE_ROUGHNESS, LONE_SHARE = 0.6, 0.03
+"""A source that lights less than this share of its surroundings is too small to show a roughness
+of its own, and is given this one."""
+
+
+@dataclass(frozen=True)
+class SpectralMaps:
+    """S = intensity (nu / reffreq)**(alpha + beta log(nu / reffreq)), in Jy/pixel."""
+
+    intensity: Image
+    alpha: Image
+    alpha_error: Image
+    beta: Image
+    valid: Mask
+    """Where the sky is bright enough for alpha and beta to mean something."""
+
+
+def spectral_maps(band: Band, model: Cube, levels: Vector, reffreq: float) -> SpectralMaps:
+    """Fit the model's spectra. Collective. With one plane no pixel is valid.
+
+    `levels` is the noise of every plane of the band, in Jy/pixel.
+    """
+    fit = SpectralFit(band)
+    moments = fit.moments(model)
+    noise = noise_of_mean(levels)
+    spectra = fit.spectra(moments, noise)
+    intensity = fit.intensity(moments, spectra) * spectra.ratio(reffreq, fit.centre)
+    alpha = spectra.alpha + 2 * spectra.beta * float(np.log(reffreq / fit.centre))
+    depth = moments[0] / noise
+    error = _alpha_error(spectra.alpha, depth, fit)
+    # A fit that ends at its bound has met something other than a power law.
+    measured = (error < LARGEST_ERROR) & (abs(spectra.alpha) < 0.98 * STEEPEST)
+    valid = (depth > FAINTEST) & measured & (fit.span > 0)
+    return SpectralMaps(intensity, alpha, error, spectra.beta, valid)
+
+
+def _alpha_error(alpha: Image, depth: Image, fit: SpectralFit) -> Image:
+    """Return the error from the signal-to-noise ratio, and from how much alpha varies nearby.
+
+    It falls more slowly than the noise, because faint pixels share their fit over a wider area.
+    That sharing errs most where the index changes fast.
+    """
+    say = depth.clip(0) / (depth.clip(0) + TRUSTED) + 1e-6
+
+    def blur(image: Image, beams: float) -> Image:
+        return np.asarray(ndimage.gaussian_filter(image, beams * fit.beam_sigma))
+
+    departure = alpha - blur(say * alpha, 2) / blur(say, 2)
+    lit = blur(say, 3)
+    variance = blur(say * departure**2, 3) / lit + np.exp(-lit / LONE_SHARE) * LONE_ROUGHNESS**2
+    roughness = np.sqrt(variance + 1e-6)
+    signal = depth.clip(1) * (fit.span or 1.0)
+    return np.asarray(ERROR_SCALE * roughness**ROUGHNESS_POWER / signal**SIGNAL_POWER)
+
+
+def band_intensity(band: Band, cube: Cube, reffreq: float) -> Image:
+    """Return the weighted straight-line fit of a cube against log frequency, at `reffreq`.
+
+    Beyond the band the line is not followed, as that would only amplify noise. Collective.
+    """
+    fit = SpectralFit(band)
+    mean, slope, _ = fit.moments(cube)
+    offset = np.clip(np.log(reffreq / fit.centre), fit.offsets.min(), fit.offsets.max())
+    return np.asarray(mean + slope * float(offset / (fit.span or 1.0)))

@@ -1,1 +1,0 @@
-"""Simulation, scores, reports and comparisons."""

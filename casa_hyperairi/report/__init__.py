@@ -1,0 +1,1 @@
+"""Diagnosis, scores, figures, the report and the comparison with tclean."""

@@ -1,0 +1,67 @@
+"""What a sample of visibilities says about the flux of a model."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from casa_hyperairi.arrays import Image
+from casa_hyperairi.engine.measurement.channel import Sample
+from casa_hyperairi.engine.measurement.grid import Grid
+
+_POINTS = 2500
+_BINS = 30
+_BLOCKS = 5
+
+
+@dataclass(frozen=True)
+class Amplitudes:
+    """Amplitudes in Jy against baselines in wavelengths, few enough to send and to plot."""
+
+    baseline: list[float]
+    data: list[float]
+    model: list[float]
+    binned_baseline: list[float]
+    binned_data: list[float]
+    """Averaged along the model's phase, so that noise adds no bias."""
+    binned_model: list[float]
+
+
+def amplitudes(sample: Sample) -> Amplitudes:
+    order = np.argsort(sample.baseline, kind="stable")
+    order = order[sample.baseline[order] > 0]
+    baseline, weight = sample.baseline[order], sample.weight[order].astype(float)
+    data, model = sample.data[order], sample.model[order]
+    shown = slice(None, None, max(1, len(order) // _POINTS))
+    logs = np.log(baseline)
+    bins = np.digitize(logs, np.histogram_bin_edges(logs, _BINS)[1:-1])
+    sums = np.bincount(bins, weight)
+    aligned = (data * np.exp(-1j * np.angle(model))).real
+    binned = (
+        np.bincount(bins, weight * values)[sums > 0] / sums[sums > 0]
+        for values in (baseline, aligned, np.abs(model))
+    )
+    curves = (baseline[shown], np.abs(data[shown]), np.abs(model[shown]), *binned)
+    return Amplitudes(*(curve.tolist() for curve in curves))
+
+
+def unmeasured_flux(sample: Sample, model: Image, grid: Grid) -> float:
+    """Return the flux in Jy that no baseline shows, and that is too smooth for any to show.
+
+    Both are needed: the points of a wide field never add in phase, yet each is well measured.
+    """
+    unseen = float(model.sum(dtype=np.float64) - np.abs(sample.model).max())
+    shortest = float(sample.baseline.min())
+    if unseen <= 0 or shortest == 0:
+        return 0.0
+    return min(unseen, _pedestal(model, grid, 0.5 / shortest))
+
+
+def _pedestal(model: Image, grid: Grid, width: float) -> float:
+    """Return the flux that is left when everything narrower than `width` radians is shaved off."""
+    from scipy import ndimage
+
+    blocks = model
+    for axis, (side, cell) in enumerate(zip(grid.shape, grid.cell, strict=True)):
+        count = int(np.clip(round(_BLOCKS * side * cell / width), _BLOCKS, side))
+        blocks = np.add.reduceat(blocks, np.arange(count) * side // count, axis)
+    return float(ndimage.grey_opening(blocks, _BLOCKS).sum(dtype=np.float64))

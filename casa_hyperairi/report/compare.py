@@ -1,0 +1,143 @@
+"""thyperairi beside tclean."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from casa_hyperairi.casa.log import casa_log
+from casa_hyperairi.engine.measurement.beam import Beam
+from casa_hyperairi.errors import DataError, ParameterError
+from casa_hyperairi.report import scores
+from casa_hyperairi.report.clean_run import run_matching_tclean, tclean_record
+from casa_hyperairi.report.common_view import View, common_views, enclosing_beam
+from casa_hyperairi.report.contender import Contender, tclean_contender, thyperairi_contender
+from casa_hyperairi.report.finished_run import FinishedRun
+from casa_hyperairi.report.truth import Truth, residual_to_dirty
+
+
+def compare(
+    imagename: str | Path,
+    tcleanname: str | Path = "",
+    *,
+    truth: str | Path = "",
+    outfile: str | Path = "",
+    tcleanseconds: float | None = None,
+    **tclean_parameters: Any,
+) -> dict[str, Any]:
+    """Show thyperairi's products beside tclean's on one HTML page, and return the figures.
+
+    Parameters
+    ----------
+    imagename
+        That of a finished thyperairi run.
+    tcleanname
+        The imagename of tclean's products (cube, mfs or mtmfs) on the same pixels. Left empty,
+        tclean is run with the same selection and weighting, in the folder IMAGENAME.compare.
+    truth
+        A true sky in Jy/pixel, to score both against: a folder from `casa-hyperairi simulate`,
+        a FITS cube or a CASA image.
+    outfile
+        The page. The default is IMAGENAME.compare.html.
+    tcleanseconds
+        The run time to show for `tcleanname`, whose products do not record it.
+    **tclean_parameters
+        Changes to the tclean run, such as niter=50000 or scales=[0, 5].
+
+    Returns
+    -------
+    A dictionary. 'thyperairi' and 'tclean' each hold flux, spectrum, peak, residual_rms,
+    dynamic_range, alpha and seconds, and with `truth` also scores. Beside them are flux_ratio,
+    residual_ratio, difference_rms, beam, frequencies, tcleanname and page.
+    """
+    from casa_hyperairi.report.comparison_page import write_comparison  # Loads matplotlib.
+
+    page = _check(imagename, tcleanname, outfile, tclean_parameters)
+    with casa_log():
+        run = FinishedRun.load(Path(imagename).expanduser().absolute())
+        ours, frequencies = thyperairi_contender(run), run.column("frequencies")[run.filled]
+        sky = Truth.load(Path(truth).expanduser(), run) if truth else None
+    name = str(Path(tcleanname or run_matching_tclean(run, tclean_parameters)).expanduser())
+    with casa_log():
+        theirs = tclean_contender(name, frequencies)
+        _check_same_pixels(ours, theirs)
+        beam = enclosing_beam([ours, theirs])
+        views = common_views([ours, theirs], frequencies, beam)
+        figures = _figures(views, beam)
+        figures |= {"frequencies": frequencies.tolist(), "tcleanname": name, "page": str(page)}
+        figures["thyperairi"]["seconds"] = run.summary["seconds"]["total"]
+        figures["tclean"]["seconds"] = tcleanseconds or tclean_record(name).get("seconds", math.nan)
+        if sky:
+            _add_scores(figures, run, ours, theirs, sky)
+        write_comparison(run, figures, (ours, theirs), views, beam, sky)
+    return figures
+
+
+def _figures(views: list[View], beam: Beam) -> dict[str, Any]:
+    ours, theirs = (view.figures(weights=views[0].image + views[1].image) for view in views)
+    difference = np.square(views[0].image - views[1].image, dtype=np.float64)
+    return {
+        "thyperairi": ours,
+        "tclean": theirs,
+        "flux_ratio": _ratio(ours["flux"], theirs["flux"]),
+        "residual_ratio": _ratio(ours["residual_rms"], theirs["residual_rms"]),
+        "difference_rms": math.sqrt(np.nanmean(difference)),
+        "beam": {
+            "major_arcsec": 3600 * math.degrees(beam.major),
+            "minor_arcsec": 3600 * math.degrees(beam.minor),
+            "angle_deg": math.degrees(beam.angle),
+        },
+    }
+
+
+def _check(
+    imagename: str | Path, tcleanname: str | Path, outfile: str | Path, changes: dict[str, Any]
+) -> Path:
+    """Refuse bad arguments before tclean runs, and return the path of the page."""
+    if tcleanname and changes:
+        raise ParameterError(
+            f"{', '.join(changes)} would change a tclean run, but tcleanname gives finished "
+            "products. Leave out one or the other."
+        )
+    page = Path(outfile or f"{imagename}.compare.html").expanduser().absolute()
+    if outfile and (page.suffix not in (".html", ".htm") or not page.parent.is_dir()):
+        raise ParameterError(
+            f"outfile={str(outfile)!r} must be an .html file in an existing folder."
+        )
+    return page
+
+
+def _check_same_pixels(ours: Contender, theirs: Contender) -> None:
+    first, second = ours.terms[0].image, theirs.terms[0].image
+    turn = math.remainder(first.centre[0] - second.centre[0], math.tau)
+    shift = math.hypot(turn * math.cos(first.centre[1]), first.centre[1] - second.centre[1])
+    same_cell = np.allclose(first.grid.cell, second.grid.cell, 0.1 / max(first.grid.shape), 0)
+    if first.grid.shape != second.grid.shape or not same_cell or shift > 0.1 * min(first.grid.cell):
+        raise DataError(
+            f"tcleanname: {second.path} and {first.path} differ in imsize, cell or phasecenter. "
+            "Image with the same ones, or leave tcleanname empty to have tclean run."
+        )
+
+
+def _add_scores(
+    figures: dict[str, Any], run: FinishedRun, ours: Contender, theirs: Contender, sky: Truth
+) -> None:
+    """Score as Tang et al. do: thyperairi's model, and CLEAN's restored image."""
+    planes = range(len(sky.cube))
+    models = {side.name: np.array([side.model(p) for p in planes]) for side in (ours, theirs)}
+    rdr = residual_to_dirty(run, models | {"truth": sky.cube})
+    restored = np.array([theirs.per_pixel(plane) for plane in planes])
+    for name, cube in ((ours.name, models[ours.name]), (theirs.name, restored)):
+        found = scores.score(cube, sky.cube, figures["frequencies"], sky.dynamic_range)
+        figures[name]["scores"] = found | {"rdr": rdr[name]}
+    spectrum = sky.cube.sum(axis=(1, 2), dtype=np.float64)
+    figures["truth"] = {
+        "flux": float(spectrum.mean()),
+        "spectrum": spectrum.tolist(),
+        "rdr": rdr["truth"],
+    }
+
+
+def _ratio(first: float, second: float) -> float:
+    return first / second if second else math.nan

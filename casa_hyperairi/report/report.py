@@ -1,0 +1,131 @@
+"""IMAGENAME.report.html: one page that shows what a run did to the data."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from casa_hyperairi.report import plots
+from casa_hyperairi.report.diagnosis import Diagnosis
+from casa_hyperairi.report.finished_run import FinishedRun
+from casa_hyperairi.report.page import Picture, plain_style, write_page
+from casa_hyperairi.report.panels import Scale, SkyFigure, peak_of
+from casa_hyperairi.report.units import frequency_text
+
+
+def write_report(
+    summary: Mapping[str, Any], diagnosis: Diagnosis | None, defaults: Mapping[str, Any]
+) -> Path:
+    """Write the page from a run's products. There is no diagnosis if nothing was deconvolved."""
+    run = FinishedRun(summary["imagename"], summary)
+    psf = run.open("psf")
+    with plain_style():
+        sections = _sections(run, diagnosis) if run.has("residual") else {}
+    path, given = Path(f"{run.imagename}.report.html"), summary["parameters"]
+    defaults = {name: value for name, value in given.items() if value == defaults[name]}
+    write_page(
+        path,
+        "report.html",
+        name=Path(run.imagename).name,
+        product=psf,
+        target=psf.target(),
+        summary=summary,
+        filled=set(run.filled),
+        warnings=dict.fromkeys([*summary["warnings"], *(diagnosis.warnings if diagnosis else ())]),
+        checked=diagnosis is not None,
+        sections=sections,
+        parameters={name: value for name, value in given.items() if name not in defaults},
+        defaults=defaults,
+    )
+    return path
+
+
+def _sections(run: FinishedRun, diagnosis: Diagnosis | None) -> dict[str, list[Picture]]:
+    """Return the pictures that this run's products allow, by heading."""
+    knows_noise = np.isfinite(run.column("rms")).any()
+    return {
+        "Images": [_plane_picture(run, channel) for channel in run.shown],
+        "Spectral index": [_index_picture(run)] if run.has("alpha") else [],
+        "Is it real?": [_error_picture(run)] if run.has("model.error") else [],
+        "Spectrum and residual": [_spectrum_picture(run)] if knows_noise else [],
+        "Visibilities and convergence": [_fit_picture(run, diagnosis)] if diagnosis else [],
+    }
+
+
+def _plane_picture(run: FinishedRun, channel: int) -> Picture:
+    residual = run.open("residual")
+    rms = run.column("residual_rms")[channel]
+    sky = SkyFigure(residual, columns=1 + run.has("model") + run.has("image"))
+    if run.has("model"):
+        model, noise = run.open("model").plane(channel), run.column("noise")[channel]
+        sky.add("Model", model, Scale.stretched(peak_of(model), noise, "pixel"))
+    if run.has("image"):
+        restored = run.open("image")
+        image = restored.plane(channel)
+        scale = Scale.stretched(peak_of(image), rms, "beam")
+        sky.add("Restored image", image, scale, restored.beams[channel])
+    beam = run.open("psf").beams[channel]
+    sky.add("Residual", residual.plane(channel), Scale.signed(4 * rms, "beam"), beam)
+    frequency = frequency_text(residual.frequencies[channel], 8)
+    return Picture.of(sky.figure, f"Channel {channel}, {frequency}. The white ellipse is the beam.")
+
+
+def _index_picture(run: FinishedRun) -> Picture:
+    product = run.open("model.tt0")
+    sky, intensity = SkyFigure(product), product.plane()
+    alpha, error = (run.open(suffix).plane() for suffix in ("alpha", "alpha.error"))
+    scale = Scale.stretched(peak_of(intensity), run.noise, "pixel")
+    sky.add(f"Model at {frequency_text(run.summary['reffreq'])}", intensity, scale)
+    sky.add("Spectral index", alpha, Scale.spanning(alpha, "alpha"))
+    sky.add("Its error", error, Scale.spanning(error, "standard deviation", "viridis"))
+    caption = "Brightness goes as frequency to the power alpha. Grey pixels are too faint to fit."
+    if np.isfinite(error).any() and np.nanmin(error) > 1:
+        caption += " Every error is above 1: these data say little about the spectral index."
+    return Picture.of(sky.figure, caption)
+
+
+def _error_picture(run: FinishedRun) -> Picture:
+    channel, product = run.shown[len(run.shown) // 2], run.open("model")
+    model, error = product.plane(channel), run.open("model.error").plane(channel)
+    noise = run.column("noise")[channel]
+    ratio = np.divide(
+        model,
+        error,
+        out=np.full_like(model, np.nan),
+        where=(model > np.nan_to_num(noise)) & (error > 0),
+    )
+    sky = SkyFigure(product)
+    sky.add("Model", model, Scale.stretched(peak_of(model), noise, "pixel"))
+    sky.add("Its scatter", error, Scale.stretched(peak_of(error), noise / 3, "pixel"))
+    sky.add("Model over scatter", ratio, Scale.linear(0, 10, "ratio"))
+    return Picture.of(
+        sky.figure,
+        f"Channel {channel}, imaged again with other noise, flips and turns. A feature that is not "
+        "several times its scatter may be noise. The scatter leaves out calibration errors and "
+        "the prior's own bias. Grey pixels are below the noise.",
+    )
+
+
+def _spectrum_picture(run: FinishedRun) -> Picture:
+    figure, (left, right) = plots.pair()
+    plots.spectra(left, run.column("frequencies"), {"model": run.column("flux")})
+    residual, rms = run.open("residual"), run.column("rms")
+    plots.histogram(right, (residual.plane(channel) / rms[channel] for channel in run.filled))
+    return Picture.of(
+        figure,
+        "Left: the model's total flux. Right: the residual pixels of all planes, each in units of "
+        "the noise that was measured in its visibilities.",
+    )
+
+
+def _fit_picture(run: FinishedRun, diagnosis: Diagnosis) -> Picture:
+    figure, (left, right) = plots.pair()
+    plots.amplitudes(left, diagnosis.amplitudes, run.column("flux")[diagnosis.channel])
+    plots.convergence(right, run.summary["history"])
+    return Picture.of(
+        figure,
+        f"Left: a sample of the visibilities of channel {diagnosis.channel}. Noise raises single "
+        "amplitudes; the binned data are averaged along the model's phase, which removes that "
+        "bias. Right: the iterations.",
+    )

@@ -1,0 +1,1 @@
+"""Observations of known skies."""

@@ -1,0 +1,181 @@
+"""A wideband VLA observation of a known sky, after the recipe of Tang et al."""
+
+import math
+import shutil
+import tempfile
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+from numpy.typing import NDArray
+
+from casa_hyperairi.arrays import Cube, Vector
+from casa_hyperairi.casa import simulator
+from casa_hyperairi.engine.measurement.grid import Grid
+from casa_hyperairi.engine.measurement.operator import LIGHT_SPEED
+from casa_hyperairi.errors import DataError, ParameterError
+from casa_hyperairi.report.case import Case
+from casa_hyperairi.simulation import instrument
+from casa_hyperairi.simulation.skies import make_sky
+
+_VLA_LATITUDE = 34.08
+_SUPERRESOLUTION = 1.5
+
+
+def _option(default: Any, meaning: str) -> Any:
+    return field(default=default, metadata={"help": meaning})
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """What to observe, and how. The fields are the options of `casa-hyperairi simulate`."""
+
+    sky: str = _option("galaxy", "galaxy, points, empty, or a FITS image")
+    size: int = _option(256, "pixels a side")
+    nchan: int = _option(8, "channels, each of which is one plane of the true sky")
+    bottom_ghz: float = _option(1.0, "frequency of the first channel")
+    top_ghz: float = _option(1.7, "frequency of the last channel")
+    field_deg: float = _option(
+        0.0, "if set, scale the band until the image is this wide, which makes w strong"
+    )
+    dynamic_range: float = _option(1e4, "true peak over the image noise with Briggs 0")
+    alpha: float = _option(-0.7, "flux-weighted spectral index, with S ~ nu**alpha")
+    configs: str = _option("ac", "VLA configurations, one letter and one MeasurementSet each")
+    dec: float = _option(30.0, "declination in degrees")
+    hours: float = _option(6.0, "length of each track, centred on transit")
+    integration: float = _option(60.0, "seconds a row")
+    gain_error: float = _option(0.0, "rms of antenna gain errors, in amplitude and in radians")
+    seed: int = _option(0, "seed of the sky, the gains and the noise")
+    noise_seed: int = _option(0, "another number draws other gains and noise for the same sky")
+
+    def __post_init__(self) -> None:
+        for name, (holds, wanted) in self._rules().items():
+            value = getattr(self, name)
+            if not holds or (isinstance(value, float) and not math.isfinite(value)):
+                raise ParameterError(f"{name}={value!r} cannot be simulated: it must be {wanted}.")
+
+    def _rules(self) -> dict[str, tuple[bool, str]]:
+        letters = set(self.configs.lower())
+        return {
+            "size": (self.size >= 16, "at least 16"),
+            "nchan": (self.nchan >= 1, "at least 1"),
+            "bottom_ghz": (self.bottom_ghz > 0, "positive"),
+            "top_ghz": (self.top_ghz > self.bottom_ghz, "above bottom_ghz"),
+            "field_deg": (0 <= self.field_deg <= 60, "between 0 and 60"),
+            "dynamic_range": (self.dynamic_range > 1, "above 1"),
+            "alpha": (abs(self.alpha) <= 10, "between -10 and 10"),
+            "configs": (
+                0 < len(letters) == len(self.configs) and letters <= set("abcd"),
+                "some of the letters a, b, c and d, once each",
+            ),
+            "dec": (_VLA_LATITUDE - 90 < self.dec <= 90, "visible from the VLA: -55 to 90"),
+            "hours": (
+                0 < self.hours <= _hours_up(self.dec),
+                f"positive, and at most the {_hours_up(self.dec):.1f} for which the field is up",
+            ),
+            "integration": (0 < self.integration <= 3600 * self.hours, "within the track"),
+            "gain_error": (0 <= self.gain_error <= 1, "between 0 and 1"),
+            "seed": (self.seed >= 0, "at least 0"),
+            "noise_seed": (self.noise_seed >= 0, "at least 0"),
+        }
+
+
+def simulate(folder: str | Path, simulation: Simulation) -> Case:
+    """Write the MeasurementSets, truth.fits, alpha.fits and case.json into `folder`.
+
+    An earlier case there is replaced once the new one is whole. Nothing else is overwritten.
+    """
+    folder = Path(folder).resolve()
+    names = tuple(f"{letter.upper()}.ms" for letter in simulation.configs)
+    files = (*names, "truth.fits", "alpha.fits", "case.json")
+    _check_free(folder, files)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(prefix=".simulating-", dir=folder) as scratch:
+            case = _simulate(Path(scratch), names, simulation)
+            for name in files:
+                shutil.rmtree(folder / name, ignore_errors=True)
+                Path(scratch, name).replace(folder / name)
+    except OSError as error:
+        raise DataError(f"The case cannot be written into {folder}: {error}") from error
+    return replace(case, folder=folder)
+
+
+def _simulate(folder: Path, names: tuple[str, ...], wanted: Simulation) -> Case:
+    sky_rng = np.random.default_rng(wanted.seed)
+    gain_rng, noise_rng = np.random.default_rng([wanted.seed, wanted.noise_seed]).spawn(2)
+    sky = make_sky(wanted.sky, wanted.size, wanted.dynamic_range, wanted.alpha, sky_rng)
+    tracks = [
+        simulator.observe(
+            folder / name, letter, wanted.nchan, wanted.dec, wanted.hours, wanted.integration
+        )
+        for name, letter in zip(names, wanted.configs.lower(), strict=True)
+    ]
+    uvw = np.concatenate([track.uvw for track in tracks])
+    frequencies, width, cell_arcsec = _band_and_cell(uvw, wanted)
+    grid = Grid((wanted.size,) * 2, (math.radians(cell_arcsec / 3600),) * 2)
+    cube = sky.cube(frequencies)
+    image_noise = instrument.image_noise(uvw, frequencies[len(frequencies) // 2], grid)
+    tau = 1 / (wanted.dynamic_range * image_noise)
+    signal = instrument.visibilities(cube, uvw, frequencies, grid, wanted.dynamic_range)
+    ends = np.cumsum([len(track.uvw) for track in tracks])[:-1]
+    for name, track, part in zip(names, tracks, np.split(signal, ends), strict=True):
+        part *= instrument.gains(track, wanted.gain_error, gain_rng)[:, None]
+        simulator.record(folder / name, part, frequencies, width, tau, noise_rng)
+    freqs = tuple(frequencies.tolist())
+    case = Case(folder, names, wanted.size, cell_arcsec, freqs, wanted.dynamic_range, tau, len(uvw))
+    _write_truth(case, cube, sky.alpha, wanted.dec, width)
+    case.save()
+    return case
+
+
+def _band_and_cell(uvw: NDArray[np.float64], wanted: Simulation) -> tuple[Vector, float, float]:
+    """Return the frequencies and channel width in Hz, and the cell in arcseconds."""
+    frequencies = 1e9 * np.linspace(wanted.bottom_ghz, wanted.top_ghz, wanted.nchan)
+    width = 1e9 * (wanted.top_ghz - wanted.bottom_ghz) / max(1, wanted.nchan - 1)
+    longest = np.hypot(uvw[:, 0], uvw[:, 1]).max() * frequencies[-1] / LIGHT_SPEED
+    cell_deg = math.degrees(0.5 / (_SUPERRESOLUTION * longest))
+    scale = cell_deg * wanted.size / wanted.field_deg if wanted.field_deg else 1.0
+    if cell_deg / scale * wanted.size > 60.001:
+        raise ParameterError(
+            f"size={wanted.size} spans over 60 degrees at these frequencies. Raise them, lower "
+            "size, or choose a larger configuration."
+        )
+    return frequencies * scale, width * scale, float(f"{3600 * cell_deg / scale:.4g}")
+
+
+def _write_truth(case: Case, cube: Cube, alpha: Cube, declination: float, width: float) -> None:
+    cell, centre = case.cell_arcsec / 3600, case.imsize // 2 + 1
+    axes = [
+        ("RA---SIN", simulator.RIGHT_ASCENSION, -cell, centre, "deg"),
+        ("DEC--SIN", declination, cell, centre, "deg"),
+        ("FREQ", case.freqs[0], width, 1, "Hz"),
+    ]
+    for name, pixels, unit in (("truth.fits", cube, "Jy/pixel"), ("alpha.fits", alpha, "")):
+        header = fits.Header({"BUNIT": unit, "RADESYS": "FK5", "EQUINOX": 2000.0})
+        for number, axis in enumerate(axes[: pixels.ndim], 1):
+            for key, value in zip(("CTYPE", "CRVAL", "CDELT", "CRPIX", "CUNIT"), axis, strict=True):
+                header[f"{key}{number}"] = value
+        if pixels.ndim == 3:
+            header["SPECSYS"] = "LSRK"
+        fits.writeto(case.folder / name, np.ascontiguousarray(pixels.swapaxes(-1, -2)), header)
+
+
+def _check_free(folder: Path, files: tuple[str, ...]) -> None:
+    earlier: set[str] = set()
+    if (folder / "case.json").exists():
+        earlier = {*Case.load(folder).vis, "truth.fits", "alpha.fits", "case.json"}
+    for name in files:
+        if (folder / name).exists() and name not in earlier:
+            raise DataError(
+                f"{folder / name} exists and is no part of a simulated case. Choose another folder."
+            )
+
+
+def _hours_up(declination: float) -> float:
+    if not abs(declination) <= 90:
+        return 0.0
+    cosine = -math.tan(math.radians(_VLA_LATITUDE)) * math.tan(math.radians(declination))
+    return 24 / math.pi * math.acos(min(1, max(-1, cosine)))

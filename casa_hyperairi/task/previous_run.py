@@ -1,0 +1,122 @@
+"""What an earlier run left under this imagename: its images and its checkpoint."""
+
+import logging
+import zlib
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from casa_hyperairi.arrays import Cube
+from casa_hyperairi.casa.images import ImageReader, open_image
+from casa_hyperairi.casa.planes import Channel
+from casa_hyperairi.casa.regridding import Regridder
+from casa_hyperairi.engine.measurement.band import Band
+from casa_hyperairi.engine.measurement.beam import Beam
+from casa_hyperairi.engine.solver.checkpoint import MANIFEST, SHELF_CHECKSUM, Checkpoint
+from casa_hyperairi.errors import ParameterError
+from casa_hyperairi.task.job import Job
+from casa_hyperairi.task.workspace import is_ours
+
+log = logging.getLogger(__name__)
+
+_SHAPING_THE_ITERATION = (
+    *("deconvolver", "accelerate", "noisescale", "alpha", "fixalpha", "shelf", "seed"),
+    "psfcutoff",
+)
+
+
+def stored_planes(job: Job, suffix: str) -> Cube | None:
+    """Return my channels of an earlier product, or None if there is none on these pixels."""
+    if not job.product(suffix).is_dir():
+        return None
+    with open_image(job.product(suffix), "imagename") as image:
+        if not _same_axes(job, image):
+            return None
+        planes = np.empty((len(job.channels), *image.shape), np.float32)
+        for plane, channel in zip(planes, job.channels, strict=True):
+            plane[:] = image.plane(channel)[0]
+    return planes
+
+
+def required_planes(job: Job, suffix: str, switch: str) -> Cube:
+    """Return my channels of the earlier product that `switch`=False relies on."""
+    if (planes := stored_planes(job, suffix)) is None:
+        raise ParameterError(
+            f"{switch}=False needs {job.product(suffix)} from an earlier run with the same "
+            f"pixels and channels. Set {switch}=True."
+        )
+    return planes
+
+
+def stored_beams(job: Job) -> list[tuple[float, Beam | None]]:
+    """Return the sum of weights and the fitted beam of my channels, from an earlier run."""
+    with open_image(job.product("sumwt"), "calcpsf=False") as image:
+        sums = [float(image.plane(channel)[0][0, 0]) for channel in job.channels]
+    with open_image(job.product("psf"), "calcpsf=False") as image:
+        beams = [image.beam(channel) for channel in job.channels]
+    return [(total, beam if total else None) for total, beam in zip(sums, beams, strict=True)]
+
+
+def stored_model(job: Job) -> Cube | None:
+    """Return the .model that tclean would go on from, unless it is empty. Collective.
+
+    Another task's model is taken only on the express word of calcres=False.
+    """
+    wanted = not job.settings.output.calcres or is_ours(job.product("model"))
+    planes = stored_planes(job, "model") if wanted else None
+    lit = planes is not None and bool(planes.any())
+    return planes if any(job.comm.gather(lit)) else None
+
+
+def open_checkpoint(
+    job: Job,
+    band: Band,
+    channels: Sequence[Channel],
+    guides: Mapping[str, Iterable[NDArray[Any]] | None],
+) -> tuple[Checkpoint, bool]:
+    """Return the run's checkpoint and whether it is to be resumed. Collective.
+
+    `guides` are my planes of the images that steer the iteration, such as its mask.
+    """
+    fingerprint = {name: job.parameters[name] for name in _SHAPING_THE_ITERATION}
+    fingerprint |= job.layout.fingerprint
+    fingerprint["the checksum of the visibilities"] = _checksum(band, (c.digest for c in channels))
+    for name, planes in guides.items():
+        parts = (zlib.crc32(plane.tobytes()) for plane in (() if planes is None else planes))
+        fingerprint[f"the checksum of {name}"] = _checksum(band, parts)
+    if (prior := job.settings.prior).shelf and "sara" not in prior.deconvolver:
+        from casa_hyperairi.engine.priors.shelf import shelf_checksum
+
+        fingerprint[SHELF_CHECKSUM] = shelf_checksum(prior.shelf)
+    path = job.product("checkpoint")
+    checkpoint = Checkpoint(path, fingerprint, band)
+    if job.settings.output.restart and job.comm.gather((path / MANIFEST).exists())[0]:
+        if not (objection := checkpoint.mismatch()):
+            log.info("Going on from %s. niter counts its iterations too.", path)
+            return checkpoint, True
+        log.warning("%s Starting afresh; the earlier products will be replaced.", objection)
+    return _FreshCheckpoint(path, fingerprint, band), False
+
+
+class _FreshCheckpoint(Checkpoint):
+    """Ignores the stored state, which survives until this run has one of its own to save."""
+
+    def load(self) -> None:
+        return None
+
+
+def _checksum(band: Band, parts: Iterable[Any]) -> int:
+    """Combine one value for each plane, in the same way for any number of ranks."""
+    everyone = band.comm.gather([str(part) for part in parts])
+    return zlib.crc32(" ".join(part for theirs in everyone for part in theirs).encode())
+
+
+def _same_axes(job: Job, image: ImageReader) -> bool:
+    axis = job.layout.axis
+    return (
+        Regridder(image, job.coordinates, job.layout.grid.shape).identical
+        and image.frequencies.shape == axis.frequencies.shape
+        and bool((np.abs(image.frequencies - axis.frequencies) < 0.01 * np.abs(axis.widths)).all())
+    )

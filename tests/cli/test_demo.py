@@ -1,0 +1,15 @@
+import re
+
+from PIL import Image
+
+from casa_hyperairi.cli import demo
+from casa_hyperairi.command import main
+
+
+def test_the_demo_prints_scores_and_leaves_a_picture(simulation, tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(demo, "SIMULATION", simulation)
+    assert main(["demo", str(tmp_path / "new folder")]) == 0
+    model, restored = map(float, re.findall(r"(?:model|image) +(\S+) dB", capsys.readouterr().out))
+    assert model > restored + 1
+    with Image.open(tmp_path / "new folder" / "demo.png") as picture:
+        assert len(picture.getcolors(10**6)) > 500

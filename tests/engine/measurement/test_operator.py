@@ -1,0 +1,42 @@
+"""The measurement operator against a direct Fourier sum."""
+
+import numpy as np
+import pytest
+
+from casa_hyperairi.engine.measurement.grid import Grid
+from casa_hyperairi.engine.measurement.operator import LIGHT_SPEED, Operator
+
+FREQUENCIES = np.array([1.0e9, 1.4e9])
+GRIDS = [Grid((48, 34), (1e-3, 1e-3)), Grid((35, 41), (1e-3, 2e-3)), Grid((7, 10), (4e-3, 3e-3))]
+
+
+def fourier_matrix(grid, uvw, use_w):
+    """Return [row, channel, x, y] as a MeasurementSet defines it."""
+    east = -(np.arange(grid.shape[0])[:, None] - grid.shape[0] // 2) * grid.cell[0]
+    north = (np.arange(grid.shape[1]) - grid.shape[1] // 2) * grid.cell[1]
+    u, v, w = (uvw.T[:, :, None] * FREQUENCIES / LIGHT_SPEED)[..., None, None]
+    path = u * east + v * north + use_w * w * (np.sqrt(1 - east**2 - north**2) - 1)
+    return np.exp(2j * np.pi * path)
+
+
+def error(result, truth):
+    return np.linalg.norm(result - truth) / np.linalg.norm(truth)
+
+
+@pytest.mark.parametrize("grid", GRIDS)
+@pytest.mark.parametrize("accuracy", [1e-3, 1e-5, 1e-9])
+@pytest.mark.parametrize(("use_w", "depth"), [(False, 300), (True, 300), (True, 3), (True, 0)])
+def test_both_directions_agree_with_a_direct_sum(grid, accuracy, use_w, depth):
+    rng = np.random.default_rng(0)
+    uvw = rng.uniform(-1, 1, (60, 3)) * [25, 25, depth]
+    model = rng.random(grid.shape) ** 8
+    vis = rng.normal(size=(60, 2)) + 1j * rng.normal(size=(60, 2))
+    matrix = fourier_matrix(grid, uvw, use_w)
+    operator = Operator(grid, accuracy, use_w)
+
+    predicted = operator.predict(model, uvw, FREQUENCIES)
+    image = operator.image(vis, uvw, FREQUENCIES)
+
+    assert error(predicted, np.tensordot(matrix, model)) < 2 * accuracy
+    assert error(image, np.tensordot(vis, matrix.conj()).real) < 2 * accuracy
+    assert image.dtype == (np.float64 if accuracy == 1e-9 else np.float32)

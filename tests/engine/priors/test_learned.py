@@ -1,0 +1,186 @@
+"""HyperAIRI and AIRI with the weights that ship."""
+
+import shutil
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from toy_band import SHAPE, STORED, toy_band, toy_plane, toy_sky
+
+from casa_hyperairi.engine.measurement.band import Band
+from casa_hyperairi.engine.priors import inference
+from casa_hyperairi.engine.priors.band_spectra import BandSpectra
+from casa_hyperairi.engine.priors.build import build_prior, check_prior
+from casa_hyperairi.engine.priors.prior import Step
+from casa_hyperairi.engine.priors.settings import PriorSettings
+from casa_hyperairi.engine.priors.shelf import load_shelf
+from casa_hyperairi.engine.solver.checkpoint import SHELF_CHECKSUM, Checkpoint
+from casa_hyperairi.engine.solver.reconstruct import reconstruct
+from casa_hyperairi.engine.solver.settings import SolverSettings
+from casa_hyperairi.engine.spectra.maps import spectral_maps
+from casa_hyperairi.errors import ParameterError
+from casa_hyperairi.report.scores import snr
+
+
+def solve(band, solver=None, **prior):
+    return reconstruct(band, build_prior(band, PriorSettings(**prior)), solver or SolverSettings())
+
+
+def observing(skies):
+    """Return a band that observes one sky a plane, with toy_band's noise."""
+    planes = []
+    for index, sky in enumerate(skies):
+        plane = toy_plane(index)
+        dirty = plane.dirty + plane.convolve(np.float32(sky - toy_sky(index)))
+
+        def residual(model, nthreads, dirty=dirty, plane=plane):
+            return dirty - plane.convolve(model)
+
+        planes.append(replace(plane, dirty=dirty, exact_residual=residual))
+    return Band(planes, SHAPE)
+
+
+def truth_of(band):
+    return np.array([toy_sky(plane.index) for plane in band.planes])
+
+
+@pytest.fixture(scope="module")
+def band():
+    return toy_band()
+
+
+@pytest.fixture(scope="module")
+def solution(band):
+    return solve(band)
+
+
+def test_coupled_planes_beat_single_ones(band, solution):
+    joint, single = (
+        snr(s.model, truth_of(band)) for s in (solution, solve(band, deconvolver="airi"))
+    )
+    assert joint - 1 > single > 17
+    assert solution.model.min() >= 0
+    assert solution.model.sum() == pytest.approx(truth_of(band).sum(), rel=0.03)
+
+
+@pytest.mark.parametrize("indices", [(2,), (0, 4)])
+def test_one_or_two_planes_work(indices):
+    band = toy_band(indices)
+    assert snr(solve(band).model, truth_of(band)) > 17
+
+
+def test_the_plain_iteration_heads_for_the_same_image():
+    band = toy_band((0, 2, 4))
+    fast = solve(band).model
+    early, late = (solve(band, SolverSettings(accelerate=False, niter=n)).model for n in (20, 200))
+    assert snr(late, fast) > max(22, snr(early, fast) + 3)
+
+
+def test_the_result_scales_with_the_data(solution):
+    assert snr(solve(toy_band(scale=2.0**20)).model / 2.0**20, solution.model) > 80
+
+
+def test_the_seed_fixes_the_result_whatever_the_threads(band):
+    few, threads = SolverSettings(niter=10), torch.get_num_threads()
+    first = solve(band, few).model
+    np.testing.assert_array_equal(solve(toy_band(nthreads=2), few).model, first)
+    assert not np.array_equal(solve(band, few, seed=1).model, first)
+    assert torch.get_num_threads() == threads
+
+
+@pytest.mark.parametrize("alpha", [-3.0, 4.0])
+def test_steep_and_rising_spectra_survive(alpha):
+    band = observing([3 * toy_sky(0) * ((1 + 0.1 * k) / 1.2) ** alpha for k in range(5)])
+    solution = solve(band)
+    maps = spectral_maps(band, solution.model, solution.noise, 1.2e9)
+    np.testing.assert_allclose(maps.alpha[[9, 17], [12, 5]], alpha, atol=0.15)
+
+
+@pytest.mark.parametrize("continuum", [True, False])
+def test_a_bright_line_in_one_plane_stays_there(continuum):
+    band = observing([toy_sky(0) * (6 if k == 2 else 1) for k in range(5)])
+    flux = solve(band, continuum=continuum).model.sum(axis=(1, 2)) / toy_sky(0).sum()
+    np.testing.assert_allclose(flux, [1, 1, 6, 1, 1], atol=0.15 if not continuum else 1.0)
+
+
+def test_pure_noise_gives_an_almost_empty_model():
+    band = observing(np.zeros((4, *SHAPE)))
+    assert solve(band).model.sum(axis=(1, 2)).max() < 3 * band.rms.max()
+
+
+def test_a_fixed_index_is_kept_where_it_is_given(band):
+    alpha = np.full(SHAPE, np.nan, np.float32)
+    alpha[:12] = 2.0
+    step = Step(24, band.noise, band.zeros(), annealing=False)
+    for fixed, expected in ((True, 2.0), (False, -1.0)):
+        spectra = BandSpectra(band, PriorSettings(alpha=alpha, fix_alpha=fixed))
+        assert spectra.gain(0)[9, 12] == pytest.approx(1.1**2)
+        spectra.update(100 * truth_of(band), step)
+        assert spectra.gain(0)[9, 12] == pytest.approx(1.1**expected, rel=0.01)
+        assert spectra.gain(0)[17, 5] == pytest.approx(1.05, rel=0.01)
+
+
+def test_an_index_from_the_dirty_cube_follows_a_point_source():
+    sky = np.zeros(SHAPE)
+    sky[12, 10] = 50
+    band = observing([sky * (1 + 0.1 * k) ** 2 for k in range(4)])
+    gain = BandSpectra(band, PriorSettings(alpha="dirty")).gain(0)
+    assert np.log(gain[12, 10]) / np.log(1.1) == pytest.approx(2, abs=0.6)
+
+
+@pytest.fixture(scope="module")
+def network():
+    return load_shelf(None, 3).networks[0].requires_grad_(False)
+
+
+@pytest.mark.parametrize("symmetry", [0, 3, 5])
+def test_facets_equal_one_pass(network, symmetry):
+    inputs = np.random.default_rng(0).lognormal(0, 1.5, (3, 203, 150)).astype(np.float32)
+    whole = inference.denoise(network, inputs, 2.0, 4.0, symmetry)
+    faceted = inference.denoise(network, inputs, 2.0, 4.0, symmetry, facetsize=70)
+    np.testing.assert_allclose(faceted, whole, rtol=1e-5, atol=1e-4)
+    assert 0.01 < abs(whole - inputs[0]).mean() < 3
+
+
+def test_the_halo_covers_all_that_the_network_sees(network):
+    inputs = torch.rand(1, 3, 8, 200, generator=torch.Generator().manual_seed(0)) + 50
+    inputs.requires_grad_()
+    output = network(inputs[:, :1], inputs[:, 1:], torch.zeros(1, 3))
+    output[..., 96:104].square().sum().backward()
+    seen = np.flatnonzero(inputs.grad.abs().sum(dim=(0, 1, 2)))
+    assert 96 - network.halo <= seen.min() < 60
+    assert 140 < seen.max() < 104 + network.halo
+
+
+def test_the_network_adds_no_flux_to_a_bright_smooth_sky(network):
+    inputs = np.zeros((3, 96, 96), np.float32)
+    for level in (30, 1e3, 1e5):
+        inputs[0] = level
+        change = inference.denoise(network, inputs, 1.0, 4.0) - inputs[0]
+        assert change[24:72, 24:72].mean() < 0.02
+
+
+def test_without_bfloat16_the_quality_is_the_same(band, solution, monkeypatch):
+    monkeypatch.setenv("ONEDNN_MAX_CPU_ISA", "AVX2")
+    assert not inference.has_fast_bfloat16(torch.device("cpu"))
+    scores = [snr(s.model, truth_of(band)) for s in (solution, solve(band))]
+    assert scores[1] == pytest.approx(scores[0], abs=0.3)
+
+
+@pytest.mark.parametrize("bad", [{"device": "tpu"}, {"device": "cuda:99"}, {"facetsize": 3}])
+def test_bad_settings_are_named(bad):
+    with pytest.raises(ParameterError, match=next(iter(bad))):
+        check_prior(PriorSettings(**bad))
+
+
+def test_a_checkpoint_of_format_1_goes_on(tmp_path):
+    """It was stored after three iterations, before checkpoints held a restraint."""
+    band = toy_band((0, 2))
+    path = shutil.copytree(STORED / "version-1.checkpoint", tmp_path / "c")
+    checkpoint = Checkpoint(path, {"seed": 0, SHELF_CHECKSUM: 1}, band)
+    first_flux = checkpoint.load().scalars["course"]["history"][0]["flux"]
+    prior = build_prior(band, PriorSettings())
+    resumed = reconstruct(band, prior, SolverSettings(niter=6), checkpoint=checkpoint)
+    assert resumed.history[0].flux == first_flux
+    np.testing.assert_allclose(resumed.model, solve(band, SolverSettings(niter=6)).model, atol=0.01)

@@ -1,0 +1,57 @@
+"""The examples of the tutorial and of the pages on reports and simulations, run as written."""
+
+import dataclasses
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import pytest
+
+from casa_hyperairi.command import main
+from casa_hyperairi.report.case import Case
+from casa_hyperairi.simulation.simulation import Simulation
+
+DOCS = Path(__file__).parents[2] / "docs"
+
+
+def run_examples(page):
+    """Run a page's Python and its casa-hyperairi commands, and return the Python's names."""
+    names = {}
+    for language, code in re.findall(r"```(python|sh)\n(.*?)```", page.read_text(), re.DOTALL):
+        if language == "python":
+            exec(code, names)
+        else:
+            program, *words = shlex.split(code)
+            assert (program, main(words)) == ("casa-hyperairi", 0)
+    return names
+
+
+def test_the_tutorial(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = run_examples(DOCS / "tutorial.md")
+    first, second = names["first"], names["second"]
+    assert first["flux"] == [pytest.approx(34, abs=1)]
+    assert second["residual_rms"] < first["residual_rms"]
+    assert all("not noise-like" in " ".join(run["warnings"]) for run in (first, second))
+    assert names["figures"]["flux_ratio"] == pytest.approx(1, abs=0.02)
+    for name in ("second.report.html", "second.compare.html", "3c273-model.fits"):
+        assert Path(name).exists()
+
+
+def test_the_page_on_reports(small_ms, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shutil.copytree(small_ms, "target.ms")
+    figures = run_examples(DOCS / "report.md")["figures"]
+    assert figures["flux_ratio"] == pytest.approx(1, abs=0.1)
+    assert Path("again.html").exists()
+    text = (DOCS / "report.md").read_text()
+    assert [key for key in [*figures, *figures["tclean"]] if f"`{key}`" not in text] == []
+
+
+def test_the_page_on_simulations(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    run_examples(DOCS / "simulation.md")
+    assert Case.load("case").truth().shape == (3, 48, 48)
+    listed = set(re.findall(r"`--([a-z-]+)`", (DOCS / "simulation.md").read_text()))
+    assert {field.name.replace("_", "-") for field in dataclasses.fields(Simulation)} <= listed

@@ -1,0 +1,116 @@
+"""Training: its skies, its Jacobian, and runs that are broken off."""
+
+import numpy as np
+import pytest
+import torch
+
+from casa_hyperairi.command import main
+from casa_hyperairi.engine.priors.network_file import load_network, new_network
+from casa_hyperairi.engine.priors.shelf import BUILT_IN, load_shelf
+from casa_hyperairi.errors import ParameterError
+from casa_hyperairi.training import episodes
+from casa_hyperairi.training.jacobian import apply, jacobian_norm
+from casa_hyperairi.training.patches import Batch, random_patches
+from casa_hyperairi.training.recipe import Recipe
+from casa_hyperairi.training.skies import random_sky, random_spectrum
+from casa_hyperairi.training.trainer import Trainer
+
+
+@pytest.fixture(autouse=True)
+def small_pool(monkeypatch):
+    monkeypatch.setattr(episodes, "POOL", 3)
+
+
+def weights(path):
+    return torch.cat([weight.flatten() for weight in load_network(path).parameters()])
+
+
+def test_skies_run_from_empty_to_full_and_spectra_both_ways():
+    rng = np.random.default_rng(0)
+    skies = np.array([random_sky(rng, 48) for _ in range(150)])
+    lit = (skies > 1e-3).mean(axis=(1, 2))
+    assert skies.min() >= 0
+    assert (lit == 0).any() and ((lit > 0) & (lit < 0.02)).any() and (lit > 0.9).any()
+    alphas = [random_spectrum(rng, sky)[0].mean() for sky in skies]
+    assert min(alphas) < -2 and max(alphas) > 3
+
+
+def test_the_noise_of_a_training_problem_is_the_heuristic_one():
+    """On the best measured mode, a step of 1 / L must carry noise of about 1."""
+    problems, rng = episodes.Episodes(0, planes=1), np.random.default_rng(0)
+    powers = []
+    for _ in range(30):
+        problem = problems.new_problem(rng)
+        noise = problem["dirty"] - episodes.convolve(problem["truth"], problem["transfer"])
+        powers.append(float(torch.fft.rfft2(noise).abs().max()) / episodes.SIZE)
+    assert 1 < np.median(powers) < 2.5
+
+
+def test_a_resumed_run_equals_an_unbroken_one_through_every_stage(tmp_path):
+    recipe = Recipe(l1_steps=1, iteration_steps=2, jacobian_steps=1, batch=1, seed=3)
+    whole, broken = tmp_path / "whole.safetensors", tmp_path / "broken.safetensors"
+    Trainer(recipe, whole).train()
+    Trainer(recipe, broken).train(until=2)
+    assert not torch.equal(weights(whole), weights(broken))
+    Trainer(recipe, broken).train()
+    assert torch.equal(weights(whole), weights(broken))
+    with pytest.raises(ParameterError, match="another seed"):
+        Trainer(Recipe(**vars(recipe) | {"seed": 4}), broken)
+
+
+def test_training_lowers_the_held_out_loss(tmp_path):
+    trainer = Trainer(Recipe(channels=1, l1_steps=40, batch=4), tmp_path / "net.safetensors")
+    batch, truth = random_patches(np.random.default_rng(99), trainer.network, 16)
+    before = (apply(trainer.network, batch) - truth).abs().mean()
+    trainer.train()
+    assert (apply(trainer.network, batch) - truth).abs().mean() < 0.9 * before
+
+
+def test_the_command_trains_the_papers_network(tmp_path, capsys):
+    path = tmp_path / "dncnn.safetensors"
+    options = "--architecture dncnn --sigma 3.2e-4 --l1-steps 1 --jacobian-steps 1 --batch 1"
+    assert main(["train", str(path), *options.split()]) == 0
+    network = load_shelf(path, 3).networks[0]
+    assert network.sigma == 3.2e-4
+    assert sum(weight.ndim == 4 for weight in network.parameters()) == 20
+    assert network.body.out_conv.weight.any()
+    assert "Step 2 of 2 (jacobian)" in capsys.readouterr().err
+
+
+def test_a_single_channel_network_seeds_a_wider_one_and_nothing_is_overwritten(tmp_path):
+    seed = BUILT_IN / "airi.safetensors"
+    wide = Trainer(Recipe(), tmp_path / "wide.safetensors", seed).network
+    batch, _ = random_patches(np.random.default_rng(0), wide, 2)
+    narrow = apply(load_network(seed), batch, batch.inputs[:, :1])
+    torch.testing.assert_close(apply(wide, batch), narrow, atol=1e-3, rtol=1e-5)
+    (tmp_path / "mine.safetensors").write_text("mine")
+    with pytest.raises(ParameterError, match="exists"):
+        Trainer(Recipe(), tmp_path / "mine.safetensors")
+
+
+def test_the_power_method_finds_the_norm_of_the_full_jacobian():
+    network = load_shelf(None, 1).networks[0]
+    generator = torch.Generator().manual_seed(0)
+    batch = Batch(5 + torch.randn(1, 1, 8, 16, generator=generator), torch.zeros(1, 3))
+    full = torch.autograd.functional.jacobian(
+        lambda x: 2 * apply(network, batch, x) - x, batch.inputs
+    )
+    expected = torch.linalg.matrix_norm(full.reshape(128, 128), 2)
+    found = jacobian_norm(network, batch, generator, 500, 1e-6)
+    assert float(found) == pytest.approx(float(expected), rel=5e-3)
+
+
+def test_the_papers_untrained_window_is_measured_through_its_mean():
+    network = new_network("dncnn", 3, 1e-4)
+    batch = Batch(torch.full((1, 4, 4, 4), 9.0), torch.zeros(1, 3))
+    norm = jacobian_norm(network, batch, torch.Generator().manual_seed(0), 3)
+    assert float(norm) == pytest.approx(np.linalg.norm([2 / 3, -1 / 3, 2 / 3]))
+
+
+def test_a_range_of_peaks_trains_one_rung_of_a_shelf():
+    problems, rng = episodes.Episodes(0, planes=1, peaks=(1e4, 2e4)), np.random.default_rng(0)
+    peaks = np.array([float(problems.new_problem(rng)["truth"].max()) for _ in range(12)])
+    assert 7e3 < np.median(peaks) < 3e4
+    assert peaks.max() < 3.1e4
+    with pytest.raises(ParameterError, match="--most-peak"):
+        Recipe(least_peak=500, most_peak=100)
