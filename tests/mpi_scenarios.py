@@ -14,7 +14,7 @@ from casa_hyperairi.errors import DataError
 from casa_hyperairi.parallel.funnel import funnel
 from casa_hyperairi.parallel.launch import before_launch, launch
 from casa_hyperairi.parallel.launcher import find_launcher
-from casa_hyperairi.parallel.layout import share
+from casa_hyperairi.parallel.layout import share, turn_on_host
 
 RANK = find_launcher().rank
 
@@ -37,6 +37,7 @@ def messages(comm, payload):
         "empty": comm.sum(np.zeros((0, 3))).shape,
         "exchange": comm.exchange({rank: numbers([comm.rank, rank]) for rank in neighbours}),
         "written": written,
+        "turn": turn_on_host(comm, busy=comm.rank != 1),
     }
     mpi.MESSAGE_BYTES = usual
     return comm.gather(result)

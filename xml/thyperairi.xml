@@ -709,7 +709,7 @@
     </param>
     <param name="device" type="string" subparam="true">
       <shortdescription>Where the denoiser runs (auto, cpu, cuda)</shortdescription>
-      <description>'auto' takes CUDA when torch has it. 'cuda:1' names one GPU.</description>
+      <description>'auto' takes a GPU if one works, and the CPU otherwise. The ranks of a host take its GPUs in turn. 'cuda:1' names one GPU.</description>
       <value type="string">auto</value>
     </param>
     <param name="nthreads" type="int">

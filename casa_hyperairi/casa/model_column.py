@@ -21,7 +21,6 @@ from casa_hyperairi.casa.setup import load_casatools
 from casa_hyperairi.casa.tables import member_tables, open_rows, open_table
 from casa_hyperairi.engine.measurement.operator import (
     LIGHT_SPEED,
-    SINGLE_PRECISION,
     Operator,
     recentring_phase,
 )
@@ -32,6 +31,7 @@ from casa_hyperairi.errors import DataError, HyperAiriError
 
 log = logging.getLogger(__name__)
 
+_ACCURACY = 1e-6
 _COLUMN = "MODEL_DATA"
 _MEMORY = 2**28
 _VALUES_PER_TILE = 2**17
@@ -101,7 +101,7 @@ def _predict(
     layout: Layout, prediction: _Prediction, channel: int, model: Image, store: Store, nthreads: int
 ) -> None:
     route, tap, chunks = prediction.route, prediction.taps[channel], prediction.chunks
-    operator = Operator(layout.grid, SINGLE_PRECISION, layout.use_w)
+    operator = Operator(layout.grid, _ACCURACY, layout.use_w)
     together = max(1, batch_size(layout.grid) // (chunks[0].stop * len(tap.frequencies)))
     with open_part(route.part) as reader:
         for first in range(0, len(chunks), together):

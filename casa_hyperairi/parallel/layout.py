@@ -1,4 +1,4 @@
-"""How planes and cores are shared out among ranks."""
+"""How planes, cores and GPUs are shared out among ranks."""
 
 import math
 import os
@@ -7,6 +7,7 @@ from collections import Counter
 from pathlib import Path
 
 from casa_hyperairi.engine.communicator import Communicator
+from casa_hyperairi.parallel.launcher import find_launcher
 
 CGROUP = Path("/sys/fs/cgroup")
 
@@ -37,6 +38,17 @@ def node_total(comm: Communicator, value: float) -> float:
     """Return the sum of `value` over the ranks on this host. Collective."""
     host = socket.gethostname()
     return math.fsum(part for name, part in comm.gather([host, value]) if name == host)
+
+
+def turn_on_host(comm: Communicator, busy: bool = True) -> int:
+    """Return how many `busy` ranks come before this one on its host. Collective.
+
+    Ranks that each make an image of their own cannot ask one another, and go by their number.
+    """
+    if comm.size == 1:
+        return find_launcher().rank
+    host = socket.gethostname()
+    return comm.gather([host, busy])[: comm.rank].count([host, True])
 
 
 def _allowed_cores() -> list[int]:

@@ -20,6 +20,7 @@ from casa_hyperairi.parallel.layout import share, threads_per_rank
 from casa_hyperairi.stopwatch import Stopwatch
 from casa_hyperairi.task.compatibility import translate
 from casa_hyperairi.task.deconvolution import deconvolve
+from casa_hyperairi.task.devices import with_device
 from casa_hyperairi.task.dirty import image_without_iterating
 from casa_hyperairi.task.job import Job
 from casa_hyperairi.task.memory import visibility_allowance
@@ -67,6 +68,7 @@ def _plan(comm: Communicator, parameters: dict[str, Any]) -> Job:
         channels = [int(layout.rising[i]) for i in share(len(layout.rising), comm)]
         nthreads = threads_per_rank(comm, settings.nthreads, busy=bool(channels))
         allowance = visibility_allowance(settings, layout, channels, nthreads, comm)
+        settings = with_device(settings, comm, busy=bool(channels))
         return Job(
             parameters,
             settings,

@@ -397,8 +397,8 @@ def thyperairi(
         Side of a denoiser facet in pixels (0: automatic). Smaller facets use less memory and
         give the same image.
     device = 'auto'
-        Where the denoiser runs (auto, cpu, cuda). 'auto' takes CUDA when torch has it. 'cuda:1'
-        names one GPU.
+        Where the denoiser runs (auto, cpu, cuda). 'auto' takes a GPU if one works, and the CPU
+        otherwise. The ranks of a host take its GPUs in turn. 'cuda:1' names one GPU.
     nthreads = 0
         Threads for each process (0: its share of the cores). Gridding, FFTs and the prior all
         use them.

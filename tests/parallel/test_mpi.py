@@ -49,6 +49,10 @@ def test_messages_arrive_whole_though_sent_in_pieces(job):
         assert got["written"] == ({} if rank else planes)
 
 
+def test_the_busy_ranks_of_a_host_are_counted_off_for_its_gpus(job):
+    assert [got["turn"] for got in job.messages[0]] == [0, 1, 1]
+
+
 @pytest.mark.parametrize("name", FAILURES)
 def test_a_failure_ends_the_call_on_every_rank_as_that_error(job, name):
     kind, words = FAILURES[name]

@@ -17,8 +17,8 @@ from casa_hyperairi.arrays import Vector
 from casa_hyperairi.engine.measurement.grid import Grid
 
 LIGHT_SPEED = 299792458.0
-SINGLE_PRECISION = 1e-6
-"""The finest accuracy that is computed in single precision."""
+SINGLE_PRECISION = 1e-5
+"""ducc0 grids in single precision only to an accuracy coarser than this."""
 
 _SMALLEST_SIDE = 32
 _MOST_W_NODES = 4
@@ -28,7 +28,7 @@ _MOST_W_NODES = 4
 class Operator:
     """Degrids and grids with ducc0's wgridder, on images of any shape.
 
-    Results are in single precision down to an accuracy of SINGLE_PRECISION, and in double below.
+    Results are in single precision if the accuracy is coarser than SINGLE_PRECISION, else double.
     With more than one thread, their last bits depend on the number of threads.
     """
 
@@ -135,7 +135,7 @@ class Operator:
 
     @property
     def _real_type(self) -> type[np.floating[Any]]:
-        return np.float32 if self.accuracy >= SINGLE_PRECISION else np.float64
+        return np.float32 if self.accuracy > SINGLE_PRECISION else np.float64
 
     @property
     def _padded_shape(self) -> tuple[int, ...]:

@@ -1,37 +1,21 @@
-"""Running a shelf's networks on arrays: device, precision, threads, flips and facets."""
+"""Running a shelf's networks on arrays: precision, threads, flips and facets."""
 
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 import torch
 
 from casa_hyperairi.arrays import Cube, Image
 from casa_hyperairi.engine.priors.compact import CompactNetwork, context
+from casa_hyperairi.engine.priors.device import choose_device as choose_device
 from casa_hyperairi.engine.priors.facets import in_facets
 from casa_hyperairi.engine.priors.network_file import Network
-from casa_hyperairi.errors import ParameterError
 
 FACET = {True: 640, False: 512}
 """The automatic facet size, for the compact network and for others: 100 and 300 MB a thread."""
-
-
-def choose_device(name: str) -> torch.device:
-    """Return the device that `name` means; 'auto' is CUDA when torch has it."""
-    if name in ("", "auto"):
-        name = "cuda" if torch.cuda.is_available() else "cpu"
-    kind, _, index = name.partition(":")
-    if name != "cpu" and (kind != "cuda" or not (index or "0").isdecimal()):
-        raise ParameterError(
-            f"device={name!r} is not known. Use 'auto', 'cpu', 'cuda' or 'cuda:N'."
-        )
-    if kind == "cuda" and int(index or 0) >= torch.cuda.device_count():
-        raise ParameterError(
-            f"device={name!r}, but torch sees {torch.cuda.device_count()} CUDA device(s). "
-            "Use device='cpu', or install a CUDA build of torch."
-        )
-    return torch.device(name)
 
 
 def has_fast_bfloat16(device: torch.device) -> bool:
@@ -52,16 +36,33 @@ def prepare(network: Network, device: torch.device) -> None:
 @contextmanager
 def torch_settings(threads: int) -> Iterator[None]:
     """Set torch's threads and keep CUDA in true single precision, then put both back."""
-    before, reduced = torch.get_num_threads(), torch.backends.cudnn.allow_tf32
+    before = torch.get_num_threads()
     if before != threads:
         torch.set_num_threads(threads)
-    torch.backends.cudnn.allow_tf32 = False
+    try:
+        with _without_tf32():
+            yield
+    finally:
+        if before != threads:
+            torch.set_num_threads(before)
+
+
+@contextmanager
+def _without_tf32() -> Iterator[None]:
+    """Use torch's newer switch where it has one: the older raises once the newer has been set."""
+    cudnn: Any = torch.backends.cudnn
+    off: str | bool
+    if hasattr(cudnn, "conv"):
+        owner, switch, off = cudnn.conv, "fp32_precision", "ieee"
+        inherited = owner.fp32_precision == cudnn.fp32_precision
+        before = "none" if inherited else owner.fp32_precision
+    else:
+        owner, switch, off, before = cudnn, "allow_tf32", False, cudnn.allow_tf32
+    setattr(owner, switch, off)
     try:
         yield
     finally:
-        torch.backends.cudnn.allow_tf32 = reduced
-        if before != threads:
-            torch.set_num_threads(before)
+        setattr(owner, switch, before)
 
 
 def denoise(

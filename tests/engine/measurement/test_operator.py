@@ -24,7 +24,7 @@ def error(result, truth):
 
 
 @pytest.mark.parametrize("grid", GRIDS)
-@pytest.mark.parametrize("accuracy", [1e-3, 1e-5, 1e-9])
+@pytest.mark.parametrize("accuracy", [1e-3, 2e-5, 1e-5, 1e-6, 1e-9])
 @pytest.mark.parametrize(("use_w", "depth"), [(False, 300), (True, 300), (True, 3), (True, 0)])
 def test_both_directions_agree_with_a_direct_sum(grid, accuracy, use_w, depth):
     rng = np.random.default_rng(0)
@@ -39,4 +39,4 @@ def test_both_directions_agree_with_a_direct_sum(grid, accuracy, use_w, depth):
 
     assert error(predicted, np.tensordot(matrix, model)) < 2 * accuracy
     assert error(image, np.tensordot(vis, matrix.conj()).real) < 2 * accuracy
-    assert image.dtype == (np.float64 if accuracy == 1e-9 else np.float32)
+    assert image.dtype == (np.float64 if accuracy <= 1e-5 else np.float32)
