@@ -27,6 +27,12 @@ class Direction:
         """Return the direction in a record of the measures tool."""
         return cls(record["refer"], float(record["m0"]["value"]), float(record["m1"]["value"]))
 
+    @classmethod
+    def along(cls, frame: str, vector: Vector) -> "Direction":
+        """Return the direction of a Cartesian vector."""
+        x, y, z = map(float, vector)
+        return cls(frame, math.atan2(y, x), math.atan2(z, math.hypot(x, y)))
+
     @property
     def record(self) -> dict[str, Any]:
         return _record("direction", self.frame, [self.longitude, self.latitude], "rad")
@@ -80,8 +86,7 @@ class Site:
             return None
         axes = field.axes
         if field.frame != centre.frame:
-            x, y, z = axes[2] + _NORTHWARD * axes[1]
-            above = Direction(field.frame, math.atan2(y, x), math.atan2(z, math.hypot(x, y)))
+            above = Direction.along(field.frame, axes[2] + _NORTHWARD * axes[1])
             towards, ahead = (self.convert(d, centre.frame).axes[2] for d in (field, above))
             east = np.cross(ahead - towards, towards)
             east /= np.linalg.norm(east)

@@ -12,8 +12,10 @@ from numpy.typing import NDArray
 
 from casa_hyperairi.arrays import Vector
 from casa_hyperairi.casa import spectral_axis
+from casa_hyperairi.casa.fields import Field, first_body, read_fields, report_tracking
 from casa_hyperairi.casa.frames import Direction, Doppler, Site
-from casa_hyperairi.casa.observation import Observation, describe, field_directions, phase_centre
+from casa_hyperairi.casa.observation import Observation, describe, phase_centre
+from casa_hyperairi.casa.pointings import dish_sizes, warn_of_unlike_beams
 from casa_hyperairi.casa.quantities import positive
 from casa_hyperairi.casa.request import Geometry, Request, Selection, Spectral, one_of
 from casa_hyperairi.casa.resampling import Tap, taps
@@ -92,7 +94,11 @@ class _Source:
     """Of every row of the table."""
     observation: Observation
     site: Site
-    fields: dict[int, Direction]
+    fields: dict[int, Field]
+
+    def placed(self, anchor: Direction | None, frame: str) -> dict[int, Direction]:
+        """Return the fields' centres on the sky of the image, which holds a body at `anchor`."""
+        return {n: self.site.convert(f.placed(anchor), frame) for n, f in self.fields.items()}
 
 
 def survey(request: Request) -> Layout:
@@ -105,12 +111,15 @@ def survey(request: Request) -> Layout:
     sources = [_source(selection, stokes) for selection in request.selections]
     first = sources[0]
     parts = [part for source in sources for part in source.parts]
-    centre = phase_centre(geometry.phasecenter, parts, first.observation.epoch)
-    pointing = first.site.convert(first.fields[first.parts[0].field], centre.frame)
-    axis, routes = _spectral_layout(spectral, request.selections, sources, centre)
+    centre, anchor = _centre_and_anchor(geometry.phasecenter, sources)
+    places = [source.placed(anchor, centre.frame) for source in sources]
+    pointing = places[0][first.parts[0].field]
+    axis, routes = _spectral_layout(spectral, request.selections, sources, centre, anchor)
     scheme = weighting_scheme(request.weighting, spectral.specmode, axis.frequencies)
     grid = Grid(geometry.imsize, cell or _chosen_cell(routes, geometry.superresolution))
-    _warn_of_far_fields(sources, centre, grid, float(axis.frequencies.min()))
+    _warn_of_far_fields(sources, places, centre, grid, float(axis.frequencies.min()))
+    directions = [direction for place in places for direction in place.values()]
+    warn_of_unlike_beams(directions, dish_sizes(parts), grid, float(axis.frequencies.max()))
     return Layout(
         grid,
         geometry.use_w,
@@ -130,10 +139,27 @@ def _source(selection: Selection, stokes: str) -> _Source:
     parts = select(selection, stokes)
     with open_table(selection.vis) as table:
         times = table.getcol("TIME")
-    epoch = min(float(times[part.rows].min()) for part in parts)
+    starts: dict[int, float] = {}
+    for part in parts:
+        starts[part.field] = min(float(times[part.rows].min()), starts.get(part.field, math.inf))
+    epoch = min(starts.values())
     observation = describe(parts[0], epoch)
-    fields = field_directions(selection.vis, {part.field for part in parts}, epoch)
+    fields = read_fields(selection.vis, starts)
     return _Source(parts, times, observation, Site(observation.position, epoch), fields)
+
+
+def _centre_and_anchor(
+    phasecenter: str | int, sources: Sequence[_Source]
+) -> tuple[Direction, Direction | None]:
+    """Return the centre of the image, and where it holds a moving body still if there is one."""
+    first, fields = sources[0], [field for source in sources for field in source.fields.values()]
+    anchor = first_body(fields)
+    asked = anchor is not None and str(phasecenter).strip().upper() == "TRACKFIELD"
+    report_tracking(fields, asked)
+    if anchor is not None and asked:
+        return anchor, anchor
+    centre = phase_centre(phasecenter, first.parts[0], first.observation.epoch, first.fields)
+    return centre.placed(anchor), anchor
 
 
 def _spectral_layout(
@@ -141,6 +167,7 @@ def _spectral_layout(
     selections: Sequence[Selection],
     sources: Sequence[_Source],
     centre: Direction,
+    anchor: Direction | None,
 ) -> tuple[SpectralAxis, tuple[Route, ...]]:
     parts = [part for source in sources for part in source.parts]
     cube = spectral_axis.takes_cube_axis(spectral)
@@ -148,7 +175,7 @@ def _spectral_layout(
     frame = axis.frame if axis else spectral_axis.output_frame(spectral, parts)
     shifts = _all_shifts(sources, spectral.specmode, frame)
     axis = axis or spectral_axis.band_axis(spectral, parts, shifts, frame)
-    rotations = [rotation for source in sources for rotation in _rotations(source, centre)]
+    rotations = [rotation for source in sources for rotation in _rotations(source, centre, anchor)]
     routes = tuple(
         Route(part, rotation, shift, taps(part.window, shift, axis))
         for part, rotation, shift in zip(parts, rotations, shifts, strict=True)
@@ -170,7 +197,8 @@ def _all_shifts(sources: Sequence[_Source], specmode: str, frame: str) -> list[D
         return [shift for source in sources for shift in _shifts(source, frame, steady)]
     # tclean tracks a line even here: such a frame means that of the first moment.
     first = sources[0]
-    field, moment = first.fields[first.parts[0].field], np.array([first.observation.epoch])
+    field = first.fields[first.parts[0].field].direction
+    moment = np.array([first.observation.epoch])
     start = first.site.doppler(field, frame, "LSRK", moment).factors[0]
     return [Doppler(s.times, s.factors / start) for s in _all_shifts(sources, specmode, "LSRK")]
 
@@ -181,13 +209,13 @@ def _shifts(source: _Source, frame: str, steady: bool) -> list[Doppler]:
     for field, observed in dict.fromkeys(keys):
         rows = np.concatenate([part.rows for part in source.parts if part.field == field])
         times = np.array([source.observation.epoch]) if steady else source.times[rows]
-        towards = source.fields[source.parts[0].field if steady else field]
+        towards = source.fields[source.parts[0].field if steady else field].direction
         shifts[field, observed] = source.site.doppler(towards, observed, frame, times)
     return [shifts[key] for key in keys]
 
 
-def _rotations(source: _Source, centre: Direction) -> list[Vector | None]:
-    matrices = {n: source.site.rotation(field, centre) for n, field in source.fields.items()}
+def _rotations(source: _Source, centre: Direction, anchor: Direction | None) -> list[Vector | None]:
+    matrices = {n: source.site.rotation(f.placed(anchor), centre) for n, f in source.fields.items()}
     return [matrices[part.field] for part in source.parts]
 
 
@@ -231,12 +259,16 @@ def _longest_baseline(reader: RowReader, route: Route) -> float:
 
 
 def _warn_of_far_fields(
-    sources: Sequence[_Source], centre: Direction, grid: Grid, frequency: float
+    sources: Sequence[_Source],
+    places: Sequence[dict[int, Direction]],
+    centre: Direction,
+    grid: Grid,
+    frequency: float,
 ) -> None:
-    for source in sources:
+    for source, place in zip(sources, places, strict=True):
         beam = LIGHT_SPEED / frequency / max(source.observation.dish_diameter, 1.0)
-        for number, field in sorted(source.fields.items()):
-            distance = source.site.convert(field, centre.frame).separation(centre)
+        for number, field in sorted(place.items()):
+            distance = field.separation(centre)
             if distance > grid.radius + beam:
                 log.warning(
                     "Field %d of %s points %.3g degrees from the centre of the image, so it did "

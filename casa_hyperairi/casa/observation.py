@@ -2,20 +2,20 @@
 
 import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
 from casa_hyperairi.arrays import Vector
+from casa_hyperairi.casa.fields import Field, read_fields
 from casa_hyperairi.casa.frames import Direction
 from casa_hyperairi.casa.quantities import convert
 from casa_hyperairi.casa.request import one_of
 from casa_hyperairi.casa.selection import Part
 from casa_hyperairi.casa.setup import load_casatools
-from casa_hyperairi.casa.tables import open_ms, open_table
-from casa_hyperairi.errors import DataError, ParameterError
+from casa_hyperairi.casa.tables import open_table
+from casa_hyperairi.errors import ParameterError
 
 log = logging.getLogger(__name__)
 
@@ -53,61 +53,34 @@ def describe(part: Part, epoch: float) -> Observation:
     return Observation(telescope, observer, name, epoch, _position(telescope, place), diameter)
 
 
-def field_directions(vis: Path, fields: set[int], time: float) -> dict[int, Direction]:
-    """Return the fields' phase centres. Those that move are taken at `time`, and so tracked."""
-    with open_ms(vis) as tool:
-        records = {n: tool.getfielddirmeas("PHASE_DIR", n, time) for n in sorted(fields)}
-    for number, record in records.items():
-        if not isinstance(record, dict):
-            raise DataError(
-                f"vis: field {number} of {vis} has no direction. Either the FIELD table lacks it, "
-                "or its ephemeris does not cover the time of the observation."
-            )
-    return {number: Direction.of(record) for number, record in records.items()}
-
-
-def phase_centre(phasecenter: str | int, parts: Sequence[Part], time: float) -> Direction:
-    """Return what tclean's `phasecenter` means. Fields are those of the first MeasurementSet."""
-    text, first = str(phasecenter).strip(), parts[0]
+def phase_centre(
+    phasecenter: str | int, first: Part, time: float, fields: Mapping[int, Field]
+) -> Field:
+    """Return what tclean's `phasecenter` means, given the first MeasurementSet's `fields`."""
+    text = str(phasecenter).strip()
     with open_table(first.vis, "FIELD") as table:
         names = list(table.getcol("NAME"))
-    ephemerides = _ephemerides(parts)
-    moves = any(number >= 0 for _, number in ephemerides)
-    tracks = text.upper() == "TRACKFIELD" and moves and len(ephemerides) == 1
-    if moves and not tracks:
-        log.warning("The field has an ephemeris. The image follows it, as with 'TRACKFIELD'.")
-    if not text or tracks:
-        field = first.field
+    if not text:
+        number = first.field
     elif text.isdecimal():
-        field = int(text)
-        if field >= len(names):
+        number = int(text)
+        if number >= len(names):
             raise ParameterError(
                 f"phasecenter={phasecenter!r}: {first.vis} has only fields 0 to {len(names) - 1}."
             )
     elif text in names:
-        field = names.index(text)
+        number = names.index(text)
     else:
-        return _parse_direction(text)
-    return field_directions(first.vis, {field}, time)[field]
-
-
-def _ephemerides(parts: Sequence[Part]) -> set[tuple[Path, int]]:
-    """Return the parts' MeasurementSets and ephemerides, which are -1 for fields that are fixed."""
-    found = set()
-    for vis in {part.vis for part in parts}:
-        with open_table(vis, "FIELD") as table:
-            has_column = "EPHEMERIS_ID" in table.colnames()
-            numbers = table.getcol("EPHEMERIS_ID") if has_column else np.full(table.nrows(), -1)
-        found |= {(vis, int(numbers[part.field])) for part in parts if part.vis == vis}
-    return found
+        return Field(_parse_direction(text))
+    return fields.get(number) or read_fields(first.vis, {number: time})[number]
 
 
 def _parse_direction(text: str) -> Direction:
     words = text.replace(",", " ").split()
     if len(words) == 1:
         raise ParameterError(
-            f"phasecenter={text!r} is not a field's name, and only fields that share their own "
-            f"ephemeris can be tracked. {_EXAMPLE}"
+            f"phasecenter={text!r} is not a field's name, and only fields that move, by their own "
+            f"ephemeris or a polynomial, can be tracked. {_EXAMPLE}"
         )
     *frame, longitude, latitude = words
     angles = [convert(word, "rad", "rad") for word in (longitude, latitude)]

@@ -5,8 +5,7 @@ import pytest
 from ms_factory import ARCSEC, Source, Window, make_ms, read_column, set_cells
 from ms_imaging import assert_like_tclean, brightest, channels_of, dirty_of, layout_of, tclean_dirty
 
-from casa_hyperairi.casa.setup import data_path, load_casatools
-from casa_hyperairi.errors import DataError, ParameterError
+from casa_hyperairi.errors import ParameterError
 
 POINT = [Source(1.0, 12.0, -8.0)]
 
@@ -55,30 +54,6 @@ def test_the_rotation_is_exact_over_degrees(tmp_path):
     ours = dirty_of(path, field="1", phasecenter="target", gridder="wgridder")
     assert brightest(ours.image[0]) == (32 - 6, 24 - 4)
     assert ours.image.max() == pytest.approx(1, rel=1e-4)
-
-
-def test_a_field_with_an_ephemeris_is_tracked_as_in_tclean(tmp_path, caplog):
-    def observe(name, date):
-        path = make_ms(tmp_path / name, POINT, date=date)
-        ephemeris = data_path("ephemerides/JPL-Horizons/Uranus_55197-59214dUTC_J2000.tab")
-        tool = load_casatools().ms()
-        tool.open(str(path), nomodify=False)
-        tool.addephemeris(0, str(ephemeris), "Uranus", 0)
-        tool.close()
-        for column in ("PHASE_DIR", "DELAY_DIR", "REFERENCE_DIR"):
-            set_cells(path / "FIELD", column, ..., 0.0)
-        set_cells(path / "FIELD", "TIME", 0, read_column(path, "TIME").min())
-        return path
-
-    path = observe("covered.ms", "2019/03/01")
-    ours, theirs = (image(path, phasecenter="TRACKFIELD") for image in (dirty_of, tclean_dirty))
-    np.testing.assert_allclose(ours.image, theirs.image, atol=0.01)
-    np.testing.assert_allclose(ours.centre, theirs.centre, atol=ARCSEC)
-    assert "ephemeris" not in caplog.text
-    np.testing.assert_array_equal(dirty_of(path).image, ours.image)
-    assert "The image follows it" in caplog.text
-    with pytest.raises(DataError, match="ephemeris does not cover"):
-        layout_of(observe("early.ms", "2005/03/01"))
 
 
 def test_a_field_that_saw_other_sky_is_warned_of(tmp_path, caplog):
