@@ -8,6 +8,7 @@ from casa_hyperairi.task.wrapper import thyperairi
 from casa_hyperairi.version import __version__
 
 if TYPE_CHECKING:
+    from casa_hyperairi.casa.fits import export_fits
     from casa_hyperairi.report.compare import compare
 
 __all__ = [
@@ -17,14 +18,19 @@ __all__ = [
     "__version__",
     "compare",
     "data_path",
+    "export_fits",
     "thyperairi",
 ]
 
 
 def __getattr__(name: str) -> Any:
-    # Imaging should not wait for the plotting libraries that `compare` loads.
+    # Imaging should not wait for the libraries that these load.
     if name == "compare":
         from casa_hyperairi.report.compare import compare
 
         return compare
+    if name == "export_fits":
+        from casa_hyperairi.casa.fits import export_fits
+
+        return export_fits
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

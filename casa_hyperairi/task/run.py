@@ -9,6 +9,7 @@ from typing import Any
 
 from casa_hyperairi.arrays import Image
 from casa_hyperairi.casa.coordinates import cube_coordinates
+from casa_hyperairi.casa.fits import warn_if_uneven
 from casa_hyperairi.casa.images import open_image
 from casa_hyperairi.casa.layout import survey
 from casa_hyperairi.casa.log import casa_log, post
@@ -63,6 +64,7 @@ def _plan(comm: Communicator, parameters: dict[str, Any]) -> Job:
         check_prior(settings.prior)
     with stopwatch("planning"):
         layout = survey(settings.request)
+        warn_if_uneven(layout.axis)
         if settings.output.savemodel:
             check_writable(layout)
         channels = [int(layout.rising[i]) for i in share(len(layout.rising), comm)]
