@@ -59,7 +59,7 @@ def launch(
         return cast(Summary, world().run(together))
     if casa is None:
         log(f"parallel=False under a launcher: only one of {launcher.size} ranks makes {output}.")
-        return cast(Summary, ledger(output.resolve()).once(alone, payload, launcher.rank))
+        return cast(Summary, ledger(output.resolve(), launcher).once(alone, payload))
     if parallel and casa.is_mpi_client:
         return cast(Summary, run_with_servers(entry, payload, casa.mpi_world_size))
     if parallel:

@@ -1,9 +1,13 @@
 """How this process was started, as far as can be told without loading an MPI library."""
 
 import os
+import socket
 import sys
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
+
+import psutil
 
 OPEN_MPI = ("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE")
 RANK_AND_SIZE = (
@@ -33,6 +37,21 @@ def find_launcher() -> Launcher:
     if mpi and mpi.Is_initialized() and not mpi.Is_finalized():
         return Launcher(mpi.COMM_WORLD.Get_rank(), mpi.COMM_WORLD.Get_size())
     return Launcher()
+
+
+def launch_name() -> str:
+    """Return a name that the ranks on this host share, and that no other launch has.
+
+    It is that of the process which started them: the nearest above this one that has no such rank.
+    """
+    marks = {(rank, os.environ[rank]) for rank, _ in RANK_AND_SIZE if rank in os.environ}
+    process = psutil.Process()
+    with suppress(psutil.Error):
+        while parent := process.parent():
+            process = parent
+            if not marks or not marks <= parent.environ().items():
+                break
+    return f"{socket.gethostname()} {process.pid} {process.create_time():.2f}"
 
 
 def casa_environment() -> Any | None:

@@ -40,7 +40,8 @@ def world() -> "MpiCommunicator":
     except (ImportError, RuntimeError) as error:
         raise HyperAiriError(
             f"parallel=True on {launcher.size} ranks needs mpi4py and an MPI library ({error}). "
-            "Install them with `pip install mpi4py mpich`, or start one process without a launcher."
+            "Load your cluster's MPI, install one with `pip install mpich`, or start one process "
+            "without a launcher."
         ) from error
     finally:
         if choose:

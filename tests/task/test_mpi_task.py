@@ -163,6 +163,22 @@ def test_a_run_goes_on_with_another_number_of_ranks(serial, tmp_path):
         assert_same(tmp_path / name, serial / name)
 
 
+NO_LIBRARY = """
+import json, sys
+from casa_hyperairi import thyperairi
+
+print("iterations", thyperairi(imagename="out", **json.loads(sys.argv[1]))["iterations"])
+import mpi4py.MPI
+"""
+
+
+def test_a_serial_run_needs_no_mpi_library(serial, tmp_path):
+    given = json.dumps(parameters(serial, "usara", imsize=32, niter=1, parallel=True))
+    done = start(["env", "MPI4PY_LIBMPI=absent.so"], "-c", NO_LIBRARY, given, cwd=tmp_path)
+    assert "iterations 1" in done.stdout
+    assert "cannot load MPI library" in done.stdout
+
+
 def test_casas_servers_take_part_between_two_runs_of_tclean(serial, tmp_path):
     arguments = json.dumps(parameters(serial, "hyperairi"))
     (tmp_path / "target.ms").symlink_to(serial / "data.ms")
