@@ -29,6 +29,12 @@ def coordinate_tool(coordinates: Coordinates) -> Iterator[Any]:
         tool.done()
 
 
+def stokes_planes(coordinates: Coordinates) -> tuple[str, ...]:
+    """Return the names along the Stokes axis. Without one, an image is of Stokes I."""
+    axes = (value for key, value in coordinates.items() if key.startswith("stokes"))
+    return tuple(map(str, next(axes, {"stokes": ["I"]})["stokes"]))
+
+
 def cube_coordinates(layout: Layout) -> Coordinates:
     """Return the axes RA, Dec, Stokes and frequency of the cube."""
     axis = layout.axis
@@ -61,7 +67,7 @@ def pointing_pixel(layout: Layout) -> tuple[float, float]:
 
 def _coordinates(layout: Layout, frequency: float, width: float) -> Coordinates:
     blank = load_casatools().coordsys()
-    tool = blank.newcoordsys(direction=True, spectral=True, stokes=[layout.stokes])
+    tool = blank.newcoordsys(direction=True, spectral=True, stokes=list(layout.stokes_axis))
     try:
         tool.setreferencecode(layout.centre.frame, "direction", False)
         tool.setreferencecode(layout.axis.frame, "spectral", False)

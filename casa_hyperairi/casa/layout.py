@@ -4,7 +4,7 @@ import logging
 import math
 import zlib
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -21,8 +21,9 @@ from casa_hyperairi.casa.request import Geometry, Request, Selection, Spectral, 
 from casa_hyperairi.casa.resampling import Tap, taps
 from casa_hyperairi.casa.rows import RowReader, open_part
 from casa_hyperairi.casa.scheme import weighting_scheme
-from casa_hyperairi.casa.selection import STOKES, Part, select
+from casa_hyperairi.casa.selection import Part, select
 from casa_hyperairi.casa.spectral_axis import SpectralAxis
+from casa_hyperairi.casa.stokes import STOKES, stokes_axis
 from casa_hyperairi.casa.tables import open_table
 from casa_hyperairi.engine.measurement.grid import Grid
 from casa_hyperairi.engine.measurement.operator import LIGHT_SPEED
@@ -61,6 +62,8 @@ class Layout:
     pointing: Direction
     """The first field's centre, in the frame of the image."""
     stokes: str
+    """The plane of `stokes_axis` that the routes read."""
+    stokes_axis: tuple[str, ...]
     either_hand: bool
     """One unflagged hand is enough: stokes='pseudoI'."""
     axis: SpectralAxis
@@ -69,6 +72,17 @@ class Layout:
     routes: tuple[Route, ...]
     fingerprint: dict[str, Any]
     """Tells this job from another, but for the values of the data, which channels digest."""
+
+    def for_stokes(self, name: str) -> "Layout":
+        """Return the layout that reads another plane of the Stokes axis."""
+        windows = {route.part.window for route in self.routes}
+        turned = {window: replace(window, stokes=name) for window in windows}
+        routes = tuple(
+            replace(route, part=replace(route.part, window=turned[route.part.window]))
+            for route in self.routes
+            if turned[route.part.window].hands
+        )
+        return replace(self, stokes=name, routes=routes)
 
     @property
     def rising(self) -> list[int]:
@@ -125,7 +139,8 @@ def survey(request: Request) -> Layout:
         geometry.use_w,
         centre,
         pointing,
-        "I" if stokes == "pseudoI" else stokes,
+        stokes_axis(stokes)[0],
+        stokes_axis(stokes),
         stokes == "pseudoI",
         axis,
         first.observation,

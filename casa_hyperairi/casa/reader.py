@@ -95,13 +95,14 @@ def _collect_route(
             columns = slice(tap.span.start - span.start, tap.span.stop - span.start)
             data, split, weight = _resample(chunk, tap, columns, sampled)
             if count := int(np.count_nonzero(weight)):
-                stored, hands = (store.put(data), store.put(weight)), len(route.part.window.hands)
+                stored, hands = (store.put(data), store.put(weight)), route.part.window.counted
                 piece = Piece(uvw, tap.frequencies, *stored, count, hands)
                 loaded.planes[channel].add(piece, data, weight, shift)
                 probes[channel].record(where, data[sampled], split, weight[sampled])
     for channel, probe in probes.items():
         if scale := loaded.planes[channel].set_noise(probe.scale()):
-            loaded.scales.setdefault(number, []).append(scale)
+            window = route.part.window
+            loaded.scales.setdefault(number, []).append(scale * len(window.hands) / window.counted)
 
 
 def _tracks(reader: RowReader, count: int) -> Tracks:

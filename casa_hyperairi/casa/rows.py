@@ -1,4 +1,4 @@
-"""Reading a part's columns in chunks of rows, and forming one intensity from its hands."""
+"""Reading a part's columns in chunks of rows, and forming one Stokes parameter from its hands."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from casa_hyperairi.arrays import Mask, Vector
 from casa_hyperairi.casa.selection import Indices, Part
+from casa_hyperairi.casa.stokes import POLARISED
 from casa_hyperairi.casa.tables import limit_tile_caches, open_rows, open_table
 from casa_hyperairi.errors import DataError
 
@@ -20,9 +21,9 @@ class Intensity:
 
     mean: NDArray[np.complex64]
     split: NDArray[np.complex64]
-    """Half the difference of the hands in a sample of rows, or NaN where there is one hand."""
+    """Half the difference of the hands in a sample of rows, or NaN if it tells nothing."""
     weight: NDArray[np.float32]
-    """The hands' mean weight times the number of them used."""
+    """The hands' mean weight times the number of them that count."""
     hands: NDArray[np.float32]
     """That number."""
     invalid: Mask
@@ -60,31 +61,42 @@ class RowReader:
         self, chunk: slice, channels: Indices, sampled: NDArray[np.intp], either_hand: bool
     ) -> Intensity:
         """Combine the hands. Unless `either_hand` will do, any flagged correlation flags all."""
-        hands = self._part.window.hands
+        window = self._part.window
+        hands = window.hands
         flags = self.flags(chunk, channels)
         cells = self._cells(self._part.column, chunk, channels)
         data = [np.ascontiguousarray(cells[hand], np.complex64) for hand in hands]
         weights = self._weights(chunk, channels)
         proper = [(weight > 0) & (weight < np.inf) for weight in weights]
-        weighed = dict(zip(self._part.window.parallel_hands, proper, strict=True))
-        good = [np.isfinite(d) & (d != 0) & weighed[h] for d, h in zip(data, hands, strict=True)]
+        weighed = dict(zip(window.parallel_hands, proper, strict=True))
+        # A cross hand may well be 0, in a simulation. It is missing only if all the others are 0.
+        good = [
+            np.isfinite(d) & (d != 0) & weighed[h]
+            if h in weighed
+            else np.isfinite(d) & cells.any(axis=0) & proper[0] & proper[-1]
+            for d, h in zip(data, hands, strict=True)
+        ]
         if either_hand:
             unflagged = ~flags[list(hands)].all(axis=0)
             used = [ok & ~flags[hand] for ok, hand in zip(good, hands, strict=True)]
         else:
             unflagged = ~flags.any(axis=0)
             used = [unflagged & good[0] & good[-1]] * len(hands)
-        for values, wanted in zip(data, used, strict=True):
+        for values, wanted, factor in zip(data, used, window.factors, strict=True):
             values[~wanted] = 0
+            if factor != 1:
+                values *= factor.conjugate()
         count = np.array(used).sum(axis=0, dtype=np.float32)
+        counted = np.minimum(count, window.counted)
         total = sum(np.where(ok, weight, 0) for weight, ok in zip(weights, proper, strict=True))
-        weight: NDArray[Any] = count * (
+        weight: NDArray[Any] = counted * (
             total / np.maximum(np.sum(proper, axis=0, dtype=np.float32), 1)
         )
         split = (data[0][sampled] - data[-1][sampled]) / 2
-        split[count[sampled] == 1] = np.nan
+        # The other combination of the hands of Q, U or V may be far brighter than they are.
+        split[(count[sampled] == 1) | (window.stokes in POLARISED)] = np.nan
         mean = data[0] if len(data) == 1 else (data[0] + data[1]) * (1 / np.maximum(count, 1))
-        return Intensity(mean, split, weight, count, unflagged & (count == 0))
+        return Intensity(mean, split, weight, counted, unflagged & (count == 0))
 
     def _weights(self, chunk: slice, channels: Indices) -> list[NDArray[np.float32]]:
         """Return each hand's, as (rows, channels) or (rows, 1). tclean never uses SIGMA."""

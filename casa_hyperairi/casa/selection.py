@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from casa_hyperairi.arrays import Vector
 from casa_hyperairi.casa.request import Selection, one_of
+from casa_hyperairi.casa.stokes import hands_of, needed_for, stokes_axis
 from casa_hyperairi.casa.tables import open_ms, open_table
 from casa_hyperairi.errors import DataError, ParameterError
 
@@ -18,7 +19,6 @@ log = logging.getLogger(__name__)
 
 Indices = NDArray[np.int64]
 
-STOKES = ("I", "pseudoI", "RR", "LL", "XX", "YY")
 _CORRELATIONS = ("?", "I", "Q", "U", "V", "RR", "RL", "LR", "LL", "XX", "XY", "YX", "YY")
 _FRAME_NAMES = ("REST", "LSRK", "LSRD", "BARY", "GEO", "TOPO", "GALACTO", "LGROUP", "CMB")
 _FRAMES = dict(enumerate(_FRAME_NAMES)) | {64: "Undefined"}
@@ -51,13 +51,30 @@ class SpectralWindow:
     frame_is_set: bool
     """Some writers leave its code unset. They record frequencies as observed, which is TOPO."""
     correlations: tuple[str, ...]
-    hands: tuple[int, ...]
-    """The one or two correlations whose mean is imaged."""
+    stokes: str
+    """The plane of the Stokes axis that is read."""
+    summed: bool
+    """The weights of the hands add up. In tclean they do only when Stokes I is imaged alone."""
+
+    @property
+    def hands(self) -> tuple[int, ...]:
+        """The one or two correlations that are combined, or none if the window lacks them."""
+        return tuple(hands_of(self.correlations, self.stokes))
+
+    @property
+    def factors(self) -> tuple[complex, ...]:
+        """What the Stokes parameter is multiplied by in each of `hands`."""
+        return tuple(hands_of(self.correlations, self.stokes).values())
+
+    @property
+    def counted(self) -> int:
+        """How many times the hands' mean weight a visibility gets."""
+        return len(self.hands) if self.summed else 1
 
     @property
     def parallel_hands(self) -> tuple[int, ...]:
-        """Those whose mean weight counts, in tclean even for an image of one of them."""
-        return _hands(self.correlations, "I")
+        """Those whose mean weight counts, in tclean whichever correlations are imaged."""
+        return tuple(hands_of(self.correlations, "I")) or self.hands
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,13 +109,16 @@ def select(selection: Selection, stokes: str) -> list[Part]:
             int(description): _window(vis, int(description), channel_ranges, stokes)
             for description in np.unique(descriptions)
         }
-    _check_hands(vis, list(windows.values()), stokes)
+    axis = stokes_axis(stokes)
+    for name in axis:
+        _check_hands(vis, list(windows.values()), name, stokes)
     order = np.lexsort((descriptions, fields))
     changes = np.flatnonzero(np.diff(fields[order]) | np.diff(descriptions[order])) + 1
     return [
         Part(vis, column, int(fields[run[0]]), window, rows[run])
         for run in np.split(order, changes)
-        if (window := windows[int(descriptions[run[0]])]).hands
+        for window in [windows[int(descriptions[run[0]])]]
+        if any(hands_of(window.correlations, name) for name in axis)
     ]
 
 
@@ -160,26 +180,20 @@ def _window(
         raise DataError(f"vis: spw {spw} of {vis} has frequencies that are not above zero.")
     names = tuple(_CORRELATIONS[code if 0 < code < len(_CORRELATIONS) else 0] for code in codes)
     band = (channels, frequencies[channels], np.abs(widths[channels]))
-    return SpectralWindow(spw, *band, frame or "TOPO", bool(frame), names, _hands(names, stokes))
+    axis = stokes_axis(stokes)
+    return SpectralWindow(spw, *band, frame or "TOPO", bool(frame), names, axis[0], axis == ("I",))
 
 
-def _hands(correlations: tuple[str, ...], stokes: str) -> tuple[int, ...]:
-    choices = [("I",), ("RR", "LL"), ("XX", "YY")] if stokes in ("I", "pseudoI") else [(stokes,)]
-    for names in choices:
-        if hands := tuple(correlations.index(name) for name in names if name in correlations):
-            return hands
-    return ()
-
-
-def _check_hands(vis: Path, windows: list[SpectralWindow], stokes: str) -> None:
-    lacking = [window for window in windows if not window.hands]
-    wanted = "parallel-hand (RR, LL, XX or YY)" if stokes in ("I", "pseudoI") else stokes
+def _check_hands(vis: Path, windows: list[SpectralWindow], name: str, stokes: str) -> None:
+    lacking = [window for window in windows if not hands_of(window.correlations, name)]
     if len(lacking) == len(windows):
         present = " ".join(sorted({name for window in windows for name in window.correlations}))
         raise DataError(
-            f"vis: {vis} has no {wanted} correlations, so stokes={stokes!r} cannot be imaged from "
-            f"it. The selected data hold only {present}."
+            f"vis: {vis} has no {needed_for(name)} correlations, so stokes={stokes!r} cannot be "
+            f"imaged from it. The selected data hold only {present}."
         )
     if lacking:
-        spws = ", ".join(str(window.spw) for window in lacking)
-        log.warning("Leaving out rows of spw %s of %s with no %s correlations.", spws, vis, wanted)
+        log.warning(
+            "Leaving out rows of spw %s of %s with no %s correlations.",
+            *(", ".join(str(window.spw) for window in lacking), vis, needed_for(name)),
+        )

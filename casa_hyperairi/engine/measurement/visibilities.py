@@ -27,7 +27,7 @@ class Piece:
     count: int
     """How many weights are above 0."""
     hands: int
-    """How many correlations were averaged."""
+    """How many correlations the weights are summed over."""
 
 
 @dataclass(frozen=True)

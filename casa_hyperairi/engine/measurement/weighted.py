@@ -59,6 +59,7 @@ class Collected:
         if scale is None:
             powers = (p.weight() * np.abs(p.data()).astype(np.float64) ** 2 for p in pieces)
             scale = float(sum(map(np.sum, powers))) / (2 * sum(piece.count for piece in pieces))
+        scale = scale or 1.0  # Q, U or V of a simulation may be 0 throughout.
         self.noise_scales += [scale] * len(pieces)
         return scale
 
