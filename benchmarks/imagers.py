@@ -1,7 +1,6 @@
 """thyperairi, WSClean and tclean, each run as a whole process inside a given folder."""
 
 import json
-import math
 import shutil
 import sys
 from collections.abc import Mapping, Sequence
@@ -17,6 +16,7 @@ from process import measure
 from casa_hyperairi.arrays import Cube
 from casa_hyperairi.casa.products import Product
 from casa_hyperairi.cli.image import parse_assignments
+from casa_hyperairi.engine.measurement.beam import Beam
 from casa_hyperairi.report.case import Case, read_fits_cube
 from casa_hyperairi.report.contender import tclean_contender
 from casa_hyperairi.simulation.simulation import Simulation, simulate
@@ -112,9 +112,7 @@ def wsclean_cube(folder: Path) -> Cube:
     planes = []
     for path in sorted(folder.glob(f"{NAME}-[0-9]*-image.fits")) or [folder / f"{NAME}-image.fits"]:
         header = fits.getheader(path)
-        beam_pixels = (
-            math.pi / math.log(16) * header["BMAJ"] * header["BMIN"] / header["CDELT2"] ** 2
-        )
+        beam_pixels = Beam(header["BMAJ"], header["BMIN"], 0).area / header["CDELT2"] ** 2
         planes.append(read_fits_cube(path)[0] / beam_pixels)
     return np.array(planes)
 

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import optimize
 
 from casa_hyperairi.arrays import Image, Mask, Vector
 from casa_hyperairi.engine.measurement.grid import Grid
@@ -92,7 +93,7 @@ def _refine(image: Vector, factor: int) -> Vector:
 
 
 def _fit_form(x: Vector, y: Vector, values: Vector) -> Vector:
-    """Return (a, b, c) of the least-squares exp(-(a x^2 + 2 b x y + c y^2)), by Marquardt."""
+    """Return (a, b, c) of the least-squares exp(-(a x^2 + 2 b x y + c y^2))."""
     terms = np.stack([x * x, 2 * x * y, y * y], axis=1)
 
     def gaussian(form: Vector) -> Vector:
@@ -101,20 +102,18 @@ def _fit_form(x: Vector, y: Vector, values: Vector) -> Vector:
     # The peak's own row and column hold no sidelobe, so they give a safe start.
     edge = -math.log(min(values.min(), 0.9))
     widths = (max(np.abs(x[y == 0]).max(), 0.5), max(np.abs(y[x == 0]).max(), 0.5))
-    form, damping = np.array([edge / widths[0] ** 2, 0, edge / widths[1] ** 2]), 1e-3
-    for _ in range(200):
-        model = gaussian(form)
-        slopes, misfit = -terms * model[:, None], values - model
-        normal = np.einsum("ni,nj->ij", slopes, slopes)
-        normal += damping * np.diag(np.diag(normal) + 1e-12)
-        step = np.linalg.solve(normal, np.einsum("ni,n->i", slopes, misfit))
-        if np.abs(step).max() <= 1e-7 * np.abs(form).max():
-            break
-        if ((values - gaussian(form + step)) ** 2).sum() < (misfit**2).sum():
-            form, damping = form + step, max(damping / 10, 1e-9)
-        else:
-            damping *= 10
-    return form
+    start = np.array([edge / widths[0] ** 2, 0, edge / widths[1] ** 2])
+    if len(values) < len(start):
+        return start
+    form, *_ = optimize.leastsq(
+        lambda form: gaussian(form) - values,
+        start,
+        Dfun=lambda form: -terms * gaussian(form)[:, None],
+        ftol=1e-14,
+        # Without it, a ridge that pins only one width would bring a warning.
+        full_output=True,
+    )
+    return np.asarray(form)
 
 
 def _beam_of(form: Vector, grid: Grid) -> Beam:

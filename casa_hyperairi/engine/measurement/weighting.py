@@ -6,6 +6,7 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import ndimage
 
 from casa_hyperairi.arrays import Mask, Vector
 from casa_hyperairi.engine.measurement.grid import Grid
@@ -82,7 +83,10 @@ class Density:
             self.cells += sums.reshape(self.cells.shape)
 
     def finish(self) -> None:
-        self.cells = _box_sum(_box_sum(self.cells, self._box).T, self._box).T.copy()
+        # A running sum would be quicker, but would leave rounding errors in empty cells.
+        for axis in (0, 1) if self._box else ():
+            box = np.ones(2 * self._box + 1)
+            self.cells = ndimage.convolve1d(self.cells, box, axis, mode="constant")
         if self._scheme.per_plane:
             self.cells /= (2 * self._box + 1) ** 2
         scheme, total = self._scheme, self.cells.sum()
@@ -153,11 +157,3 @@ def _padded_side(side: int) -> int:
     while padded % 2 or pow(30, 64, padded):
         padded += 1
     return padded
-
-
-def _box_sum(cells: Vector, half: int) -> Vector:
-    total = cells.copy()
-    for shift in range(1, min(half, len(cells)) + 1):
-        total[shift:] += cells[:-shift]
-        total[:-shift] += cells[shift:]
-    return total

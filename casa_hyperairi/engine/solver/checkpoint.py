@@ -181,11 +181,9 @@ def _durable(path: Path) -> Iterator[BinaryIO]:
         os.fsync(file.fileno())
 
 
-def _write_arrays(path: Path, arrays: Mapping[str, NDArray[Any]]) -> None:
-    with _durable(path) as file, zipfile.ZipFile(file, "w") as archive:
-        for name, array in arrays.items():
-            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                np.save(member, array, allow_pickle=False)
+def _write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
+    with _durable(path) as file:
+        np.savez(file, **arrays)
 
 
 def _read_arrays(path: Path) -> dict[str, NDArray[Any]]:

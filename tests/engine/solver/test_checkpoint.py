@@ -32,7 +32,7 @@ def checkpoint(tmp_path, band):
 def state(number):
     rng = np.random.default_rng(number)
     planes = {"model": rng.random((3, 24, 21), np.float32), "count": np.arange(3) + number}
-    return State(planes, {"file": rng.random(5) > 0.5}, {"number": number, "list": [0.1, None]})
+    return State(planes, {"lit": rng.random(5) > 0.5}, {"number": number, "list": [0.1, None]})
 
 
 def holds(checkpoint, number):
