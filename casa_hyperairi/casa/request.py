@@ -112,11 +112,18 @@ def _selections(p: dict[str, Any]) -> tuple[Selection, ...]:
     return tuple(
         Selection(
             Path(vis),
-            datacolumn=p["datacolumn"],
+            datacolumn=_datacolumn(p["datacolumn"]),
             **{name: str(column[position]) for name, column in columns.items()},
         )
         for position, vis in enumerate(p["vis"])
     )
+
+
+def _datacolumn(name: str) -> str:
+    """Return 'corrected' or 'data' for any of their spellings. Other names are refused later."""
+    if name.lower().startswith("corr"):
+        return "corrected"
+    return "data" if name.lower().startswith("obs") else name
 
 
 def _imsize(value: Any) -> tuple[int, int]:

@@ -1,9 +1,11 @@
 """What becomes of tclean's options that have no counterpart here."""
 
 import logging
+from dataclasses import fields
 from typing import Any, get_args
 
 from casa_hyperairi.casa.request import SELECTION, as_list
+from casa_hyperairi.engine.measurement.outline import Outlining
 from casa_hyperairi.engine.priors.settings import Deconvolver
 from casa_hyperairi.errors import ParameterError
 from casa_hyperairi.task.parameters import PARAMETERS
@@ -12,11 +14,9 @@ log = logging.getLogger(__name__)
 
 WITHOUT_EFFECT = {
     "they only concern CLEAN": (
-        *("gain", "scales", "nterms", "smallscalebias", "fusedthreshold", "largestscale"),
+        *("gain", "scales", "smallscalebias", "fusedthreshold", "largestscale"),
         *("cycleniter", "cyclefactor", "minpsffraction", "maxpsffraction"),
-        *("sidelobethreshold", "noisethreshold", "lownoisethreshold", "negativethreshold"),
-        *("smoothfactor", "minbeamfrac", "cutthreshold", "growiterations", "dogrowprune"),
-        *("minpercentchange", "verbose", "fastnoise"),
+        *("dogrowprune", "minpercentchange", "verbose", "fastnoise"),
     ),
     "the w-gridder chooses its own planes and needs no facets": ("wprojplanes", "facets"),
     "they only concern the mosaic and A-projection gridders": (
@@ -27,11 +27,11 @@ WITHOUT_EFFECT = {
 
 REFUSED = {
     "outlierfile": "Outlier fields are not built: make one image large enough to hold them.",
-    "interactive": "Masks cannot be drawn during a run. None is needed, but mask= takes one.",
     "usepointing": "Pointing corrections are not built: leave it False.",
 }
 
-
+_DEFAULT_PBMASK = 0.2
+_OUTLINING = tuple(field.name for field in fields(Outlining))
 _UNUSED_BY = {
     "airi": ("alpha", "fixalpha"),
     "hyperusara": ("alpha", "fixalpha", "shelf", "facetsize", "device"),
@@ -48,6 +48,11 @@ def translate(parameters: dict[str, Any]) -> dict[str, Any]:
         _log_no_effect(parameters, names, reason)
     if not parameters["selectdata"] and _given(parameters, SELECTION):
         log.warning("selectdata=False, but the selection given still applies, as in tclean.")
+    if parameters["interactive"]:
+        log.warning(
+            "interactive=True has no effect: the run goes on without a viewer. No mask is "
+            "needed, but mask= takes one."
+        )
     values = parameters | _algorithm(parameters) | _mask(parameters)
     unused = _UNUSED_BY.get(values["deconvolver"], ())
     _log_no_effect(values, unused, f"deconvolver={values['deconvolver']!r} does not use them")
@@ -59,24 +64,29 @@ def translate(parameters: dict[str, Any]) -> dict[str, Any]:
 
 def _algorithm(parameters: dict[str, Any]) -> dict[str, Any]:
     asked = parameters["deconvolver"]
-    changes = {"specmode": "mfs"} if parameters["specmode"] == "cont" else {}
+    changes: dict[str, Any] = {"specmode": "mfs"} if parameters["specmode"] == "cont" else {}
+    if asked != "mtmfs":
+        _log_no_effect(parameters, ("nterms",), "deconvolver is not 'mtmfs'")
     if asked in get_args(Deconvolver):
         return changes
-    log.warning("deconvolver=%r only concerns CLEAN and has no effect: running HyperAIRI.", asked)
+    log.warning("deconvolver=%r is a CLEAN algorithm: running HyperAIRI instead.", asked)
     if asked == "mtmfs" and parameters["specmode"] in ("mfs", "cont") and parameters["nterms"] > 1:
         log.warning("deconvolver='mtmfs' asks for a spectral index, so specmode='mvc' is used.")
         changes["specmode"] = "mvc"
+    continuum = (parameters | changes)["specmode"] == "mvc"
+    if asked == "mtmfs" and continuum and parameters["weighting"] != "briggsbwtaper":
+        changes["perchanweightdensity"] = False  # tclean's Taylor terms have one density.
     return changes | {"deconvolver": "hyperairi"}
 
 
 def _mask(parameters: dict[str, Any]) -> dict[str, Any]:
     kind = parameters["usemask"]
+    if kind != "auto-multithresh":
+        _log_no_effect(parameters, _OUTLINING, "usemask is not 'auto-multithresh'")
     if kind == "user":
         return {}
-    if kind != "pb":
-        _log_no_effect(parameters, ("usemask",), "automatic masks only concern CLEAN")
     _log_no_effect(parameters, ("mask",), "usemask is not 'user'")
-    return {"mask": ""}
+    return {"mask": "", "pbmask": parameters["pbmask"] or _DEFAULT_PBMASK * (kind == "pb")}
 
 
 def _given(parameters: dict[str, Any], names: tuple[str, ...]) -> list[str]:

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from casa_hyperairi.arrays import Image, Mask
+from casa_hyperairi.arrays import Cube, Image, Mask, Vector
 from casa_hyperairi.engine.measurement.beam import Beam
 from casa_hyperairi.engine.solver.outcome import Progress
 from casa_hyperairi.engine.spectra.maps import SpectralMaps
@@ -30,6 +30,23 @@ class ChannelResult:
 
 
 @dataclass(frozen=True)
+class BandImages:
+    """The whole band in n Taylor terms, which are the first axis of each array."""
+
+    model: Cube
+    """n coefficients of the powers of x = frequency / reffreq - 1, in Jy/pixel."""
+    residual: Cube | None
+    """The weighted means of the first n powers of x times the planes."""
+    psf: Cube
+    """Likewise, for 2 n - 1 powers."""
+    sumwt: Vector
+    """The sums of the weights times those powers."""
+    gain: Image
+    """The primary beam that the terms hold."""
+    beam: Beam
+
+
+@dataclass(frozen=True)
 class Result:
     """Only `channels` differs between ranks."""
 
@@ -41,6 +58,8 @@ class Result:
     maps: SpectralMaps | None = None
     band_residual: Image | None = None
     """The residual at the reference frequency."""
+    band: BandImages | None = None
+    """If the call asks for tclean's images of the whole band."""
     diagnosis: Diagnosis | None = None
     model_is_stored: bool = False
     """The model is the earlier run's."""

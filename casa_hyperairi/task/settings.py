@@ -2,7 +2,7 @@
 
 import math
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any, Literal
 
@@ -13,9 +13,11 @@ from casa_hyperairi.casa.request import (
     parse_request,
 )
 from casa_hyperairi.engine.measurement.beam import Beam
+from casa_hyperairi.engine.measurement.outline import Outlining
 from casa_hyperairi.engine.priors.settings import PriorSettings
 from casa_hyperairi.engine.solver.settings import SolverSettings
 from casa_hyperairi.errors import ParameterError
+from casa_hyperairi.task.convention import Convention
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,8 @@ class Output:
     nrealizations: int
     report: bool
     fullsummary: bool
+    outlining: Outlining | None
+    """If .mask is to outline the emission found."""
 
 
 @dataclass(frozen=True)
@@ -57,27 +61,26 @@ class Settings:
     guidance: Guidance
     output: Output
     nthreads: int
+    convention: Convention
 
     @property
     def iterates(self) -> bool:
         return self.solver.niter != 0
 
 
-def parse_settings(p: dict[str, Any]) -> Settings:
+def parse_settings(p: dict[str, Any], convention: Convention | None = None) -> Settings:
     """Check how the parameters fit together. Their types and ranges are already right."""
     for name in ("noisescale", "superresolution", "psfcutoff"):
         if p[name] <= 0:
             raise ParameterError(f"{name}={p[name]} must be above 0.")
-    for name in ("pblimit", "psfcutoff"):
-        if abs(p[name]) >= 1:
-            raise ParameterError(f"{name}={p[name]} must be less than 1 in size.")
+    if p["psfcutoff"] >= 1:
+        raise ParameterError(f"psfcutoff={p['psfcutoff']} must be less than 1.")
     if p["nrealizations"] == 1:
         raise ParameterError("nrealizations=1 has no scatter. Give 0 for none, or 2 or more.")
     if p["fixalpha"] and p["alpha"] == "":
         raise ParameterError("fixalpha=True needs alpha: a number, an image or 'dirty'.")
-    return Settings(
-        parse_request(p), _solver(p), _prior(p), _guidance(p), _output(p), p["nthreads"]
-    )
+    stages = parse_request(p), _solver(p), _prior(p), _guidance(p), _output(p)
+    return Settings(*stages, p["nthreads"], convention or Convention())
 
 
 def _solver(p: dict[str, Any]) -> SolverSettings:
@@ -137,7 +140,16 @@ def _output(p: dict[str, Any]) -> Output:
         imagename=Path(p["imagename"]),
         restoringbeam=_restoring_beam(as_list(p["restoringbeam"])),
         savemodel=p["savemodel"] == "modelcolumn",
+        outlining=_outlining(p) if p["usemask"] == "auto-multithresh" else None,
     )
+
+
+def _outlining(p: dict[str, Any]) -> Outlining:
+    rules = {field.name: p[field.name] for field in fields(Outlining)}
+    for name, value in rules.items():
+        if value < 0:
+            raise ParameterError(f"{name}={value} must not be negative.")
+    return Outlining(**rules)
 
 
 def _restoring_beam(parts: list[str]) -> Beam | Literal["common"] | None:

@@ -110,7 +110,7 @@ def test_a_clean_algorithm_means_hyperairi(caplog):
         {"imagename": ""}, {"imagename": "folder/"}, {"imagename": ["a", "b"]},
         {"imagename": "a$HOME"}, {"imsize": 0}, {"imsize": [8, 8, 8]}, {"imsize": 32.5},
         {"niter": -2}, {"niter": "many"}, {"niter": True}, {"robust": 3}, {"robust": np.nan},
-        {"pbcor": "False"}, {"pblimit": 1.5}, {"psfcutoff": 0}, {"noisescale": 0},
+        {"pbcor": "False"}, {"psfcutoff": 0}, {"noisescale": 0},
         {"threshold": "1K"}, {"threshold": -1}, {"restoringbeam": ["1arcsec", "2arcsec", "0deg"]},
         {"restoringbeam": "wide"}, {"nrealizations": 1}, {"fixalpha": True}, {"seed": -1},
         {"field": ["0", "1"]},

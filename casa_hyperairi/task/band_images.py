@@ -1,0 +1,99 @@
+"""Images of the whole band, as tclean's 'mfs' and 'mvc' have them: weighted sums of the planes."""
+
+import logging
+from collections.abc import Iterable
+
+import numpy as np
+
+from casa_hyperairi.arrays import Cube, Image, Vector
+from casa_hyperairi.engine.measurement.beam import fit_beam
+from casa_hyperairi.engine.spectra.taylor import inverse_hessian, taylor_terms
+from casa_hyperairi.task.job import Job
+from casa_hyperairi.task.result import BandImages, ChannelResult
+
+log = logging.getLogger(__name__)
+
+WEAKEST_GAIN = 0.05
+"""Below this the primary beam is too uncertain, and too near its null, to be divided by."""
+
+
+class BandSums:
+    """Sums over the planes of all ranks, each by its share of the weights. Collective."""
+
+    def __init__(self, job: Job, sumwt: list[float]) -> None:
+        """`sumwt` is for this rank's channels."""
+        self._job, axis = job, job.layout.axis
+        everyone = job.comm.gather(list(zip(job.channels, map(float, sumwt), strict=True)))
+        weights = np.array([w for _, w in sorted(pair for theirs in everyone for pair in theirs)])
+        self.total = float(weights.sum())
+        self.shares: Vector = weights / self.total
+        self._offsets = axis.frequencies / axis.reffreq - 1
+        self.gain = band_gain(job, self.shares)
+
+    def means(self, count: int) -> Vector:
+        """Return the means of the first `count` powers of frequency / reffreq - 1."""
+        return np.asarray(self.shares @ np.vander(self._offsets, count, increasing=True))
+
+    def moments(self, planes: Iterable[Image], count: int) -> Cube:
+        """Return the means of those powers times my `planes`."""
+        sums = np.zeros((count, *self._job.layout.grid.shape))
+        for channel, plane in zip(self._job.channels, planes, strict=True):
+            for power, total in enumerate(sums if self.shares[channel] else ()):
+                total += plane * float(self.shares[channel] * self._offsets[channel] ** power)
+        return self._job.comm.sum(sums).astype(np.float32)
+
+    def of_sky(self, planes: Cube, channels: list[int]) -> Cube:
+        """Return the planes of these channels without the beam's spectrum, if that is asked."""
+        job = self._job
+        if not job.settings.convention.sky_spectra:
+            return planes
+        freed = np.empty_like(planes)
+        for place, frequency in enumerate(job.layout.axis.frequencies[channels]):
+            freed[place] = planes[place] / beam_ratio(job, frequency, self.gain)
+        return freed
+
+
+def band_gain(job: Job, weights: Vector) -> Image:
+    """Return the primary beam of the band's maps, given the weights of all channels.
+
+    As in tclean, that is the mean of the planes' for 'mvc', and otherwise the beam at reffreq.
+    """
+    axis, beam = job.layout.axis, job.primary_beam
+    if not job.settings.convention.sky_spectra:
+        return beam.at(axis.reffreq)
+    mean = np.zeros(job.layout.grid.shape, np.float32)
+    for frequency, share in zip(axis.frequencies, weights / weights.sum(), strict=True):
+        mean += float(share) * beam.at(frequency)
+    return mean
+
+
+def beam_ratio(job: Job, frequency: float, gain: Image) -> Image:
+    """Return the primary beam at a frequency over the band's `gain`. Far out, it is 1."""
+    return np.asarray(job.primary_beam.at(frequency).clip(WEAKEST_GAIN) / gain.clip(WEAKEST_GAIN))
+
+
+def band_images(job: Job, channels: list[ChannelResult], nterms: int) -> BandImages:
+    """Sum the planes that the run has into `nterms` Taylor terms. Collective."""
+    sums = BandSums(job, [channel.sumwt for channel in channels])
+    means = sums.means(2 * nterms - 1)
+    inverse = inverse_hessian(means)
+    if (measured := np.count_nonzero(inverse.diagonal())) < nterms:
+        log.warning(
+            "The band's %d plane(s) give only %d of the %d Taylor terms, so the others are zero. "
+            "A band under 2%% wide makes one plane, unless nchan asks for more under 'mvc'.",
+            *(np.count_nonzero(sums.shares), measured, nterms),
+        )
+
+    def sky_moments(planes: list[Image]) -> Cube:
+        return sums.moments(sums.of_sky(np.array(planes), job.channels), nterms)
+
+    residuals = [c.residual for c in channels if c.residual is not None]
+    psf = sums.moments([c.psf for c in channels if c.psf is not None], len(means))
+    return BandImages(
+        model=taylor_terms(sky_moments([c.model for c in channels]), inverse),
+        residual=sky_moments(residuals) if any(job.comm.gather(bool(residuals))) else None,
+        psf=psf,
+        sumwt=sums.total * means,
+        gain=sums.gain,
+        beam=fit_beam(psf[0], job.layout.grid, job.settings.output.psfcutoff),
+    )

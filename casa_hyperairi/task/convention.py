@@ -1,0 +1,29 @@
+"""Which of tclean's kinds of product a call names. What is run for it may differ."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from casa_hyperairi.errors import ParameterError
+
+MOST_TERMS = 9
+
+
+@dataclass(frozen=True)
+class Convention:
+    nterms: int = 0
+    """The number of Taylor terms, if deconvolver='mtmfs' was named for a continuum."""
+    sky_spectra: bool = False
+    """specmode='mvc' was named, so the maps of the band are freed of the primary beam's spectrum.
+    Under 'mfs' they hold it."""
+    mfs: bool = False
+    """specmode='mfs' was named."""
+
+
+def named_convention(parameters: dict[str, Any]) -> Convention:
+    """Read the parameters as the user gave them."""
+    mfs, mvc = parameters["specmode"] in ("mfs", "cont"), parameters["specmode"] == "mvc"
+    if parameters["deconvolver"] != "mtmfs" or not (mfs or mvc):
+        return Convention(0, mvc, mfs)
+    if not 1 <= parameters["nterms"] <= MOST_TERMS:
+        raise ParameterError(f"nterms={parameters['nterms']} must be from 1 to {MOST_TERMS}.")
+    return Convention(parameters["nterms"], mvc, mfs)

@@ -1,0 +1,78 @@
+"""The images of a run. Every rank restores its own planes, and rank 0 writes them."""
+
+import logging
+from typing import Any
+
+from casa_hyperairi.task.job import Job
+from casa_hyperairi.task.products.beams import PlaneBeams
+from casa_hyperairi.task.products.cubes import write_cubes
+from casa_hyperairi.task.products.maps import write_corrected_maps, write_maps
+from casa_hyperairi.task.products.store import Store
+from casa_hyperairi.task.products.taylor import write_band
+from casa_hyperairi.task.result import Result
+from casa_hyperairi.task.workspace import IMAGES, REPORT, is_ours
+
+log = logging.getLogger(__name__)
+
+_BYTES_PER_PIXEL = 4.6
+"""Single precision, a bit of mask, and tiles that overhang the edges."""
+_HEADER_BYTES = 200_000
+_FROM_THE_MODEL = tuple(
+    suffix for suffix in IMAGES if suffix.startswith(("model", "image.tt", "alpha", "beta", "mask"))
+)
+
+
+def disk_needed(job: Job) -> list[int]:
+    """Return a generous guess of the bytes of each product."""
+    nx, ny, channels = job.cube_shape
+    output = job.settings.output
+    cubes = 5 + output.restoration + output.pbcor + bool(output.nrealizations)
+    maps = 5 * job.settings.iterates + 2 * output.pbcor + 9 * job.settings.convention.nterms
+    planes = [channels] * cubes + [1] * maps + [0]
+    return [int(_BYTES_PER_PIXEL * nx * ny * count) + _HEADER_BYTES for count in planes]
+
+
+class Products:
+    """Writes one run's images into its workspace."""
+
+    def __init__(self, job: Job, result: Result, summary: dict[str, Any]) -> None:
+        self._job, self._result = job, result
+        self.kept = self._still_true()
+        self._store = Store(job, summary, self.kept)
+        self._beams = PlaneBeams.of(job, summary)
+        _warn_of_the_primary_beam(job)
+
+    def write(self) -> None:
+        """Collective."""
+        store, result = self._store, self._result
+        write_cubes(store, result.channels, self._beams)
+        if self._job.comm.rank == 0:
+            write_maps(store, result, self._beams)
+            if result.band is not None:
+                write_band(store, result.band)
+            if store.corrects:
+                write_corrected_maps(store)
+
+    def _still_true(self) -> tuple[str, ...]:
+        """Return the earlier products that this run leaves in place unless it writes them."""
+        if not (self._result.model_is_stored and is_ours(self._job.product("model"))):
+            return ()
+        return _FROM_THE_MODEL if self._job.settings.output.calcres else (*IMAGES, REPORT)
+
+
+def _warn_of_the_primary_beam(job: Job) -> None:
+    output = job.settings.output
+    strongest = job.primary_beam.at(job.layout.axis.frequencies.min()).max()
+    if output.pbcor and not job.primary_beam.known:
+        log.warning("pbcor=True, but CASA knows no primary beam here: nothing is corrected.")
+    if strongest <= output.pblimit:
+        log.warning(
+            "The whole image lies where the primary beam is below pblimit, so .image and "
+            ".residual are masked. Check phasecenter, or make pblimit negative."
+        )
+    elif output.pbcor and strongest <= -output.pblimit:
+        log.warning(
+            "The primary beam is nowhere above the size of pblimit=%g, so, as in tclean, .pb and "
+            "the corrected images are wholly masked. pblimit=-0.1 would leave them.",
+            output.pblimit,
+        )

@@ -1,0 +1,82 @@
+"""The products that have a plane for each channel."""
+
+from collections.abc import Sequence
+from contextlib import ExitStack
+
+import numpy as np
+
+from casa_hyperairi.arrays import Cube, Image, Mask
+from casa_hyperairi.casa.images import ImageWriter
+from casa_hyperairi.engine.measurement.beam import Beam
+from casa_hyperairi.engine.measurement.restoration import restore
+from casa_hyperairi.parallel.funnel import funnel
+from casa_hyperairi.task.products.beams import PlaneBeams
+from casa_hyperairi.task.products.store import Store, divide
+from casa_hyperairi.task.result import ChannelResult
+
+
+def write_cubes(store: Store, channels: list[ChannelResult], beams: PlaneBeams) -> None:
+    """Write what the channels hold, and what follows from it. Collective."""
+    job, leads = store.job, store.job.comm.rank == 0
+    sent = job.comm.gather(list(_planes(store, channels[0])) if leads else [])[0]
+    if job.settings.output.restoration and "residual" in sent and beams.fitted:
+        sent = [*sent, "image"]
+    corrected = store.corrects and "image" in sent
+    suffixes = [*sent, "pb", *["sumwt"] * ("psf" in sent), *["image.pbcor"] * corrected]
+    with ExitStack() as stack:
+        writers = {
+            suffix: stack.enter_context(store.cube(suffix, _header_beams(store, beams, suffix)))
+            for suffix in (suffixes if leads else [])
+        }
+        funnel(
+            job.comm,
+            job.channels,
+            lambda position: _stack(store, channels[position], beams, sent),
+            lambda index, cube: _put(store, writers, index, dict(zip(sent, cube, strict=True))),
+        )
+
+
+def _planes(store: Store, channel: ChannelResult) -> dict[str, Image | Mask]:
+    planes = {
+        "model": None if "model" in store.kept else channel.model,
+        "residual": channel.residual,
+        "psf": channel.psf,
+        "mask": channel.mask,
+        "model.error": channel.model_error,
+    }
+    return {suffix: plane for suffix, plane in planes.items() if plane is not None}
+
+
+def _header_beams(store: Store, beams: PlaneBeams, suffix: str) -> Sequence[Beam]:
+    shared = store.job.settings.output.restoringbeam is not None
+    restoring = beams.restoring[:1] if shared else beams.restoring
+    return {"image": restoring, "psf": beams.fitted}.get(suffix.partition(".")[0], ())
+
+
+def _stack(store: Store, channel: ChannelResult, beams: PlaneBeams, suffixes: list[str]) -> Cube:
+    planes = _planes(store, channel)
+    if "image" in suffixes and channel.residual is not None:
+        pair = beams.fitted[channel.index], beams.restoring[channel.index]
+        planes["image"] = restore(
+            channel.model, channel.residual, *pair, store.job.layout.grid.cell
+        )
+    return np.array([planes[suffix] for suffix in suffixes], np.float32)
+
+
+def _put(
+    store: Store, writers: dict[str, ImageWriter], index: int, planes: dict[str, Image]
+) -> None:
+    job, sumwt = store.job, store.summary["sumwt"][index]
+    pblimit = job.settings.output.pblimit
+    gain = job.primary_beam.at(job.layout.axis.frequencies[index])
+    has_data = np.full(gain.shape, sumwt != 0)
+    within = has_data & (gain > abs(pblimit))
+    shown = within if pblimit > 0 else has_data
+    for suffix, plane in planes.items():
+        valid = {"image": shown, "residual": shown, "mask": None}.get(suffix, has_data)
+        writers[suffix].put(index, plane if sumwt else np.zeros_like(plane), valid)
+    writers["pb"].put(index, gain * within, within)
+    if "sumwt" in writers:
+        writers["sumwt"].put(index, np.full((1, 1), sumwt, np.float32))
+    if "image.pbcor" in writers:
+        writers["image.pbcor"].put(index, divide(planes["image"], gain, within), within)

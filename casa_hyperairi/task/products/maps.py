@@ -1,0 +1,62 @@
+"""The maps of the spectral fit, and the primary beam taken out of all maps."""
+
+import math
+
+import numpy as np
+
+from casa_hyperairi.arrays import Image, Mask
+from casa_hyperairi.engine.measurement.restoration import restore
+from casa_hyperairi.task.band_images import WEAKEST_GAIN, band_gain
+from casa_hyperairi.task.products.beams import PlaneBeams
+from casa_hyperairi.task.products.store import Store, divide
+from casa_hyperairi.task.result import Result
+
+
+def write_maps(store: Store, result: Result, beams: PlaneBeams) -> None:
+    """Write the power law that was fitted to the model, if one was."""
+    job, maps, residual = store.job, result.maps, result.band_residual
+    if maps is None or residual is None:
+        return
+    shown = _gain(store) > job.settings.output.pblimit
+    known = maps.valid
+    if job.settings.convention.sky_spectra:
+        known = known & shown & (_beam_spectrum(store)[1] > WEAKEST_GAIN)
+    spectral = {"alpha": maps.alpha, "alpha.error": maps.alpha_error, "beta": maps.beta}
+    for suffix, pixels in spectral.items():
+        store.write_map(suffix, pixels, known & np.isfinite(pixels))
+    if result.band is not None:
+        return  # The first Taylor terms have these names.
+    store.write_map("model.tt0", maps.intensity)
+    if job.settings.output.restoration:
+        nearest = _reference_channel(store)
+        pair = beams.fitted[nearest], beams.restoring[nearest]
+        image = restore(maps.intensity, residual, *pair, job.layout.grid.cell)
+        store.write_map("image.tt0", image, shown, pair[1])
+
+
+def write_corrected_maps(store: Store) -> None:
+    """Take the primary beam out of the maps, be they this run's or the earlier one's."""
+    job, limit = store.job, abs(store.job.settings.output.pblimit)
+    if not job.settings.convention.nterms and (image := store.read_map("image.tt0")):
+        gain = _gain(store) if image.of_sky else job.primary_beam.at(job.layout.axis.reffreq)
+        valid: Mask = image.valid & (gain > limit)
+        store.write_map("image.tt0.pbcor", divide(image.pixels, gain, valid), valid, image.beam)
+    if alpha := store.read_map("alpha"):
+        slope, weakest = _beam_spectrum(store)
+        corrected = alpha.pixels if alpha.of_sky else alpha.pixels - slope
+        store.write_map("alpha.pbcor", corrected, alpha.valid & (weakest > limit))
+
+
+def _gain(store: Store) -> Image:
+    return band_gain(store.job, np.array(store.summary["sumwt"]))
+
+
+def _beam_spectrum(store: Store) -> tuple[Image, Image]:
+    axis = store.job.layout.axis
+    frequencies = axis.frequencies[np.array(store.summary["sumwt"]) != 0]
+    return store.job.primary_beam.spectral_index(frequencies, axis.reffreq)
+
+
+def _reference_channel(store: Store) -> int:
+    axis, blank = store.job.layout.axis, np.array(store.summary["sumwt"]) == 0
+    return int(np.where(blank, math.inf, np.abs(axis.frequencies - axis.reffreq)).argmin())

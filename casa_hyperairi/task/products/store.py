@@ -1,0 +1,117 @@
+"""The products of a run before they are published, and their headers."""
+
+import json
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import closing, contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from casa_hyperairi.arrays import Image, Mask
+from casa_hyperairi.casa.coordinates import band_coordinates
+from casa_hyperairi.casa.images import Header, ImageWriter, image_keyword, open_image
+from casa_hyperairi.engine.measurement.beam import Beam
+from casa_hyperairi.task.job import Job
+from casa_hyperairi.task.workspace import FORMAT_KEY, FORMAT_VERSION
+
+_UNITS = {"model": "Jy/pixel", "image": "Jy/beam"}
+_SPECTRA_KEY, _SKY = "spectra", "sky"
+
+
+@dataclass(frozen=True)
+class Map:
+    """An image of the whole band, as it is stored."""
+
+    pixels: Image
+    valid: Mask
+    beam: Beam | None
+    of_sky: bool
+    """It is free of the primary beam's spectrum."""
+
+
+def has_sky_spectra(path: Path) -> bool:
+    """Tell whether a map says that it is free of the primary beam's spectrum."""
+    return (image_keyword(path, "miscinfo") or {}).get(_SPECTRA_KEY) == _SKY
+
+
+@dataclass(frozen=True)
+class Store:
+    """All reading and writing of products goes through this, on rank 0."""
+
+    job: Job
+    summary: dict[str, Any]
+    kept: Collection[str]
+    """The earlier products that stay in place unless they are written again."""
+
+    @property
+    def corrects(self) -> bool:
+        """Whether products are to be corrected for the primary beam."""
+        return self.job.settings.output.pbcor and self.job.primary_beam.known
+
+    def find(self, suffix: str) -> Path | None:
+        """Return where a product is that this run has written or keeps."""
+        paths = [
+            self.job.workspace.path(suffix),
+            *[self.job.product(suffix)] * (suffix in self.kept),
+        ]
+        return next((path for path in paths if path.exists()), None)
+
+    def read_map(self, suffix: str) -> Map | None:
+        if (path := self.find(suffix)) is None:
+            return None
+        of_sky = has_sky_spectra(path)
+        with open_image(path, "imagename") as image:
+            return Map(*image.plane(), image.beam(), of_sky)
+
+    def write_map(
+        self, suffix: str, pixels: Image, valid: Mask | None = None, beam: Beam | None = None
+    ) -> None:
+        """Write an image of the whole band."""
+        header = self._header(suffix, [beam] if beam else [])
+        mark = {_SPECTRA_KEY: _SKY} if self.job.settings.convention.sky_spectra else {}
+        header = replace(
+            header,
+            shape=(*header.shape[:2], 1),
+            coordinates=band_coordinates(self.job.layout),
+            miscinfo={**(header.miscinfo or {}), **mark},
+        )
+        with self._writer(suffix, header) as writer:
+            writer.put(0, np.nan_to_num(pixels, posinf=0, neginf=0), valid)
+
+    @contextmanager
+    def cube(self, suffix: str, beams: Sequence[Beam] = ()) -> Iterator[ImageWriter]:
+        """Yield a new cube, to be filled plane by plane."""
+        with self._writer(suffix, self._header(suffix, beams)) as writer:
+            yield writer
+
+    def _header(self, suffix: str, beams: Sequence[Beam]) -> Header:
+        job, kind = self.job, suffix.partition(".")[0]
+        parameters = self.summary["parameters"]
+        return Header(
+            shape=(1, 1, job.cube_shape[2]) if kind == "sumwt" else job.cube_shape,
+            coordinates=job.coordinates,
+            unit=_UNITS.get(kind, ""),
+            beams=beams,
+            source=job.layout.observation.object,
+            miscinfo={FORMAT_KEY: FORMAT_VERSION, "INSTRUME": job.layout.observation.telescope},
+            summary=json.dumps(self.summary) if suffix == "model" else "",
+            history=[
+                "taskname=thyperairi",
+                f"version: casa-hyperairi {self.summary['version']}",
+                *(f"{name:<11} = {value!a}" for name, value in parameters.items()),
+            ],
+        )
+
+    @contextmanager
+    def _writer(self, suffix: str, header: Header) -> Iterator[ImageWriter]:
+        with closing(ImageWriter(self.job.workspace.path(suffix), header)) as writer:
+            yield writer
+            writer.finish()
+
+
+def divide(pixels: Image, gain: Image, where: Mask) -> Image:
+    """Return the quotient `where` it is wanted, and zero elsewhere."""
+    quotient: Image = np.divide(pixels, gain, out=np.zeros_like(pixels), where=where)
+    return quotient
