@@ -1,6 +1,7 @@
 """CASA images, written and read one plane at a time."""
 
 import math
+import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -15,6 +16,9 @@ from casa_hyperairi.casa.log import ORIGIN
 from casa_hyperairi.casa.setup import load_casatools
 from casa_hyperairi.engine.measurement.beam import Beam
 from casa_hyperairi.errors import DataError
+
+CHECKSUM_KEY = "hyairsum"
+"""The entry of `miscinfo` that tells whether the pixels are still those that were written."""
 
 
 @dataclass(frozen=True)
@@ -91,6 +95,8 @@ class ImageReader:
                 raise DataError(f"{name} has no sky coordinates.")
             lengths = image.shape()
             self.shape = (*(int(lengths[axis]) for axis in self._axes["direction"]),)
+            self.frame = _native_frame(tool) if self._axes["spectral"] else ""
+            """That of `frequencies`."""
             self.frequencies = _frequencies(tool, self._axes["spectral"], lengths)
         finally:
             tool.done()
@@ -147,6 +153,21 @@ def image_keyword(path: Path, name: str) -> Any:
         table.close()
 
 
+def is_edited(path: Path) -> bool:
+    """Tell whether an image was changed, or derived from another, since an ImageWriter wrote it."""
+    written = (image_keyword(path, "miscinfo") or {}).get(CHECKSUM_KEY)
+    return written is not None and written != _checksum(path)
+
+
+def _checksum(path: Path) -> str:
+    total = 0
+    for tiles in sorted(path.glob("table.f*_TSM*")):
+        with tiles.open("rb") as file:
+            while block := file.read(2**22):
+                total = zlib.crc32(block, total)
+    return f"{total:08x}"
+
+
 def open_tables() -> list[Path]:
     """Return the tables, images among them, that this process holds open."""
     return [Path(name) for name in load_casatools().table().showcache(False)]
@@ -191,6 +212,7 @@ def _set_keywords(path: Path, header: Header) -> None:
         known = "imageinfo" in table.keywordnames()
         info = table.getkeyword("imageinfo") if known else {"imagetype": "Intensity"}
         table.putkeyword("imageinfo", info | {"objectname": header.source})
+        table.putkeyword("miscinfo", {**(header.miscinfo or {}), CHECKSUM_KEY: _checksum(path)})
         if header.summary:
             table.putkeyword("summary", header.summary)
         table.flush()
@@ -201,6 +223,14 @@ def _set_keywords(path: Path, header: Header) -> None:
 def _pixel_axes(tool: Any, kind: str) -> list[int]:
     found = tool.findcoordinate(kind)
     return [int(axis) for axis in found["pixel"] if axis >= 0] if found["return"] else []
+
+
+def _native_frame(tool: Any) -> str:
+    """Return the frame of the spectral axis, and take off any conversion to another."""
+    frame = str(tool.referencecode("spectral")[0])
+    if tool.conversiontype("spectral") != frame:
+        tool.setconversiontype(spectral=frame)
+    return frame
 
 
 def _frequencies(tool: Any, axes: list[int], lengths: Sequence[int]) -> np.ndarray[Any, Any]:

@@ -1,6 +1,7 @@
 """savemodel='modelcolumn': writing the model's visibilities to MODEL_DATA."""
 
 import logging
+import math
 import os
 import shutil
 from collections.abc import Callable, Iterator, Sequence
@@ -12,10 +13,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from casa_hyperairi.arrays import Image
+from casa_hyperairi.arrays import Image, Vector
 from casa_hyperairi.casa.column_writer import drafting, is_being_written, open_to_write
 from casa_hyperairi.casa.layout import Layout, Route
-from casa_hyperairi.casa.resampling import Nearest, nearest_taps
+from casa_hyperairi.casa.resampling import Nearest
 from casa_hyperairi.casa.rows import open_part
 from casa_hyperairi.casa.setup import load_casatools
 from casa_hyperairi.casa.tables import member_tables, open_rows, open_table
@@ -40,12 +41,26 @@ _INTENSITIES = (1, 5, 8, 9, 12)
 """The codes of I, RR, LL, XX and YY."""
 
 
+@dataclass(frozen=True, eq=False)
+class Layer:
+    """One image of the sky. The model of a channel is the sum of the layers that hold there."""
+
+    view: Layout
+    """The run's layout, with the grid and the centre of this image."""
+    read: Callable[[], Image]
+    """Returns Jy/pixel."""
+    low: float = 0.0
+    high: float = math.inf
+    """It holds where low <= frequency < high, in the frame of the run's image."""
+    spectrum: Callable[[Vector], Vector] | None = None
+    """Its factor at such frequencies, if that is not 1."""
+
+
 @dataclass
 class _Prediction:
     """A route's model: for each of its chunks, values by span of the window's channels."""
 
     route: Route
-    taps: dict[int, Nearest]
     chunks: list[slice]
     values: dict[int, list[tuple[slice, Stored]]] = field(default_factory=dict)
 
@@ -66,28 +81,27 @@ def check_writable(layout: Layout) -> None:
             )
 
 
-def save_model(
-    layout: Layout, read_plane: Callable[[int], Image | None], nthreads: int = 1
-) -> None:
-    """Write the selected rows and channels. `read_plane` gives Jy/pixel, or None if blank.
+def reaches_data(layout: Layout, layer: Layer) -> bool:
+    """Tell whether a layer holds in any selected channel."""
+    return any(_tap(route, layer) for route in layout.routes)
 
-    Each channel of the data gets the visibilities, at its own frequency, of the plane it lies in.
-    """
+
+def save_model(layout: Layout, layers: Sequence[Layer], nthreads: int = 1) -> None:
+    """Write the selected rows and channels, each with the visibilities at its own frequency."""
     for vis in _paths(layout):
-        predictions = [
-            _Prediction(
-                route,
-                nearest_taps(route.part.window, route.doppler, layout.axis),
-                list(route.part.chunks()),
-            )
-            for route in layout.routes
+        numbered = {
+            number: _Prediction(route, list(route.part.chunks()))
+            for number, route in enumerate(layout.routes)
             if route.part.vis == vis
-        ]
+        }
+        predictions = list(numbered.values())
         with closing(Store(_MEMORY, vis)) as store:
-            for channel in sorted({channel for p in predictions for channel in p.taps}):
-                if (model := read_plane(channel)) is not None:
-                    for prediction in (p for p in predictions if channel in p.taps):
-                        _predict(layout, prediction, channel, model, store, nthreads)
+            for layer in layers:
+                taps = {n: tap for n in numbered if (tap := _tap(layout.routes[n], layer))}
+                if taps and (model := layer.read()).any():
+                    for number, tap in taps.items():
+                        route = layer.view.routes[number]
+                        _predict(layer, model, route, tap, numbered[number], store, nthreads)
             _write(vis, predictions, layout.stokes)
         _drop_virtual_models(vis, {prediction.route.part.field for prediction in predictions})
         log.info("Saved the model in %s of %s.", _COLUMN, vis)
@@ -97,10 +111,27 @@ def _paths(layout: Layout) -> list[Path]:
     return list(dict.fromkeys(route.part.vis for route in layout.routes))
 
 
+def _tap(route: Route, layer: Layer) -> Nearest | None:
+    """Return the route's channels in which the layer may hold."""
+    low, high = layer.low, layer.high
+    frequencies, factors = route.part.window.frequencies, route.doppler.factors
+    span = slice(
+        int(np.searchsorted(frequencies * factors.max(), low)),
+        int(np.searchsorted(frequencies * factors.min(), high)),
+    )
+    return Nearest(span, frequencies[span], low, high) if span.start < span.stop else None
+
+
 def _predict(
-    layout: Layout, prediction: _Prediction, channel: int, model: Image, store: Store, nthreads: int
+    layer: Layer,
+    model: Image,
+    route: Route,
+    tap: Nearest,
+    prediction: _Prediction,
+    store: Store,
+    nthreads: int,
 ) -> None:
-    route, tap, chunks = prediction.route, prediction.taps[channel], prediction.chunks
+    layout, chunks = layer.view, prediction.chunks
     operator = Operator(layout.grid, _ACCURACY, layout.use_w)
     together = max(1, batch_size(layout.grid) // (chunks[0].stop * len(tap.frequencies)))
     with open_part(route.part) as reader:
@@ -109,12 +140,15 @@ def _predict(
             rows = slice(group[0].start, group[-1].stop)
             uvw, extra_w = route.recentre(np.nan_to_num(reader.uvw(rows), posinf=0, neginf=0))
             flat = (uvw[:, None] * (tap.frequencies[:, None] / LIGHT_SPEED)).reshape(-1, 3)
-            wanted = tap.holds(route.doppler(reader.column("TIME", rows)))
+            doppler = route.doppler(reader.column("TIME", rows))
+            wanted = tap.holds(doppler)
             wanted &= on_grid(flat, layout.grid, standard=False).reshape(wanted.shape)
             values = np.zeros(wanted.shape, np.complex64)
             if wanted.any():
                 arguments = (flat[wanted.ravel()], np.array([LIGHT_SPEED]), nthreads)
                 values[wanted] = operator.predict(model, *arguments)[:, 0]
+            if layer.spectrum is not None:
+                values *= layer.spectrum(np.outer(doppler, tap.frequencies))
             if extra_w is not None:
                 values *= recentring_phase(-extra_w, tap.frequencies)
             for number, chunk in enumerate(group, first):
@@ -197,12 +231,13 @@ def _add_column(table: Any, shape: tuple[int, ...]) -> None:
 
 
 def _fill_undefined(table: Any, blanks: dict[int, NDArray[np.complex64]]) -> None:
-    with closing(table.query(f"!isdefined({_COLUMN})")) as empty:
-        descriptions = empty.getcol("DATA_DESC_ID") if empty.nrows() else np.zeros(0)
-        for number, cell in blanks.items():
-            for chosen in _runs(np.flatnonzero(descriptions == number), cell.size):
-                with open_rows(empty, chosen) as rows:
-                    rows.putcol(_COLUMN, np.repeat(cell[:, :, None], len(chosen), axis=2))
+    # A query would be quicker, but casatools puts the table's path into TaQL as it is.
+    defined = np.array([table.iscelldefined(_COLUMN, row) for row in range(table.nrows())], bool)
+    descriptions = table.getcol("DATA_DESC_ID")
+    for number, cell in blanks.items():
+        for chosen in _runs(np.flatnonzero(~defined & (descriptions == number)), cell.size):
+            with open_rows(table, chosen) as rows:
+                rows.putcol(_COLUMN, np.repeat(cell[:, :, None], len(chosen), axis=2))
 
 
 def _runs(rows: NDArray[np.int64], width: int) -> Iterator[NDArray[np.int64]]:

@@ -8,11 +8,14 @@ from numpy.typing import NDArray
 
 from casa_hyperairi.arrays import Image
 from casa_hyperairi.casa.coordinates import Coordinates, coordinate_tool
+from casa_hyperairi.casa.frames import Direction
 from casa_hyperairi.casa.images import ImageReader
 from casa_hyperairi.casa.setup import load_casatools
+from casa_hyperairi.engine.measurement.grid import Grid
 
 _POINTS_AT_ONCE = 1 << 18
 _SAME_PIXEL = 0.01
+_LARGEST_PADDED = 4096
 
 
 class Regridder:
@@ -61,6 +64,43 @@ def cell_size(coordinates: Coordinates) -> tuple[float, float]:
         for step, unit in zip(direction["cdelt"], direction["units"], strict=True)
     )
     return dx, dy
+
+
+def middle(coordinates: Coordinates, shape: tuple[int, ...]) -> Direction:
+    """Return the direction of an image's central pixel."""
+    return _world(coordinates, [side // 2 for side in shape])
+
+
+def centred_grid(
+    coordinates: Coordinates, shape: tuple[int, ...]
+) -> tuple[Grid, Direction, list[tuple[int, int]]] | None:
+    """Return a Grid that holds an image's pixels, its centre, and the padding that makes it up.
+
+    There is none if they are turned, mirrored or in another projection than SIN.
+    """
+    direction = _direction(coordinates)
+    reference = np.rint(direction["crpix"]).astype(int)
+    halves = np.maximum(reference, np.subtract(shape, reference))
+    if not (
+        direction["projection"] == "SIN"
+        and not np.any(direction["projection_parameters"])
+        and np.allclose(direction["pc"], np.eye(2), rtol=0, atol=1e-9)
+        and np.allclose(direction["crpix"], reference, rtol=0, atol=1e-4)
+        and direction["cdelt"][0] < 0 < direction["cdelt"][1]
+        and (2 * halves <= np.maximum(2 * np.array(shape), _LARGEST_PADDED)).all()
+    ):
+        return None
+    before, after = (halves - reference).tolist(), (halves + reference - shape).tolist()
+    grid = Grid((2 * int(halves[0]), 2 * int(halves[1])), cell_size(coordinates))
+    return grid, _world(coordinates, reference.tolist()), list(zip(before, after, strict=True))
+
+
+def _world(coordinates: Coordinates, pixel: list[int]) -> Direction:
+    frame = _direction(coordinates)["system"]
+    with coordinate_tool(_sky_only(coordinates)) as tool:
+        tool.setunits(["rad", "rad"])
+        tool.setconversiontype(direction=frame)
+        return Direction(frame, *map(float, tool.toworld(pixel)["numeric"]))
 
 
 def _direction(coordinates: Coordinates) -> dict[str, Any]:

@@ -1,12 +1,15 @@
 """A run with niter=0: the PSF, and the image of the data less any model there is."""
 
 import logging
+from contextlib import suppress
 
 import numpy as np
 
 from casa_hyperairi.arrays import Cube
+from casa_hyperairi.casa.stored_sky import StoredSky
+from casa_hyperairi.errors import HyperAiriError
 from casa_hyperairi.task import previous_run
-from casa_hyperairi.task.guidance import read_start, read_support
+from casa_hyperairi.task.guidance import planes_of, read_start, read_support
 from casa_hyperairi.task.job import Job
 from casa_hyperairi.task.result import ChannelResult, Result
 
@@ -34,6 +37,16 @@ def image_without_iterating(job: Job) -> Result:
     if output.calcpsf or output.calcres:
         _calculate(job, results)
     return Result(results, model_is_stored=stored is not None)
+
+
+def describe_only(job: Job, sky: StoredSky) -> Result:
+    """Return the figures of a model that is only predicted, and of its images if it has any."""
+    results = [ChannelResult(*pair) for pair in zip(job.channels, planes_of(job, sky), strict=True)]
+    if sky.images[0].path == job.product("model"):
+        with suppress(HyperAiriError):
+            _take_stored_psf(job, results)
+            _take_stored_residual(job, results)
+    return Result(results, model_is_stored=True)
 
 
 def _stored_model(job: Job) -> Cube | None:

@@ -7,9 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from casa_hyperairi.arrays import Cube, Image, Mask
-from casa_hyperairi.casa.images import ImageReader, open_image
+from casa_hyperairi.casa.images import open_image
 from casa_hyperairi.casa.regions import draw_region, is_region, read_region_file
-from casa_hyperairi.casa.regridding import Regridder, cell_size
+from casa_hyperairi.casa.regridding import Regridder
+from casa_hyperairi.casa.spectral_frames import frequencies_in
+from casa_hyperairi.casa.stored_sky import StoredSky, open_sky
 from casa_hyperairi.errors import DataError, ParameterError
 from casa_hyperairi.task.job import Job
 
@@ -38,25 +40,28 @@ def read_support(job: Job) -> Mask | None:
     return support
 
 
+def named_sky(job: Job) -> StoredSky | None:
+    """Return the sky that startmodel names. An empty entry is a Taylor term of zero."""
+    given = job.parameters["startmodel"]
+    paths = [
+        Path(name) if name else None for name in ([given] if isinstance(given, str) else given)
+    ]
+    return open_sky(paths, "startmodel", job.layout) if any(paths) else None
+
+
+def planes_of(job: Job, sky: StoredSky) -> Cube:
+    """Return a sky's model for each of my channels, in Jy/pixel."""
+    planes = np.empty((len(job.channels), *job.layout.grid.shape), np.float32)
+    for plane, frequency in zip(planes, job.layout.axis.frequencies[job.channels], strict=True):
+        plane[:] = sky.at(frequency)
+    return planes
+
+
 def read_start(job: Job) -> Cube | None:
     """Return the starting model of each of my channels, in Jy/pixel. Collective."""
-    terms = job.settings.guidance.startmodel
-    if not terms:
+    if (sky := named_sky(job)) is None:
         return None
-    start = np.zeros((len(job.channels), *job.layout.grid.shape), np.float32)
-    for order, path in enumerate(terms):
-        with open_image(path, "startmodel") as image:
-            regridder = Regridder(image, job.coordinates, job.layout.grid.shape)
-            if order and (len(image.frequencies) > 1 or np.isnan(image.frequencies[0])):
-                raise ParameterError(
-                    f"startmodel: a list must be Taylor terms, but {path} is not one plane "
-                    "at a reference frequency."
-                )
-            for plane, channel in zip(start, job.channels, strict=True):
-                frequency = job.layout.axis.frequencies[channel]
-                nearest = _nearest(image, frequency)
-                weight = float(frequency / image.frequencies[nearest] - 1) ** order
-                plane += weight * regridder.deposit(_in_jansky_per_pixel(image, nearest))
+    start = planes_of(job, sky)
     if not any(job.comm.gather(bool(start.any()))):
         log.warning("startmodel has no flux inside the image.")
     return start
@@ -100,28 +105,11 @@ def _image_mask(job: Job, path: Path) -> list[Mask]:
     masks = []
     with open_image(path, "mask") as image:
         regridder = Regridder(image, job.coordinates, job.layout.grid.shape)
-        spacing = np.abs(np.diff(image.frequencies)).max(initial=0) or math.inf
+        theirs = frequencies_in(image, job.layout)
+        spacing = np.abs(np.diff(theirs)).max(initial=0) or math.inf
         for frequency in job.layout.axis.frequencies[job.channels]:
-            nearest = _nearest(image, frequency)
+            nearest = int(np.abs(theirs - frequency).argmin())
             pixels, valid = image.plane(nearest)
-            beyond_band = abs(frequency - image.frequencies[nearest]) > 0.501 * spacing
+            beyond_band = abs(frequency - theirs[nearest]) > 0.501 * spacing
             masks.append((regridder.sample(pixels * valid, 0) != 0) & (not beyond_band))
     return masks
-
-
-def _nearest(image: ImageReader, frequency: float) -> int:
-    return int(np.abs(image.frequencies - frequency).argmin())
-
-
-def _in_jansky_per_pixel(image: ImageReader, channel: int) -> Image:
-    pixels, valid = image.plane(channel)
-    pixels *= valid
-    unit = image.unit.lower().replace(" ", "")
-    if unit in ("", "jy", "jy/pixel", "jy/pix"):
-        return pixels
-    if unit != "jy/beam" or (beam := image.beam(channel)) is None:
-        raise DataError(
-            f"{image.name} is in {image.unit}. It must be in Jy/pixel, or in Jy/beam with a beam."
-        )
-    pixels *= math.prod(cell_size(image.coordinates)) / beam.area
-    return pixels

@@ -1,8 +1,10 @@
 """What an earlier run left under this imagename: its images and its checkpoint."""
 
+import itertools
 import logging
 import zlib
 from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,12 +14,15 @@ from casa_hyperairi.arrays import Cube
 from casa_hyperairi.casa.images import ImageReader, open_image
 from casa_hyperairi.casa.planes import Channel
 from casa_hyperairi.casa.regridding import Regridder
+from casa_hyperairi.casa.stored_sky import StoredSky, open_sky
 from casa_hyperairi.engine.measurement.band import Band
 from casa_hyperairi.engine.measurement.beam import Beam
 from casa_hyperairi.engine.solver.checkpoint import MANIFEST, SHELF_CHECKSUM, Checkpoint
 from casa_hyperairi.errors import ParameterError
+from casa_hyperairi.task.guidance import planes_of
 from casa_hyperairi.task.job import Job
-from casa_hyperairi.task.workspace import is_ours
+from casa_hyperairi.task.result import Result
+from casa_hyperairi.task.workspace import IMAGES, is_ours
 
 log = logging.getLogger(__name__)
 
@@ -59,15 +64,44 @@ def stored_beams(job: Job) -> list[tuple[float, Beam | None]]:
     return [(total, beam if total else None) for total, beam in zip(sums, beams, strict=True)]
 
 
+def earlier_sky(job: Job) -> StoredSky | None:
+    """Return the model that lies under this imagename, whichever task made it."""
+    names = (job.product(f"model.tt{order}") for order in itertools.count())
+    cube, terms = job.product("model"), list(itertools.takewhile(Path.is_dir, names))
+    if cube.is_dir() and not _terms_come_first(job, terms):
+        return open_sky([cube], "imagename", job.layout)
+    return open_sky(terms, "imagename", job.layout) if terms else None
+
+
+def _terms_come_first(job: Job, terms: list[Path]) -> bool:
+    """Choose between .model and Taylor terms beside it. Our own terms only restate the cube."""
+    if all(map(is_ours, terms)):
+        return False
+    return is_ours(job.product("model")) or job.parameters["specmode"] == "mvc"
+
+
 def stored_model(job: Job) -> Cube | None:
     """Return the .model that tclean would go on from, unless it is empty. Collective.
 
     Another task's model is taken only on the express word of calcres=False.
     """
-    wanted = not job.settings.output.calcres or is_ours(job.product("model"))
-    planes = stored_planes(job, "model") if wanted else None
+    sky = earlier_sky(job) if not job.settings.output.calcres or _has_own_model(job) else None
+    planes = planes_of(job, sky) if sky and sky.fits else None
     lit = planes is not None and bool(planes.any())
     return planes if any(job.comm.gather(lit)) else None
+
+
+def models_to_spare(job: Job, result: Result) -> list[str]:
+    """Return the earlier models that a run without iterations has nothing to replace with."""
+    if job.settings.iterates or result.model_is_stored or not _has_own_model(job):
+        return []
+    sky = earlier_sky(job)
+    return [s for s in IMAGES if s.startswith("model")] if sky and not sky.is_empty() else []
+
+
+def _has_own_model(job: Job) -> bool:
+    found = [path for s in ("model", "model.tt0") if (path := job.product(s)).exists()]
+    return bool(found) and all(map(is_ours, found))
 
 
 def open_checkpoint(

@@ -7,13 +7,11 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
-from casa_hyperairi.arrays import Image
 from casa_hyperairi.casa.coordinates import cube_coordinates
 from casa_hyperairi.casa.fits import warn_if_uneven
-from casa_hyperairi.casa.images import open_image
 from casa_hyperairi.casa.layout import survey
 from casa_hyperairi.casa.log import casa_log, post
-from casa_hyperairi.casa.model_column import check_writable, save_model
+from casa_hyperairi.casa.model_column import check_writable
 from casa_hyperairi.casa.primary_beam import primary_beam
 from casa_hyperairi.engine.communicator import Communicator
 from casa_hyperairi.engine.priors.build import check_prior
@@ -22,10 +20,12 @@ from casa_hyperairi.stopwatch import Stopwatch
 from casa_hyperairi.task.compatibility import translate
 from casa_hyperairi.task.deconvolution import deconvolve
 from casa_hyperairi.task.devices import with_device
-from casa_hyperairi.task.dirty import image_without_iterating
+from casa_hyperairi.task.dirty import describe_only, image_without_iterating
 from casa_hyperairi.task.job import Job
 from casa_hyperairi.task.memory import visibility_allowance
 from casa_hyperairi.task.parameters import PARAMETERS
+from casa_hyperairi.task.prediction import Prediction, plan_prediction, save_sky
+from casa_hyperairi.task.previous_run import models_to_spare
 from casa_hyperairi.task.products import Products, disk_needed
 from casa_hyperairi.task.result import Result
 from casa_hyperairi.task.settings import Output, parse_settings
@@ -44,14 +44,17 @@ def run(comm: Communicator, parameters: dict[str, Any]) -> dict[str, Any]:
             stack.enter_context(job.workspace.claim())
             job.workspace.check_space(disk_needed(job))
         comm.gather("The workspace is ready.")
-        result = deconvolve(job) if job.settings.iterates else image_without_iterating(job)
+        prediction = plan_prediction(job)
+        result = _result(job, prediction)
         summary = summarise(job, result)
         summary["warnings"] = warnings
         log_summary(summary)
         summary["seconds"] = _seconds(job, started)
-        _publish(job, result, summary)
+        if not (prediction and prediction.alone):
+            _publish(job, result, summary)
+        summary["products"] = {s: str(job.product(s)) for s in IMAGES if job.product(s).exists()}
         if leads:
-            _after_publishing(job, result, summary)
+            _after_publishing(job, result, summary, prediction)
         summary["seconds"] = _seconds(job, started)
         log.info("Seconds: %s.", ", ".join(f"{k} {s:.1f}" for k, s in summary["seconds"].items()))
     return summary | ({"history": history_rows(result)} if job.settings.output.fullsummary else {})
@@ -95,6 +98,12 @@ def _free_name(comm: Communicator, output: Output) -> Path:
     return name
 
 
+def _result(job: Job, prediction: Prediction | None) -> Result:
+    if prediction and prediction.alone:
+        return describe_only(job, prediction.sky)
+    return deconvolve(job) if job.settings.iterates else image_without_iterating(job)
+
+
 def _publish(job: Job, result: Result, summary: dict[str, Any]) -> None:
     with job.stopwatch("writing"):
         products = Products(job, result, summary)
@@ -102,15 +111,18 @@ def _publish(job: Job, result: Result, summary: dict[str, Any]) -> None:
             job.workspace.check_space(disk_needed(job))
         products.write()
         if job.comm.rank == 0:
-            job.workspace.publish(products.kept)
-    summary["products"] = {s: str(job.product(s)) for s in IMAGES if job.product(s).exists()}
+            job.workspace.publish(products.kept, models_to_spare(job, result))
 
 
-def _after_publishing(job: Job, result: Result, summary: dict[str, Any]) -> None:
+def _after_publishing(
+    job: Job, result: Result, summary: dict[str, Any], prediction: Prediction | None
+) -> None:
     if job.settings.output.savemodel:
         with job.stopwatch("savemodel"):
-            _save_model(job, summary)
-    if job.settings.output.report:
+            save_sky(job, prediction)
+    if job.settings.output.report and prediction and prediction.alone:
+        log.info("A call that only predicts writes no report.")
+    elif job.settings.output.report:
         from casa_hyperairi.report.report import write_report
 
         with job.stopwatch("report"):
@@ -119,15 +131,6 @@ def _after_publishing(job: Job, result: Result, summary: dict[str, Any]) -> None
             page = write_report(whole, result.diagnosis, defaults)
         summary["products"][REPORT] = str(page)
         log.info("The report is %s.", page)
-
-
-def _save_model(job: Job, summary: dict[str, Any]) -> None:
-    with open_image(job.product("model"), "savemodel") as model:
-
-        def read_plane(channel: int) -> Image | None:
-            return model.plane(channel)[0] if summary["sumwt"][channel] else None
-
-        save_model(job.layout, read_plane, job.nthreads)
 
 
 def _seconds(job: Job, started: float) -> dict[str, float]:

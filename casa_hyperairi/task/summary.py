@@ -32,6 +32,7 @@ def summarise(job: Job, result: Result) -> dict[str, Any]:
         "stop_reason": result.stop_reason,
         "reffreq": float(job.layout.axis.reffreq),
         "frequencies": job.layout.axis.frequencies.tolist(),
+        "widths": job.layout.axis.widths.tolist(),
         **{key: [row[key] for row in rows] for key in rows[0]},
         "parameters": job.parameters | {"imagename": imagename, "cell": cell},
     }

@@ -18,7 +18,7 @@ from collections.abc import Collection, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from casa_hyperairi.casa.images import image_keyword, open_tables
+from casa_hyperairi.casa.images import image_keyword, is_edited, open_tables
 from casa_hyperairi.errors import DataError
 
 log = logging.getLogger(__name__)
@@ -56,14 +56,20 @@ def is_ours(path: Path) -> bool:
     return version is not None
 
 
+def has_images(imagename: Path) -> bool:
+    """Tell whether any product, of this task or of tclean, lies under a name."""
+    return any(os.path.lexists(product_path(imagename, suffix)) for suffix in _every_image())
+
+
+def _every_image() -> list[str]:
+    terms = [name.format(term) for name in _TAYLOR_TERMS for term in range(9)]
+    return list(dict.fromkeys([*IMAGES, *terms]))
+
+
 def unused_name(imagename: Path) -> Path:
     """Return `imagename` if it has no products, or else tclean's next of NAME_2, NAME_3, ..."""
     numbered = (imagename.with_name(f"{imagename.name}_{n}") for n in itertools.count(2))
-    return next(
-        name
-        for name in itertools.chain([imagename], numbered)
-        if not any(product_path(name, suffix).exists() for suffix in IMAGES)
-    )
+    return next(name for name in itertools.chain([imagename], numbered) if not has_images(name))
 
 
 class Workspace:
@@ -108,11 +114,19 @@ class Workspace:
                 f"{problem}. Make room, or put imagename on another disk."
             )
 
-    def publish(self, keep: Collection[str] = ()) -> None:
-        """Replace the earlier products by the new ones. Those in `keep` are still true."""
+    def publish(self, keep: Collection[str] = (), spare: Collection[str] = ()) -> None:
+        """Replace the earlier products by the new ones.
+
+        Those in `keep` are still true. Those in `spare`, and any that the user has edited, are
+        kept under another name.
+        """
         obsolete = [s for s in (*IMAGES, REPORT) if s not in keep and not self.path(s).exists()]
         (self._new / "obsolete").write_text("\n".join(obsolete))
+        going = (s for s in IMAGES if s in obsolete or self.path(s).exists())
+        ours = {s: path for s in going if is_ours(path := product_path(self.imagename, s))}
+        precious = {s: path for s, path in ours.items() if s in spare or is_edited(path)}
         with _uninterrupted():
+            self._set_aside(precious, "previous", "models or edited images that would be lost")
             self._new.rename(self._ready)
             self._move_into_place()
 
@@ -174,19 +188,17 @@ class Workspace:
 
     def _set_aside_foreign(self) -> None:
         """Keep under another name the images of tclean, or anyone else, that are in the way."""
-        terms = [name.format(term) for name in _TAYLOR_TERMS for term in range(9)]
-        paths = {suffix: product_path(self.imagename, suffix) for suffix in (*IMAGES, *terms)}
+        paths = {suffix: product_path(self.imagename, suffix) for suffix in _every_image()}
         foreign = {s: path for s, path in paths.items() if path.exists() and not is_ours(path)}
-        if not foreign:
+        self._set_aside(foreign, "tclean", "images that thyperairi did not make")
+
+    def _set_aside(self, paths: dict[str, Path], label: str, what: str) -> None:
+        if not paths:
             return
-        refuge = unused_name(product_path(self.imagename, "tclean"))
-        for suffix, path in foreign.items():
+        refuge = unused_name(product_path(self.imagename, label))
+        for suffix, path in paths.items():
             path.rename(product_path(refuge, suffix))
-        log.warning(
-            "%s.* held images that thyperairi did not make. They are kept as %s.*",
-            self.imagename,
-            refuge,
-        )
+        log.warning("%s.* held %s. They are kept as %s.*", self.imagename, what, refuge)
 
 
 def _remove_if_empty(folder: Path) -> None:

@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import sys
 from contextlib import chdir
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -22,7 +23,7 @@ from ms_factory import (
 from ms_imaging import layout_of
 
 from casa_hyperairi.casa import model_column
-from casa_hyperairi.casa.model_column import check_writable, save_model
+from casa_hyperairi.casa.model_column import Layer, check_writable, save_model
 from casa_hyperairi.errors import DataError
 
 POINT = Source(2.0, 12.0, -8.0, -1.0)
@@ -38,7 +39,12 @@ def original(tmp_path_factory):
 
 @pytest.fixture
 def vis(original, tmp_path):
-    return shutil.copytree(original, tmp_path / "it's ä.ms")
+    return shutil.copytree(original, tmp_path / 'it\'s "ä".ms')
+
+
+def layers(layout, read_plane):
+    extents = zip(layout.axis.lows, layout.axis.highs, strict=True)
+    return [Layer(layout, partial(read_plane, k), *extent) for k, extent in enumerate(extents)]
 
 
 def save(vis, scale=1.0, **parameters):
@@ -50,7 +56,7 @@ def save(vis, scale=1.0, **parameters):
         return model
 
     check_writable(layout)
-    save_model(layout, read_plane)
+    save_model(layout, layers(layout, read_plane))
 
 
 def test_the_true_sky_gives_back_the_data_and_no_other_file_changes(vis):
@@ -113,7 +119,10 @@ def test_it_is_tcleans_model_and_replaces_a_virtual_one(small_ms, tmp_path):
     with open_table(tmp_path / "t.model") as table:
         cube = table.getcell("map", 0)[:, :, 0].astype(np.float32)
 
-    save_model(layout_of(ours, specmode="cube"), lambda channel: cube[:, :, channel])
+    quoted = ours.rename(tmp_path / 'o"1".ms')
+    layout = layout_of(quoted, specmode="cube", spw="0")
+    save_model(layout, layers(layout, lambda channel: cube[:, :, channel]))
+    quoted.rename(ours)
     uvsub(str(ours))
 
     expected = read_column(theirs, "MODEL_DATA")

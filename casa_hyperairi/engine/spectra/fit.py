@@ -5,13 +5,15 @@ logarithms, which fails at faint and zero pixels, the fit matches the sums of S,
 over planes. These are linear in the cube, so they are a reduction over ranks and can be smoothed.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 from scipy import ndimage
 
 from casa_hyperairi.arrays import Cube, Image, Vector
-from casa_hyperairi.engine.measurement.band import Band
+from casa_hyperairi.engine.communicator import Communicator
 from casa_hyperairi.engine.spectra.pooling import steady_ratio
 
 STEEPEST = 6.0
@@ -38,10 +40,21 @@ class Spectra:
         return np.exp(self.alpha * (to - origin) + self.beta * (to**2 - origin**2))
 
 
+class Sampling(Protocol):
+    """What the fit needs of a Band."""
+
+    frequencies: Vector
+    noise: Vector
+    beam_pixels: Vector
+    shape: tuple[int, int]
+    mine: slice
+    comm: Communicator
+
+
 class SpectralFit:
     """Fits the cubes of one band. `noise` gives the planes' relative weights."""
 
-    def __init__(self, band: Band) -> None:
+    def __init__(self, band: Sampling) -> None:
         self._band = band
         self.weights = band.noise**-2 / (band.noise**-2).sum()
         self.centre = float(np.exp(self.weights @ np.log(band.frequencies)))
@@ -66,7 +79,7 @@ class SpectralFit:
         self._skew = covariance / variance
         self._leverage = (share @ t**4 - self._square**2 - covariance * self._skew).clip(1e-12)
 
-    def moments(self, cube: Cube) -> Cube:
+    def moments(self, cube: Iterable[Image]) -> Cube:
         """Return the weighted band means of S, S t / span and S (t / span)**2. Collective."""
         sums = np.zeros((3, *self._band.shape))
         mine = self._band.mine

@@ -1,0 +1,105 @@
+"""One model image on disk, and how its pixels lie against those of a run."""
+
+import json
+import logging
+import math
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from casa_hyperairi.arrays import Image
+from casa_hyperairi.casa.coordinates import cube_coordinates
+from casa_hyperairi.casa.frames import Site
+from casa_hyperairi.casa.images import image_keyword, open_image
+from casa_hyperairi.casa.layout import Layout
+from casa_hyperairi.casa.regridding import Regridder, cell_size, centred_grid, middle
+from casa_hyperairi.casa.spectral_frames import frequencies_in
+from casa_hyperairi.errors import DataError
+
+log = logging.getLogger(__name__)
+
+_PER_PIXEL = ("", "jy", "jy/pixel", "jy/pix")
+_NOTABLE_LOSS = 0.01
+
+
+class ModelImage:
+    """Holds no table open between reads. `role` is the parameter to blame for a fault."""
+
+    def __init__(self, path: Path, role: str, layout: Layout) -> None:
+        self.path, self._role, self._layout = path, role, layout
+        with open_image(path, role) as image:
+            self._coordinates, self._shape = image.coordinates, image.shape
+            self.frequencies = frequencies_in(image, layout)
+            self._regridder = Regridder(image, cube_coordinates(layout), layout.grid.shape)
+        self.same_pixels = self._regridder.identical
+        self.summary = _json_keyword(path, "summary")
+        """That of the thyperairi run which wrote it, or nothing."""
+        self.specmode: str = self.summary.get("parameters", {}).get("specmode", "")
+        self._own = None if self.same_pixels else centred_grid(self._coordinates, self._shape)
+        self._warned = False
+
+    def plane(self, channel: int = 0) -> Image:
+        """Return a channel in Jy/pixel, on the image's own pixels."""
+        with open_image(self.path, self._role) as image:
+            pixels, valid = image.plane(channel)
+            unit = image.unit.lower().replace(" ", "")
+            if unit not in _PER_PIXEL:
+                if unit != "jy/beam" or (beam := image.beam(channel)) is None:
+                    raise DataError(
+                        f"{image.name} is in {image.unit}. It must be in Jy/pixel, or in Jy/beam "
+                        "with a beam."
+                    )
+                pixels *= math.prod(cell_size(image.coordinates)) / beam.area
+        return pixels * valid
+
+    def is_blank(self, channel: int) -> bool:
+        """Tell whether a channel is wholly masked, as one is whose data were all flagged."""
+        with open_image(self.path, self._role) as image:
+            return not image.plane(channel)[1].any()
+
+    def regrid(self, pixels: Image) -> Image:
+        """Move a plane on to the run's pixels, keeping the flux that lies on them."""
+        moved = self._regridder.deposit(pixels)
+        if not self.same_pixels and not self._warned:
+            kept = self._regridder.deposit(np.abs(pixels)).sum(dtype=float)
+            if kept < (1 - _NOTABLE_LOSS) * (whole := np.abs(pixels).sum(dtype=float)):
+                share, self._warned = 100 * (1 - kept / whole), True
+                log.info("%.0f%% of the flux of %s lies outside the image.", share, self.path)
+        return moved
+
+    def overlaps(self) -> bool:
+        """Tell whether it may share some sky with the run's image."""
+        centre = self._layout.centre
+        there = self._site().convert(middle(self._coordinates, self._shape), centre.frame)
+        radius = math.hypot(*np.multiply(cell_size(self._coordinates), self._shape)) / 2
+        return there.separation(centre) < radius + self._layout.grid.radius
+
+    def view(self) -> Layout:
+        """Return the way from the data to the pixels that `in_view` gives.
+
+        These are its own, and so exact, unless they are turned or in another projection.
+        """
+        if self._own is None:
+            return self._layout
+        grid, centre, _ = self._own
+        turn = self._site().rotation(self._layout.centre, centre)
+        routes = self._layout.routes
+        if turn is not None:
+            turns = (turn if r.rotation is None else turn @ r.rotation for r in routes)
+            routes = tuple(replace(r, rotation=t) for r, t in zip(routes, turns, strict=True))
+        return replace(self._layout, grid=grid, centre=centre, routes=routes)
+
+    def in_view(self, pixels: Image) -> Image:
+        return self.regrid(pixels) if self._own is None else np.pad(pixels, self._own[2])
+
+    def _site(self) -> Site:
+        return Site(self._layout.observation.position, self._layout.observation.epoch)
+
+
+def _json_keyword(path: Path, name: str) -> dict[str, Any]:
+    try:
+        return dict(json.loads(image_keyword(path, name)))
+    except (TypeError, ValueError):
+        return {}
