@@ -102,7 +102,8 @@
     <param name="datacolumn" type="string">
       <shortdescription>Data column to image (data, corrected)</shortdescription>
       <description>
-        'corrected' falls back to 'data' in an MS that has no CORRECTED_DATA.
+        'corrected' falls back to 'data' in an MS that has no CORRECTED_DATA. 'CORRECTED_DATA' and
+        'observed' name them too.
       </description>
       <value type="string">corrected</value>
     </param>
@@ -163,15 +164,15 @@
       <value type="string"/>
     </param>
     <param name="specmode" type="string">
-      <shortdescription>Spectral definition mode (mvc, mfs, cube, cubedata)</shortdescription>
+      <shortdescription>Spectral definition mode (mvc, mfs, cube, cubedata, cubesource)</shortdescription>
       <description>
         'mvc' splits the selected band into nchan planes of a smooth spectrum. 'mfs' (or 'cont')
-        makes one plane. 'cube' and 'cubedata' are tclean's.
+        makes one plane. 'cube', 'cubedata' and 'cubesource' are tclean's.
       </description>
       <value type="string">mvc</value>
       <allowed kind="enum">
         <value>mvc</value> <value>mfs</value> <value>cont</value> <value>cube</value>
-        <value>cubedata</value>
+        <value>cubedata</value> <value>cubesource</value>
       </allowed>
     </param>
     <param name="reffreq" type="any" subparam="true">
@@ -381,7 +382,7 @@
     </param>
     <param name="nterms" type="int" subparam="true">
       <shortdescription>Number of Taylor terms of mtmfs</shortdescription>
-      <description>Only concerns CLEAN: accepted, with no effect.</description>
+      <description>With deconvolver='mtmfs', the number of terms in the Taylor products.</description>
       <value type="int">2</value>
     </param>
     <param name="smallscalebias" type="double" subparam="true">
@@ -513,7 +514,7 @@
     </param>
     <param name="interactive" type="bool" subparam="true">
       <shortdescription>Draw masks at run time</shortdescription>
-      <description>True is refused: give a mask instead.</description>
+      <description>True gets a warning, and the run goes on without a viewer.</description>
       <value type="bool">False</value>
     </param>
     <param name="nmajor" type="int" subparam="true">
@@ -528,10 +529,10 @@
       <value type="bool">False</value>
     </param>
     <param name="usemask" type="string">
-      <shortdescription>Type of mask (user, pb)</shortdescription>
+      <shortdescription>Type of mask (user, pb, auto-multithresh)</shortdescription>
       <description>
-        'user' takes mask and pbmask, and 'pb' takes pbmask alone. 'auto-multithresh' only concerns
-        CLEAN, and takes pbmask alone too.
+        'user' takes mask and pbmask, and 'pb' takes pbmask alone. So does 'auto-multithresh', and
+        .mask then outlines the emission that was found.
       </description>
       <value type="string">user</value>
       <allowed kind="enum">
@@ -549,48 +550,50 @@
     </param>
     <param name="pbmask" type="double" subparam="true">
       <shortdescription>Primary beam mask</shortdescription>
-      <description>The model is zero where the primary beam is below this level.</description>
+      <description>
+        The model is zero where the primary beam is below this level. Under usemask='pb', 0 means 0.2.
+      </description>
       <value type="double">0.0</value>
       <allowed kind="range"><value range="min">0.0</value><value range="max">1.0</value></allowed>
     </param>
     <param name="sidelobethreshold" type="double" subparam="true">
       <shortdescription>Sidelobe threshold in auto-masking</shortdescription>
-      <description>Only concerns CLEAN: accepted, with no effect.</description>
+      <description>The outline stays above this many times the sidelobes of the peak residual.</description>
       <value type="double">3.0</value>
     </param>
     <param name="noisethreshold" type="double" subparam="true">
       <shortdescription>Noise threshold in auto-masking</shortdescription>
-      <description>Only concerns CLEAN: accepted, with no effect.</description>
+      <description>Peaks above this many times the robust rms are outlined.</description>
       <value type="double">5.0</value>
     </param>
     <param name="lownoisethreshold" type="double" subparam="true">
       <shortdescription>Low noise threshold in auto-masking</shortdescription>
-      <description>Only concerns CLEAN: accepted, with no effect.</description>
+      <description>The outline of a peak grows down to this many times the robust rms.</description>
       <value type="double">1.5</value>
     </param>
     <param name="negativethreshold" type="double" subparam="true">
       <shortdescription>Negative threshold in auto-masking</shortdescription>
-      <description>Only concerns CLEAN: accepted, with no effect.</description>
+      <description>Above 0, troughs this many times the robust rms deep are outlined too.</description>
       <value type="double">0.0</value>
     </param>
     <param name="smoothfactor" type="double" subparam="true">
       <shortdescription>Smoothing in auto-masking</shortdescription>
-      <description>Only concerns CLEAN: accepted, with no effect.</description>
+      <description>The outline is smoothed with this many times the beam.</description>
       <value type="double">1.0</value>
     </param>
     <param name="minbeamfrac" type="double" subparam="true">
       <shortdescription>Smallest region in auto-masking</shortdescription>
-      <description>Only concerns CLEAN: accepted, with no effect.</description>
+      <description>Peaks that cover less than this share of the beam are left out.</description>
       <value type="double">0.3</value>
     </param>
     <param name="cutthreshold" type="double" subparam="true">
       <shortdescription>Cut after smoothing in auto-masking</shortdescription>
-      <description>Only concerns CLEAN: accepted, with no effect.</description>
+      <description>The smoothed outline is cut at this share of its peak.</description>
       <value type="double">0.01</value>
     </param>
     <param name="growiterations" type="int" subparam="true">
       <shortdescription>Growth steps in auto-masking</shortdescription>
-      <description>Only concerns CLEAN: accepted, with no effect.</description>
+      <description>The outline of a peak grows by this many pixels at most.</description>
       <value type="int">75</value>
     </param>
     <param name="dogrowprune" type="bool" subparam="true">
@@ -770,6 +773,11 @@
           <default param="reffreq"/> <default param="interpolation"/>
           <default param="perchanweightdensity"/>
         </equals>
+        <equals type="string" value="cubesource">
+          <default param="nchan"/> <default param="start"/> <default param="width"/>
+          <default param="veltype"/> <default param="restfreq"/> <default param="reffreq"/>
+          <default param="interpolation"/> <default param="perchanweightdensity"/>
+        </equals>
         <equals type="string" value="cubedata">
           <default param="nchan"/> <default param="start"/> <default param="width"/>
           <default param="veltype"/> <default param="restfreq"/> <default param="reffreq"/>
@@ -789,6 +797,9 @@
         <equals type="string" value="airi">
           <default param="shelf"/> <default param="facetsize"/> <default param="device"/>
           <default param="seed"/>
+        </equals>
+        <equals type="string" value="mtmfs">
+          <default param="nterms"/>
         </equals>
       </when>
       <when param="restoration">
@@ -833,6 +844,13 @@
         </equals>
         <equals type="string" value="pb">
           <default param="pbmask"/>
+        </equals>
+        <equals type="string" value="auto-multithresh">
+          <default param="pbmask"/> <default param="sidelobethreshold"/>
+          <default param="noisethreshold"/> <default param="lownoisethreshold"/>
+          <default param="negativethreshold"/> <default param="smoothfactor"/>
+          <default param="minbeamfrac"/> <default param="cutthreshold"/>
+          <default param="growiterations"/>
         </equals>
       </when>
       <when param="calcpsf">

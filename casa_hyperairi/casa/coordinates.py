@@ -49,7 +49,7 @@ def band_coordinates(layout: Layout) -> Coordinates:
     axis = layout.axis
     halves = np.abs(axis.widths) / 2
     width = np.max(axis.frequencies + halves) - np.min(axis.frequencies - halves)
-    return _coordinates(layout, axis.reffreq, width)
+    return _coordinates(layout, axis.reffreq, axis.bandwidth or width)
 
 
 def pointing_pixel(layout: Layout) -> tuple[float, float]:

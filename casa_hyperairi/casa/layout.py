@@ -22,6 +22,7 @@ from casa_hyperairi.casa.resampling import Tap, taps
 from casa_hyperairi.casa.rows import RowReader, open_part
 from casa_hyperairi.casa.scheme import weighting_scheme
 from casa_hyperairi.casa.selection import Part, select
+from casa_hyperairi.casa.source_frame import source_doppler
 from casa_hyperairi.casa.spectral_axis import SpectralAxis
 from casa_hyperairi.casa.stokes import STOKES, stokes_axis
 from casa_hyperairi.casa.tables import open_table
@@ -186,10 +187,11 @@ def _spectral_layout(
 ) -> tuple[SpectralAxis, tuple[Route, ...]]:
     parts = [part for source in sources for part in source.parts]
     cube = spectral_axis.takes_cube_axis(spectral)
+    shifts = _source_shifts(sources) if spectral.specmode == "cubesource" else []
     axis = spectral_axis.cube_axis(spectral, selections, parts, centre) if cube else None
     frame = axis.frame if axis else spectral_axis.output_frame(spectral, parts)
-    shifts = _all_shifts(sources, spectral.specmode, frame)
-    axis = axis or spectral_axis.band_axis(spectral, parts, shifts, frame)
+    shifts = shifts or _all_shifts(sources, spectral.specmode, frame)
+    axis = axis or _band_axis(spectral, sources, shifts, frame)
     rotations = [rotation for source in sources for rotation in _rotations(source, centre, anchor)]
     routes = tuple(
         Route(part, rotation, shift, taps(part.window, shift, axis))
@@ -203,6 +205,26 @@ def _spectral_layout(
             f"{observed.min():.6g} to {observed.max():.6g} GHz."
         )
     return axis, routes
+
+
+def _band_axis(
+    spectral: Spectral, sources: Sequence[_Source], shifts: Sequence[Doppler], frame: str
+) -> SpectralAxis:
+    parts = [part for source in sources for part in source.parts]
+    axis = spectral_axis.band_axis(spectral, parts, shifts, frame)
+    if not spectral.for_mfs:
+        return axis
+    mfs = replace(spectral, specmode="mfs")
+    one = spectral_axis.band_axis(mfs, parts, _all_shifts(sources, "mfs", frame), frame)
+    return replace(axis, reffreq=one.reffreq, restfreq=one.restfreq, bandwidth=float(one.widths[0]))
+
+
+def _source_shifts(sources: Sequence[_Source]) -> list[Doppler]:
+    return [
+        source_doppler(part, s.fields[part.field].direction, s.site, s.times[part.rows])
+        for s in sources
+        for part in s.parts
+    ]
 
 
 def _all_shifts(sources: Sequence[_Source], specmode: str, frame: str) -> list[Doppler]:

@@ -49,6 +49,8 @@ class Spectral:
     restfreq: Any = ""
     reffreq: Any = ""
     interpolation: str = "linear"
+    for_mfs: bool = False
+    """The planes of 'mvc' stand for tclean's 'mfs', whose one channel the band's maps are to have."""
 
 
 @dataclass(frozen=True)

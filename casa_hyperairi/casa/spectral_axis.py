@@ -22,6 +22,7 @@ from casa_hyperairi.errors import DataError, ParameterError
 log = logging.getLogger(__name__)
 
 _OUTFRAMES = ("LSRK", "LSRD", "BARY", "GEO", "TOPO", "GALACTO", "LGROUP", "CMB")
+_CUBES = ("cube", "cubedata", "cubesource")
 _VELTYPES = ("radio", "optical", "z", "ratio", "beta", "relativistic", "gamma")
 
 
@@ -41,6 +42,8 @@ class SpectralAxis:
     veltype: str
     interpolated: bool = False
     """The data are interpolated linearly on to the output channels, as in tclean's cubes."""
+    bandwidth: float | None = None
+    """Of the one channel of the band's maps, if that is not the span of the planes."""
 
     @property
     def linear(self) -> bool:
@@ -51,7 +54,7 @@ class SpectralAxis:
 def checked(spectral: Spectral) -> Spectral:
     """Return the request in its proper spelling, with rest and reference frequency in Hz or 0."""
     specmode = "mfs" if spectral.specmode == "cont" else spectral.specmode
-    specmode = one_of("specmode", specmode, ("mvc", "mfs", "cube", "cubedata"))
+    specmode = one_of("specmode", specmode, ("mvc", "mfs", *_CUBES))
     if spectral.nchan == 0 or spectral.nchan < -1:
         raise ParameterError(f"nchan={spectral.nchan} must be a number of planes, or -1.")
     if specmode == "mfs" and (spectral.nchan > 1 or _has_grid(spectral)):
@@ -99,9 +102,7 @@ def band_axis(
 
 
 def takes_cube_axis(spectral: Spectral) -> bool:
-    return spectral.specmode in ("cube", "cubedata") or (
-        spectral.specmode == "mvc" and _has_grid(spectral)
-    )
+    return spectral.specmode in _CUBES or (spectral.specmode == "mvc" and _has_grid(spectral))
 
 
 def cube_axis(
@@ -159,13 +160,15 @@ def _define_image(
     names = ("nchan", "start", "width", "outframe", "veltype")
     image = {name: getattr(spectral, name) for name in names} | {
         "imagename": "spectral-axis-that-is-never-written",
-        "specmode": "cubedata" if spectral.specmode == "cubedata" else "cube",
+        "specmode": spectral.specmode if spectral.specmode in _CUBES else "cube",
         "imsize": [8, 8],
         "cell": ["1arcsec"],
         "phasecenter": f"{centre.frame} {centre.longitude:.17f}rad {centre.latitude:.17f}rad",
         "restfreq": [f"{spectral.restfreq!r}Hz"] if spectral.restfreq else [],
         "deconvolver": "hogbom",
     }
+    if spectral.specmode == "cubesource":
+        image["phasecenter"] = "TRACKFIELD"
     imager = load_casatools().synthesisimager()
     with ExitStack() as stack:
         views = [replace(s, vis=stack.enter_context(unlocked(s.vis))) for s in selections]

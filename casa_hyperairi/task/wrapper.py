@@ -155,7 +155,7 @@ def thyperairi(
         MSs, a list gives one entry for each.
     datacolumn = 'corrected'
         Data column to image (data, corrected). 'corrected' falls back to 'data' in an MS that
-        has no CORRECTED_DATA.
+        has no CORRECTED_DATA. 'CORRECTED_DATA' and 'observed' name them too.
     imagename = ''
         Pre-name of output images. Each product is this name with a suffix, such as .model or
         .alpha.
@@ -177,9 +177,10 @@ def thyperairi(
         Name of starting model image. A CASA or FITS image to start from, regridded if need be,
         or a list of Taylor terms [tt0, tt1, ...].
     specmode = 'mvc'
-        Spectral definition mode (mvc, mfs, cube, cubedata). 'mvc' splits the selected band into
-        nchan planes of a smooth spectrum. 'mfs' (or 'cont') makes one plane. 'cube' and
-        'cubedata' are tclean's. Options: 'mvc', 'mfs', 'cont', 'cube', 'cubedata'.
+        Spectral definition mode (mvc, mfs, cube, cubedata, cubesource). 'mvc' splits the
+        selected band into nchan planes of a smooth spectrum. 'mfs' (or 'cont') makes one plane.
+        'cube', 'cubedata' and 'cubesource' are tclean's. Options: 'mvc', 'mfs', 'cont', 'cube',
+        'cubedata', 'cubesource'.
     reffreq = ''
         Reference frequency. The frequency of the .tt0 and .alpha products, such as '1.4GHz'.
         Left empty, it is the middle of the band.
@@ -262,7 +263,8 @@ def thyperairi(
     scales = []
         Scale sizes of multi-scale CLEAN. Only concerns CLEAN: accepted, with no effect.
     nterms = 2
-        Number of Taylor terms of mtmfs. Only concerns CLEAN: accepted, with no effect.
+        Number of Taylor terms of mtmfs. With deconvolver='mtmfs', the number of terms in the
+        Taylor products.
     smallscalebias = 0.0
         Bias of multi-scale CLEAN. Only concerns CLEAN: accepted, with no effect.
     fusedthreshold = 0.0
@@ -314,7 +316,7 @@ def thyperairi(
     maxpsffraction = 0.8
         Least depth of a minor cycle. Only concerns CLEAN: accepted, with no effect.
     interactive = False
-        Draw masks at run time. True is refused: give a mask instead.
+        Draw masks at run time. True gets a warning, and the run goes on without a viewer.
     nmajor = -1
         Maximum number of major cycles (-1: no limit). A major cycle corrects the residual
         through the visibilities.
@@ -322,30 +324,37 @@ def thyperairi(
         Return the convergence history. Adds 'history', one entry an iteration, to the returned
         dictionary.
     usemask = 'user'
-        Type of mask (user, pb). 'user' takes mask and pbmask, and 'pb' takes pbmask alone.
-        'auto-multithresh' only concerns CLEAN, and takes pbmask alone too. Options: 'user',
-        'pb', 'auto-multithresh'.
+        Type of mask (user, pb, auto-multithresh). 'user' takes mask and pbmask, and 'pb' takes
+        pbmask alone. So does 'auto-multithresh', and .mask then outlines the emission that was
+        found. Options: 'user', 'pb', 'auto-multithresh'.
     mask = ''
         Image name(s), region file(s) or region string(s). The model is zero outside the union
         of these. Images count where they are not zero; regions are CRTF.
     pbmask = 0.0
-        Primary beam mask. The model is zero where the primary beam is below this level.
+        Primary beam mask. The model is zero where the primary beam is below this level. Under
+        usemask='pb', 0 means 0.2.
     sidelobethreshold = 3.0
-        Sidelobe threshold in auto-masking. Only concerns CLEAN: accepted, with no effect.
+        Sidelobe threshold in auto-masking. The outline stays above this many times the
+        sidelobes of the peak residual.
     noisethreshold = 5.0
-        Noise threshold in auto-masking. Only concerns CLEAN: accepted, with no effect.
+        Noise threshold in auto-masking. Peaks above this many times the robust rms are
+        outlined.
     lownoisethreshold = 1.5
-        Low noise threshold in auto-masking. Only concerns CLEAN: accepted, with no effect.
+        Low noise threshold in auto-masking. The outline of a peak grows down to this many times
+        the robust rms.
     negativethreshold = 0.0
-        Negative threshold in auto-masking. Only concerns CLEAN: accepted, with no effect.
+        Negative threshold in auto-masking. Above 0, troughs this many times the robust rms deep
+        are outlined too.
     smoothfactor = 1.0
-        Smoothing in auto-masking. Only concerns CLEAN: accepted, with no effect.
+        Smoothing in auto-masking. The outline is smoothed with this many times the beam.
     minbeamfrac = 0.3
-        Smallest region in auto-masking. Only concerns CLEAN: accepted, with no effect.
+        Smallest region in auto-masking. Peaks that cover less than this share of the beam are
+        left out.
     cutthreshold = 0.01
-        Cut after smoothing in auto-masking. Only concerns CLEAN: accepted, with no effect.
+        Cut after smoothing in auto-masking. The smoothed outline is cut at this share of its
+        peak.
     growiterations = 75
-        Growth steps in auto-masking. Only concerns CLEAN: accepted, with no effect.
+        Growth steps in auto-masking. The outline of a peak grows by this many pixels at most.
     dogrowprune = True
         Pruning after growth in auto-masking. Only concerns CLEAN: accepted, with no effect.
     minpercentchange = -1.0
