@@ -1,5 +1,6 @@
 """A small deconvolution problem with unequal planes, which needs no MeasurementSet."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -7,7 +8,9 @@ import numpy as np
 from casa_hyperairi.engine.communicator import Serial
 from casa_hyperairi.engine.measurement.band import Band
 from casa_hyperairi.engine.measurement.convolution import PsfConvolution
+from casa_hyperairi.engine.measurement.normal import NormalOperator
 from casa_hyperairi.engine.measurement.plane import Plane
+from casa_hyperairi.engine.priors.prior import Schedule, State
 from casa_hyperairi.parallel.layout import share
 
 STORED = Path(__file__).with_name("stored")
@@ -35,17 +38,44 @@ def toy_plane(index, shape=SHAPE, scale=1.0):
     for _ in range(40):
         top = convolve(top / np.linalg.norm(top))
     norm = 1.02 * float(np.linalg.norm(top))
-    return Plane(
+    plane = Plane(
         index=index,
         frequency=1e9 * (1 + 0.1 * index),
         dirty=dirty,
-        convolve=convolve,
-        norm=norm,
+        operator=NormalOperator(convolve, None, norm),
         noise=scale * RMS / norm**0.5,
         rms=scale * RMS,
         beam_pixels=3.0,
-        exact_residual=lambda model, nthreads: dirty - convolve(model),
     )
+    return with_data(plane, dirty)
+
+
+def with_data(plane, dirty, exact=None):
+    """Return the plane with another dirty image, and perhaps another exact operator."""
+
+    def residual(model, nthreads=1, points=None):
+        whole = model.copy()
+        if points:
+            points.deposit(whole)
+        return dirty - (exact or plane.operator.apply)(whole)
+
+    return replace(plane, dirty=dirty, operator=replace(plane.operator, exact_residual=residual))
+
+
+class StandIn:
+    """A prior whose answer is known."""
+
+    def __init__(self, denoise, **schedule):
+        self._denoise, self.schedule = denoise, Schedule(**schedule)
+
+    def __call__(self, noisy, context):
+        return np.array(self._denoise(noisy, context), np.float32)
+
+    def state(self):
+        return State()
+
+    def restore(self, state):
+        pass
 
 
 def toy_band(indices=(0, 1, 3, 4, 5), comm=None, shape=SHAPE, scale=1.0, nthreads=1):

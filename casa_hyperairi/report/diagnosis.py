@@ -68,7 +68,7 @@ def _residual_warning(band: Band, solution: Solution) -> str:
     chance = math.sqrt(2 * math.log(max(band.size * pixels, 1000)))
     # A field of few beams has few independent values, about pixels / L, and so an unsteady rms.
     slack = np.maximum(
-        _RMS_SLACK, 4 * np.sqrt(band.gather(p.norm for p in band.planes) / pixels / 2)
+        _RMS_SLACK, 4 * np.sqrt(band.gather(p.operator.norm for p in band.planes) / pixels / 2)
     )
     if (ratios > 1 + slack).any():
         finding = f"its rms is {ratios.max():.1f} times the noise in channel "

@@ -10,8 +10,8 @@ from casa_hyperairi.casa.planes import Channel
 from casa_hyperairi.engine.measurement.band import Band
 from casa_hyperairi.engine.priors.build import build_prior
 from casa_hyperairi.engine.priors.settings import PriorSettings
+from casa_hyperairi.engine.solver.loop import solve
 from casa_hyperairi.engine.solver.outcome import Solution
-from casa_hyperairi.engine.solver.reconstruct import reconstruct
 from casa_hyperairi.engine.solver.variability import model_error
 from casa_hyperairi.engine.spectra.maps import band_intensity, spectral_maps
 from casa_hyperairi.report.diagnosis import diagnose
@@ -90,7 +90,7 @@ def _solve(job: Job, problem: _Problem, live: Mask) -> Solution:
     with job.stopwatch("loading"):
         prior = build_prior(band, problem.prior, job.stopwatch)
     with show_progress(problem.prior.deconvolver, job.comm.rank == 0) as observer:
-        return reconstruct(
+        return solve(
             band,
             prior,
             job.settings.solver,

@@ -80,7 +80,7 @@ def test_scaling_weights_or_fluxes_changes_nothing_else(small_ms, tmp_path, weig
     edit_column(path, "DATA", lambda data: data * fluxes)
     plain, scaled = (channels_of(p, weighting="briggs", solve=True)[0] for p in (small_ms, path))
     np.testing.assert_allclose(scaled.dirty / fluxes, plain.dirty, atol=2e-6)
-    assert scaled.plane.norm == pytest.approx(plain.plane.norm, rel=1e-4)
+    assert scaled.plane.operator.norm == pytest.approx(plain.plane.operator.norm, rel=1e-4)
     assert scaled.plane.noise / fluxes == pytest.approx(plain.plane.noise, rel=1e-4)
     assert scaled.rms / fluxes == pytest.approx(plain.rms, rel=1e-4)
 
@@ -102,7 +102,7 @@ def test_the_heuristic_noise_is_root_l_prime_over_l_for_casas_weights(tmp_path, 
     grid = Grid((14, 11), (2 * ARCSEC,) * 2)
     norm, noise_norm = (top_of_dense_matrix(uv, natural * factors**p, grid) for p in (1, 2))
 
-    assert 1 < plane.norm * (natural * factors).sum() / norm < 1.021
+    assert 1 < plane.operator.norm * (natural * factors).sum() / norm < 1.021
     assert plane.noise == pytest.approx(np.sqrt(noise_norm) / norm, rel=0.03)
 
 

@@ -40,22 +40,22 @@ def point(flux=2.0):
 
 def summary(channels):
     images = [(c.dirty, c.psf, c.residual(point(1.0), 3)) for c in channels]
-    numbers = [(c.sumwt, c.beam, c.digest, c.plane.norm, c.plane.noise) for c in channels]
+    numbers = [(c.sumwt, c.beam, c.digest, c.plane.operator.norm, c.plane.noise) for c in channels]
     return np.array(images).tobytes(), numbers, [c.plane.frequency for c in channels]
 
 
 def test_the_true_sky_leaves_noise_where_the_convolution_does_not(wide_ms):
     for channel in channels_of(wide_ms, solve=True, weighting="briggs", **WIDE):
         plane = channel.plane
-        assert plane.exact_residual(point(), 1).std() == pytest.approx(plane.rms, rel=0.25)
-        assert (plane.dirty - plane.convolve(point())).std() > 100 * plane.rms
+        assert plane.operator.exact_residual(point(), 1).std() == pytest.approx(plane.rms, rel=0.25)
+        assert (plane.dirty - plane.operator.apply(point())).std() > 100 * plane.rms
 
 
 def test_without_w_the_convolution_is_the_operator(small_ms):
     plane = channels_of(small_ms, solve=True, imsize=[33, 40], weighting="briggs")[0].plane
     model = np.random.default_rng(0).random((33, 40), np.float32) ** 20
-    expected = plane.dirty - plane.exact_residual(model, 1)
-    np.testing.assert_allclose(plane.convolve(model), expected, atol=2e-4 * expected.max())
+    expected = plane.dirty - plane.operator.exact_residual(model, 1)
+    np.testing.assert_allclose(plane.operator.apply(model), expected, atol=2e-4 * expected.max())
 
 
 def test_threads_and_streaming_change_no_bit(wide_ms, small_batches, tmp_path):

@@ -10,6 +10,7 @@ from casa_hyperairi import thyperairi
 from casa_hyperairi.casa.layout import survey
 from casa_hyperairi.casa.planes import read_planes
 from casa_hyperairi.engine.measurement.band import Band
+from casa_hyperairi.engine.measurement.components import Components
 from casa_hyperairi.engine.solver.outcome import Solution
 from casa_hyperairi.report.diagnosis import diagnose
 from casa_hyperairi.task.call import checked_parameters
@@ -38,8 +39,19 @@ def diagnosis_of(vis, sources, imsize=64, cell=2, floor=0.0, residual_scale=1.0,
             x = imsize // 2 - round(source.east_arcsec / cell)
             y = imsize // 2 + round(source.north_arcsec / cell)
             model[:, x, y] += source.flux * (band.frequencies / REFERENCE_HZ) ** source.alpha
-        residual = [plane.exact_residual(m, 1) for plane, m in zip(band.planes, model, strict=True)]
-        solution = Solution(model, residual_scale * np.array(residual), band.noise, 1, 1, "", ())
+        residual = [
+            plane.operator.exact_residual(m, 1) for plane, m in zip(band.planes, model, strict=True)
+        ]
+        solution = Solution(
+            model,
+            residual_scale * np.array(residual),
+            band.noise,
+            1,
+            1,
+            "",
+            (),
+            Components.none(band.size),
+        )
         return diagnose(band, solution, reading.channels, layout.grid)
 
 

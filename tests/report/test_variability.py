@@ -9,6 +9,7 @@ from casa_hyperairi.casa.layout import survey
 from casa_hyperairi.casa.planes import read_planes
 from casa_hyperairi.casa.products import Product
 from casa_hyperairi.engine.measurement.band import Band
+from casa_hyperairi.engine.measurement.components import Components
 from casa_hyperairi.engine.priors.settings import PriorSettings
 from casa_hyperairi.engine.solver.outcome import Solution
 from casa_hyperairi.engine.solver.settings import SolverSettings
@@ -39,7 +40,10 @@ def test_the_map_follows_a_residual_above_the_noise_and_keeps_to_the_mask(case, 
         thermal, poor = (
             model_error(band, solution, reading.channels, PriorSettings(), settings, 2, support)
             for solution in (
-                Solution(model, excess * residual, band.noise, 1, 1, "", ()) for excess in (1, 5)
+                Solution(
+                    model, excess * residual, band.noise, 1, 1, "", (), Components.none(band.size)
+                )
+                for excess in (1, 5)
             )
         )
     assert np.linalg.norm(poor) > 1.5 * np.linalg.norm(thermal)

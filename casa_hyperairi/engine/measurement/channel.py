@@ -11,13 +11,18 @@ from numpy.typing import NDArray
 
 from casa_hyperairi.arrays import Image, Vector
 from casa_hyperairi.engine.measurement.beam import Beam, fit_beam
+from casa_hyperairi.engine.measurement.components import Points
 from casa_hyperairi.engine.measurement.convolution import PsfConvolution
 from casa_hyperairi.engine.measurement.grid import Grid
 from casa_hyperairi.engine.measurement.norm import top_eigenvalue
+from casa_hyperairi.engine.measurement.normal import NormalOperator
 from casa_hyperairi.engine.measurement.operator import LIGHT_SPEED, Operator
 from casa_hyperairi.engine.measurement.plane import Plane
+from casa_hyperairi.engine.measurement.sample import Sample
 from casa_hyperairi.engine.measurement.smearing import is_smeared, smeared_psf
 from casa_hyperairi.engine.measurement.weighted import WeightedBatch, WeightedVisibilities
+
+__all__ = ["Channel", "Imaging", "Sample"]
 
 _IN_WAVELENGTHS = np.array([LIGHT_SPEED])
 _COARSEST, _FINEST = 1e-4, 1e-7
@@ -38,23 +43,6 @@ class Imaging:
     psfcutoff: float = 0.35
     solve: bool = True
     """Whether to prepare a Plane for the solver."""
-
-
-@dataclass(frozen=True)
-class Sample:
-    """Some of a channel's visibilities."""
-
-    uvw: Vector
-    """(n, 3) in wavelengths, towards the centre of the image."""
-    data: NDArray[np.complex64]
-    model: NDArray[np.complex64]
-    weight: Vector
-    """1 / (measured variance of each of the real and imaginary parts)."""
-
-    @property
-    def baseline(self) -> Vector:
-        """Projected length in wavelengths."""
-        return np.asarray(np.hypot(self.uvw[:, 0], self.uvw[:, 1]))
 
 
 class Channel:
@@ -85,13 +73,13 @@ class Channel:
         if not self.blank:
             self._make_images(nthreads)
 
-    def residual(self, model: Image, nthreads: int = 1) -> Image:
-        """Return the image of the data less the visibilities of a model in Jy/pixel."""
-        if self.blank or not model.any():
+    def residual(self, model: Image, nthreads: int = 1, points: Points | None = None) -> Image:
+        """Return the image of the data less the visibilities of pixels and components."""
+        if self.blank or not (model.any() or points):
             return self.dirty.copy()
 
         def grid_batch(batch: WeightedBatch) -> NDArray[Any]:
-            left = (batch.data - self._predict(model, batch.uvw)) * batch.weight
+            left = (batch.data - self._predict(model, batch.uvw, points)) * batch.weight
             # What is left is fainter than the data, so it needs less accuracy.
             return _grid(self._operator(float(np.abs(left).sum()) / batch.share), batch, left)
 
@@ -106,7 +94,7 @@ class Channel:
 
         return self._sum(grid_batch, 1)
 
-    def sample(self, model: Image, count: int) -> Sample:
+    def sample(self, model: Image, count: int, points: Points | None = None) -> Sample:
         """Return about `count` visibilities, drawn evenly, and the shortest baselines besides."""
         rng, parts = np.random.default_rng(0), []
         fraction = count / max(1, self._visibilities.count)
@@ -119,7 +107,7 @@ class Channel:
             parts.append([column[kept] for column in columns])
         uvw, data, variance, chosen, lengths = map(np.concatenate, zip(*parts, strict=True))
         kept = chosen | _shortest(lengths)
-        predicted = self._predict(model, uvw[kept]).astype(np.complex64)
+        predicted = self._predict(model, uvw[kept], points).astype(np.complex64)
         return Sample(uvw[kept], data[kept], predicted, 1 / variance[kept])
 
     def _make_images(self, nthreads: int) -> None:
@@ -171,14 +159,17 @@ class Channel:
             index=self.index,
             frequency=self._visibilities.frequency,
             dirty=self.dirty,
-            convolve=convolve,
-            norm=norm.bound,
+            operator=NormalOperator(
+                convolve,
+                self.residual,
+                norm.bound,
+                norm.bound / norm.estimate,
+                self._wide,
+                sample=self.sample,
+            ),
             noise=self.rms * math.sqrt(noise_norm) / norm.estimate,
             rms=self.rms,
             beam_pixels=math.sqrt(beam.major * beam.minor / (grid.cell[0] * grid.cell[1])),
-            exact_residual=self.residual,
-            wide=self._wide,
-            margin=norm.bound / norm.estimate,
         )
 
     def _noise_norm(self, nthreads: int) -> float:
@@ -195,9 +186,13 @@ class Channel:
         # Rounding keeps the choice the same when weights or fluxes are scaled.
         return Operator(self._imaging.grid, float(f"{accuracy:.0e}"), self._imaging.use_w)
 
-    def _predict(self, model: Image, uvw: Vector) -> NDArray[Any]:
-        operator = self._operator(self._visibilities.amplitude)
-        return operator.predict(model, uvw, _IN_WAVELENGTHS)[:, 0]
+    def _predict(self, model: Image, uvw: Vector, points: Points | None) -> NDArray[Any]:
+        operator, predicted = self._operator(self._visibilities.amplitude), np.zeros(len(uvw), "F")
+        if model.any():
+            predicted = operator.predict(model, uvw, _IN_WAVELENGTHS)[:, 0]
+        if points:
+            return np.asarray(predicted + points.visibilities(uvw, operator.grid, operator.use_w))
+        return predicted
 
     def _sum(self, grid_batch: Callable[[WeightedBatch], NDArray[Any]], nthreads: int) -> Image:
         indices = range(len(self._visibilities))

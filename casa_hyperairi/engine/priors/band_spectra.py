@@ -4,7 +4,7 @@ import numpy as np
 
 from casa_hyperairi.arrays import Cube, Image, Vector
 from casa_hyperairi.engine.measurement.band import Band
-from casa_hyperairi.engine.priors.prior import State, Step
+from casa_hyperairi.engine.priors.prior import PriorContext, State
 from casa_hyperairi.engine.priors.settings import PriorSettings
 from casa_hyperairi.engine.priors.spectral_correction import CONTINUUM_LIMIT
 from casa_hyperairi.engine.spectra.fit import Spectra, SpectralFit, noise_of_mean
@@ -38,18 +38,18 @@ class BandSpectra:
             self._ratios[lower] = self._spectra.ratio(frequencies[lower + 1], frequencies[lower])
         return self._ratios[lower]
 
-    def update(self, noisy: Cube, step: Step) -> None:
+    def update(self, noisy: Cube, context: PriorContext) -> None:
         """Refit if it is time to, and draw `noisy` towards the fitted spectra. Collective."""
-        if step.iteration == 0:
+        if context.iteration == 0:
             self._adopt(self._first.alpha, self._first.beta)
-        if step.iteration < self._first_fit or step.iteration % REFIT_EVERY:
+        if context.iteration < self._first_fit or context.iteration % REFIT_EVERY:
             return
         moments = self._fit.moments(noisy)
-        fitted = self._fit.spectra(moments, noise_of_mean(step.noise))
+        fitted = self._fit.spectra(moments, noise_of_mean(context.noise))
         alpha = np.where(self._fixed, self._spectra.alpha, fitted.alpha)
         self._adopt(alpha, np.where(self._fixed, np.float32(0), fitted.beta))
         if self._settings.continuum:
-            self._tie(noisy, self._fit.intensity(moments, self._spectra), step.noise)
+            self._tie(noisy, self._fit.intensity(moments, self._spectra), context.noise)
 
     def _tie(self, noisy: Cube, intensity: Image, noise: Vector) -> None:
         """Carry information across the whole band at once, where the window only diffuses it."""

@@ -1,6 +1,8 @@
 """From settings to a prior. torch and the wavelets are imported only when they are needed."""
 
 from casa_hyperairi.engine.measurement.band import Band
+from casa_hyperairi.engine.priors.denoiser import FunctionDenoiser
+from casa_hyperairi.engine.priors.learned import LearnedPrior
 from casa_hyperairi.engine.priors.prior import Prior
 from casa_hyperairi.engine.priors.settings import PriorSettings
 from casa_hyperairi.errors import ParameterError
@@ -34,6 +36,13 @@ def build_prior(band: Band, settings: PriorSettings, stopwatch: Stopwatch | None
         from casa_hyperairi.engine.priors.sara import SaraPrior
 
         return SaraPrior(band, settings.deconvolver == "hyperusara", stopwatch)
-    from casa_hyperairi.engine.priors.learned import LearnedPrior
+    stopwatch = stopwatch or Stopwatch()
+    if settings.denoiser is not None:
+        return LearnedPrior(band, settings, FunctionDenoiser(settings.denoiser), stopwatch)
+    from casa_hyperairi.engine.priors.inference import torch_settings
+    from casa_hyperairi.engine.priors.shelf_denoiser import ShelfDenoiser
 
-    return LearnedPrior(band, settings, stopwatch or Stopwatch())
+    # A lone plane has no neighbours, and of the built-in networks AIRI's is trained for that.
+    windowed = settings.deconvolver == "hyperairi" and (band.size > 1 or settings.shelf is not None)
+    denoiser = ShelfDenoiser(settings, 3 if windowed else 1)
+    return LearnedPrior(band, settings, denoiser, stopwatch, torch_settings)

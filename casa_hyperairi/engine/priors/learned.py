@@ -1,18 +1,19 @@
-"""The learned priors: HyperAIRI's sliding window of three planes, and AIRI's single plane."""
+"""The plug-and-play priors: HyperAIRI's sliding window of three planes, and AIRI's single plane."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
 
 import numpy as np
 
 from casa_hyperairi.arrays import Cube, Image, Vector
 from casa_hyperairi.engine.measurement.band import Band
-from casa_hyperairi.engine.priors import inference
 from casa_hyperairi.engine.priors.band_spectra import BandSpectra
-from casa_hyperairi.engine.priors.compact import CompactNetwork
-from casa_hyperairi.engine.priors.prior import Schedule, State, Step
+from casa_hyperairi.engine.priors.denoiser import Denoiser, Hints, Side, denoise_signed
+from casa_hyperairi.engine.priors.prior import PriorContext, Schedule, State
 from casa_hyperairi.engine.priors.schedule import ANNEALING_DEGREE, last_headroom
 from casa_hyperairi.engine.priors.settings import PriorSettings
-from casa_hyperairi.engine.priors.shelf import load_shelf
 from casa_hyperairi.engine.priors.spectral_correction import CONTINUUM_LIMIT, LINE_LIMIT
-from casa_hyperairi.engine.priors.window import Side, network_inputs
 from casa_hyperairi.stopwatch import Stopwatch
 
 MOST_SHARED = 6
@@ -20,10 +21,21 @@ MOST_SHARED = 6
 
 
 class LearnedPrior:
-    """Denoises every plane with the network that its dynamic range selects."""
+    """Couples the planes, and gives each to a denoiser.
 
-    def __init__(self, band: Band, settings: PriorSettings, stopwatch: Stopwatch) -> None:
+    `threads(n)` is a context in which one call of the denoiser uses n threads.
+    """
+
+    def __init__(
+        self,
+        band: Band,
+        settings: PriorSettings,
+        denoiser: Denoiser,
+        stopwatch: Stopwatch,
+        threads: Callable[[int], AbstractContextManager[Any]] = nullcontext,
+    ) -> None:
         self._band, self._settings, self._stopwatch = band, settings, stopwatch
+        self._denoiser, self._threads = denoiser, threads
         joint = settings.deconvolver == "hyperairi"
         self.schedule = Schedule(
             last_headroom=last_headroom(ANNEALING_DEGREE),
@@ -34,50 +46,51 @@ class LearnedPrior:
             checked_by="band" if joint and settings.continuum else "plane",
         )
         self._spectra = BandSpectra(band, settings) if joint and band.size > 1 else None
-        # A lone plane has no neighbours, and of the built-in networks AIRI's is trained for that.
-        windowed = joint and (band.size > 1 or settings.shelf is not None)
-        self._shelf = load_shelf(settings.shelf, 3 if windowed else 1)
-        device = inference.choose_device(settings.device)
-        for network in self._shelf.networks:
-            inference.prepare(network, device)
 
-    def __call__(self, noisy: Cube, step: Step) -> Cube:
+    def __call__(self, noisy: Cube, context: PriorContext) -> Cube:
         band, denoised = self._band, self._band.zeros()
         below = above = None
         if self._spectra:
             with self._stopwatch("spectra"):
-                self._spectra.update(noisy, step)
+                self._spectra.update(noisy, context)
             below, above = band.borders(noisy)
         row = [below, *noisy, above]
 
         def fill(k: int) -> None:
             with self._stopwatch("denoiser"):
-                sides = self._sides(row[k], row[k + 2], band.mine.start + k, step.noise)
-                denoised[k] = self._denoise(k, noisy[k], sides, step)
+                sides = self._sides(row[k], row[k + 2], band.mine.start + k, context.noise)
+                denoised[k] = self._denoise(k, noisy[k], self._hints(k, sides, context), context)
 
-        with inference.torch_settings(band.threads_per_plane):
+        with self._threads(band.threads_per_plane):
             band.map(fill, range(len(noisy)))
         return denoised
 
-    def _denoise(self, k: int, centre: Image, sides: list[Side | None], step: Step) -> Image:
-        band, settings = self._band, self._settings
-        plane, index = band.planes[k], band.mine.start + k
-        level, beam = float(step.noise[index]), plane.beam_pixels
-        network = self._shelf.select(level, float(step.model[k].max()) or float(plane.dirty.max()))
-        if self._spectra and settings.continuum and isinstance(network, CompactNetwork):
-            level *= _shared_noise(band.size, step.floor)
-            beam = float(band.beam_pixels.min())
-        limit = CONTINUUM_LIMIT if settings.continuum else LINE_LIMIT
-        inputs = network_inputs(network, centre, sides, level, limit)
-        symmetry = _symmetry(settings.seed, step.iteration, index)
-        output = inference.denoise(
-            network, inputs, step.headroom, beam, symmetry, settings.facetsize
+    def _denoise(self, k: int, image: Image, hints: Hints, context: PriorContext) -> Image:
+        sigma = float(context.noise[self._band.mine][k])
+        signed = context.constraint.may_be_negative(k)
+        if signed is False:
+            return self._denoiser(image, sigma, hints)
+        return denoise_signed(self._denoiser, image, sigma, hints, signed)
+
+    def _hints(
+        self, k: int, sides: tuple[Side | None, Side | None], context: PriorContext
+    ) -> Hints:
+        band, settings, plane = self._band, self._settings, self._band.planes[k]
+        tied = self._spectra is not None and settings.continuum
+        return Hints(
+            sides,
+            limit=CONTINUUM_LIMIT if settings.continuum else LINE_LIMIT,
+            peak=_peak(context.model[k]) or _peak(plane.dirty),
+            headroom=context.headroom,
+            beam_pixels=plane.beam_pixels,
+            shared_noise=_shared_noise(band.size, context.floor) if tied else 1.0,
+            shared_beam_pixels=float(band.beam_pixels.min()) if tied else plane.beam_pixels,
+            symmetry=_symmetry(settings.seed, context.iteration, band.mine.start + k),
         )
-        return output * level
 
     def _sides(
         self, below: Image | None, above: Image | None, index: int, noise: Vector
-    ) -> list[Side | None]:
+    ) -> tuple[Side | None, Side | None]:
         """Describe the neighbours of plane `index` of the band."""
         lower = upper = None
         if self._spectra and below is not None:
@@ -86,7 +99,7 @@ class LearnedPrior:
         if self._spectra and above is not None:
             ratio = float(noise[index + 1] / noise[index])
             upper = Side(above, np.reciprocal(self._spectra.gain(index)), ratio)
-        return [lower, upper]
+        return lower, upper
 
     def state(self) -> State:
         return self._spectra.state() if self._spectra else State()
@@ -94,6 +107,10 @@ class LearnedPrior:
     def restore(self, state: State) -> None:
         if self._spectra:
             self._spectra.restore(state)
+
+
+def _peak(image: Image) -> float:
+    return max(float(image.max()), -float(image.min()))
 
 
 def _symmetry(seed: int, iteration: int, plane: int) -> int:

@@ -6,6 +6,7 @@ from typing import Any, Literal, Protocol
 from numpy.typing import NDArray
 
 from casa_hyperairi.arrays import Cube, Vector
+from casa_hyperairi.engine.priors.constraint import Constraint
 from casa_hyperairi.engine.priors.schedule import ANNEALING_DEGREE, COOLING, MOMENTUM
 
 
@@ -22,7 +23,7 @@ class State:
 
 
 @dataclass(frozen=True)
-class Step:
+class PriorContext:
     """The circumstances of one backward step."""
 
     iteration: int
@@ -39,6 +40,7 @@ class Step:
     """The final level over the thermal one: above 1 when the residual holds more than noise."""
     gamma: Vector | None = None
     """The step just taken on weakly measured modes, for every plane; None is the paper's."""
+    constraint: Constraint = field(default_factory=Constraint)
 
 
 @dataclass(frozen=True)
@@ -74,8 +76,8 @@ class Prior(Protocol):
     @property
     def schedule(self) -> Schedule: ...
 
-    def __call__(self, noisy: Cube, step: Step) -> Cube:
-        """Return the non-negative denoised cube. `noisy` may be overwritten."""
+    def __call__(self, noisy: Cube, context: PriorContext) -> Cube:
+        """Return the denoised cube, yet to be constrained. `noisy` may be overwritten."""
 
     def state(self) -> State:
         """Return what the prior remembers between steps."""

@@ -1,4 +1,4 @@
-"""The prior of Hyper-uSARA and uSARA: reweighted average sparsity, with positivity.
+"""The prior of Hyper-uSARA and uSARA: reweighted average sparsity, under the constraint's sign.
 
 The objective is that of Tang et al., section 3: the data term plus lambda = epsilon / gamma times
 a log-sum of the SARA coefficients' norms, where gamma = 1.98 / L is the paper's step. An iteration
@@ -12,7 +12,7 @@ import numpy as np
 
 from casa_hyperairi.arrays import Cube, Vector
 from casa_hyperairi.engine.measurement.band import Band
-from casa_hyperairi.engine.priors.prior import Schedule, State, Step
+from casa_hyperairi.engine.priors.prior import PriorContext, Schedule, State
 from casa_hyperairi.engine.priors.sara_prox import BASES, SaraProx
 from casa_hyperairi.engine.priors.wavelet_kernels import Floats
 from casa_hyperairi.stopwatch import Stopwatch
@@ -78,31 +78,32 @@ class SaraPrior:
         self._prox = SaraProx(band, joint)
         self._weights = np.ones((1 if joint else len(band.planes), self._prox.size), np.float32)
         self._reweighting = Reweighting()
-        norms = band.gather(plane.norm / plane.margin for plane in band.planes)
+        norms = band.gather(p.operator.norm / p.operator.margin for p in band.planes)
         if joint:
             norms = np.maximum(norms, _without_outliers(norms).max())
         self._paper_step = PAPER_STEP / norms
 
-    def __call__(self, noisy: Cube, step: Step) -> Cube:
+    def __call__(self, noisy: Cube, context: PriorContext) -> Cube:
         with self._stopwatch("denoiser"):
-            return self._denoise(noisy, step)
+            return self._denoise(noisy, context)
 
-    def _denoise(self, noisy: Cube, step: Step) -> Cube:
-        noise = _without_outliers(step.noise) if self._joint else step.noise
-        epsilon = self._epsilon(noise * step.headroom ** (HEADROOM_POWER - 1))
+    def _denoise(self, noisy: Cube, context: PriorContext) -> Cube:
+        noise = _without_outliers(context.noise) if self._joint else context.noise
+        epsilon = self._epsilon(noise * context.headroom ** (HEADROOM_POWER - 1))
         # A plane that is too noisy is scaled down to the noise that it counts as having.
-        gain = (noise / step.noise)[self._band.mine, None, None].astype(np.float32)
+        gain = (noise / context.noise)[self._band.mine, None, None].astype(np.float32)
         noisy *= gain
-        if step.iteration == 0:
+        if context.iteration == 0:
             self._reweighting = Reweighting()
             self._prox.dual[:] = self._prox.dual_image[:] = 0
-        if self._reweighting.due(step.annealing) or step.iteration == 0:
-            self._reweight(step.model * gain, epsilon)
-        steps = (self._paper_step if step.gamma is None else step.gamma) / self._paper_step
-        model = self._prox.sweep(noisy, steps, epsilon * DICTIONARY_SCALE, self._weights)
+        if self._reweighting.due(context.annealing) or context.iteration == 0:
+            self._reweight(context.model * gain, epsilon)
+        steps = (self._paper_step if context.gamma is None else context.gamma) / self._paper_step
+        radius = epsilon * DICTIONARY_SCALE
+        model = self._prox.sweep(noisy, steps, radius, self._weights, context.constraint)
         model /= gain
         if not self._reweighting.annealed:
-            self._reweighting.change = self._change(step.model, model)
+            self._reweighting.change = self._change(context.model, model)
         return model
 
     def state(self) -> State:
@@ -118,7 +119,9 @@ class SaraPrior:
 
     def restore(self, state: State) -> None:
         # A run goes on in the dictionary that it began with. Format 1 had no mirrored wavelet.
-        self._prox = SaraProx(self._band, self._joint, state.scalars.get("sara_mirrored", ()))
+        mirrored = tuple(state.scalars.get("sara_mirrored", ()))
+        if mirrored != self._prox.mirrored:
+            self._prox = SaraProx(self._band, self._joint, mirrored)
         self._prox.dual = state.planes["sara_dual"]
         self._prox.dual_image = state.planes["sara_dual_image"]
         self._weights = (state.shared if self._joint else state.planes)["sara_weights"]

@@ -1,4 +1,4 @@
-"""The proximity operator of positivity plus a weighted l2,1 norm in the SARA dictionary.
+"""The proximity operator of the constraint's sign plus a weighted l2,1 norm in the SARA dictionary.
 
 It is found by dual forward-backward (Tang et al., Algorithm 2), taking the bases one after another.
 Each basis is then free to take a step nine times that of the whole dictionary, so one sweep from
@@ -12,6 +12,7 @@ import numpy as np
 
 from casa_hyperairi.arrays import Cube, Image, Vector
 from casa_hyperairi.engine.measurement.band import Band
+from casa_hyperairi.engine.priors.constraint import Constraint
 from casa_hyperairi.engine.priors.wavelet import Dirac, Wavelet
 from casa_hyperairi.engine.priors.wavelet_kernels import Floats, compiled
 
@@ -23,7 +24,7 @@ BASES = len(ORDERS) + 1
 
 
 class SaraProx:
-    """Finds the x >= 0 that minimises, for a cube z,
+    """Finds the x of allowed sign that minimises, for a cube z,
 
         sum over planes l of |x_l - z_l|^2 / (2 step_l)  +  sum over n of radius weight_n |(W x)_n|.
 
@@ -49,18 +50,26 @@ class SaraProx:
         for basis, part in enumerate(self._parts):
             out[:, part] = self._measure(basis, partial(self._analyse, basis, cube))
 
-    def sweep(self, noisy: Cube, steps: Vector, radius: Floats, weights: Floats) -> Cube:
+    def sweep(
+        self, noisy: Cube, steps: Vector, radius: Floats, weights: Floats, constraint: Constraint
+    ) -> Cube:
         """Update the dual once in each basis and return x. `steps` spans the whole band."""
         mine = steps[self._band.mine].astype(np.float32)
         rates = np.reciprocal(np.full_like(mine, steps.max()) if self._joint else mine)
+        floors = [constraint.floor(plane) for plane in range(len(noisy))]
+
+        def primal(plane: int, factor: np.float32, out: Image) -> None:
+            floor = np.atleast_2d(floors[plane])
+            _primal(noisy[plane], self.dual_image[plane], mine[plane], factor, floor, out)
+
         for basis, part in enumerate(self._parts):
-            scale = self._measure(basis, partial(self._ascend, basis, noisy, mine, rates))
+            scale = self._measure(basis, partial(self._ascend, basis, primal, rates))
             for row, norms in enumerate(scale):
                 _turn_into_scale(norms, radius[row], weights[row, part])
             self._band.map(partial(self._project, basis, scale), range(len(noisy)))
         result = np.empty_like(self.dual_image)
-        for plane, step in enumerate(mine):
-            _primal(noisy[plane], self.dual_image[plane], step, np.float32(1), result[plane])
+        for plane, image in enumerate(result):
+            primal(plane, np.float32(1), image)
         return result
 
     def _measure(self, basis: int, fill: Callable[[int, Floats], None]) -> Floats:
@@ -83,10 +92,15 @@ class SaraProx:
         self._bases[basis].analyse(image, trial, self._band.threads_per_plane)
 
     def _ascend(
-        self, basis: int, noisy: Cube, steps: Floats, rates: Floats, plane: int, trial: Floats
+        self,
+        basis: int,
+        primal: Callable[[int, np.float32, Image], None],
+        rates: Floats,
+        plane: int,
+        trial: Floats,
     ) -> None:
         image = np.empty(self._band.shape, np.float32)
-        _primal(noisy[plane], self.dual_image[plane], steps[plane], rates[plane], image)
+        primal(plane, rates[plane], image)
         trial[:] = self.dual[plane, self._parts[basis]]
         self._bases[basis].analyse(image, trial, self._band.threads_per_plane)
 
@@ -98,11 +112,20 @@ class SaraProx:
 
 
 @compiled
-def _primal(noisy: Image, dual: Image, step: np.float32, factor: np.float32, out: Image) -> None:
+def _primal(
+    noisy: Image, dual: Image, step: np.float32, factor: np.float32, floor: Image, out: Image
+) -> None:
+    """`floor` has the shape of the images, or is one pixel that stands for all."""
     for x in range(out.shape[0]):
-        for y in range(out.shape[1]):
-            value = noisy[x, y] - step * dual[x, y]
-            out[x, y] = np.float32(0) if value < 0 else factor * value
+        if floor.size == 1:
+            least = floor[0, 0]
+            for y in range(out.shape[1]):
+                value = noisy[x, y] - step * dual[x, y]
+                out[x, y] = least if value < least else factor * value
+        else:
+            for y in range(out.shape[1]):
+                value = noisy[x, y] - step * dual[x, y]
+                out[x, y] = floor[x, y] if value < floor[x, y] else factor * value
 
 
 @compiled

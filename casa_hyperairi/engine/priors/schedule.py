@@ -1,4 +1,4 @@
-"""The accelerated iteration's rules. They take NumPy or torch arrays, so training shares them."""
+"""The rules of annealing. They take NumPy or torch arrays, so training shares them."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar

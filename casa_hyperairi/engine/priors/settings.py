@@ -1,5 +1,6 @@
 """Which prior a reconstruction uses."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal, TypeAlias
@@ -23,3 +24,5 @@ class PriorSettings:
     facetsize: int | None = None
     device: str = "auto"
     seed: int = 0
+    denoiser: Callable[[Image, float], Image] | None = None
+    """f(image, sigma) in Jy/pixel, in place of the shelf's networks."""

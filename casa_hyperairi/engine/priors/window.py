@@ -1,24 +1,14 @@
 """From a plane and its two neighbours to what a network takes."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from casa_hyperairi.arrays import Cube, Image
 from casa_hyperairi.engine.priors.compact import CompactNetwork
+from casa_hyperairi.engine.priors.denoiser import Side as Side
 from casa_hyperairi.engine.priors.network_file import Network
 from casa_hyperairi.engine.priors.spectral_correction import CONTINUUM_LIMIT, pull
-
-
-class Side(NamedTuple):
-    """A neighbouring plane."""
-
-    image: Image
-    gain: Image | float
-    """The factor that takes it to the centre's frequency."""
-    noise_ratio: float
-    """Its noise over the centre's."""
 
 
 def network_inputs(

@@ -6,8 +6,8 @@
 A save fills the folder that is not current and then replaces the manifest, so whenever it is cut
 short the previous state is whole. Each rank writes and reads only its own planes.
 
-Version 2 adds the solver's restraint and the choice of mirrored wavelets to the scalars. A state of
-version 1 goes on with neither.
+Version 3 gives each safeguard its own key and holds the components. `migration` brings older states
+to it. One of version 1 goes on without mirrored wavelets.
 """
 
 import json
@@ -29,7 +29,7 @@ from casa_hyperairi.engine.measurement.band import Band
 from casa_hyperairi.engine.priors.prior import State
 from casa_hyperairi.errors import DataError
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MANIFEST = "manifest.json"
 FOLDERS = ("a", "b")
 WORK_PER_SAVE = 20

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from casa_hyperairi.arrays import Cube, Vector
+from casa_hyperairi.engine.measurement.components import Components
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,7 @@ class Solution:
     """The result for this rank's planes."""
 
     model: Cube
-    """Jy/pixel."""
+    """Jy/pixel, without the components. `whole` has them too."""
     residual: Cube
     """Jy/beam, from the exact operator."""
     noise: Vector
@@ -38,3 +39,8 @@ class Solution:
     major_cycles: int
     stop_reason: str
     history: tuple[Progress, ...]
+    components: Components
+
+    def whole(self) -> Cube:
+        """Return the whole sky inside the image, in Jy/pixel."""
+        return self.components.deposited(self.model)

@@ -1,6 +1,7 @@
 """What a reconstruction is asked to do."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 
 @dataclass(frozen=True)
@@ -19,3 +20,7 @@ class SolverSettings:
     """Relative change of the model that counts as converged; None is the default."""
     accelerate: bool = True
     noisescale: float = 1.0
+    signed: bool | Literal["auto"] = "auto"
+    """Whether the sky may be negative. 'auto' lets it be where the data clearly demand that."""
+    without: frozenset[str] = frozenset()
+    """The names of safeguards to leave out."""

@@ -3,38 +3,33 @@
 import numpy as np
 
 from casa_hyperairi.engine.solver.data_term import SPACING
-from casa_hyperairi.engine.solver.forward_backward import Misfit
+from casa_hyperairi.engine.solver.misfit import Misfit
 from casa_hyperairi.engine.solver.noise_level import NOISE_LIKE
 from casa_hyperairi.engine.solver.outcome import Progress
-from casa_hyperairi.engine.solver.run import Run
+from casa_hyperairi.engine.solver.recipe import PLAIN_ITERATIONS
 from casa_hyperairi.engine.solver.settings import SolverSettings
-
-PLAIN_TOLERANCE = 1e-5
-PLAIN_ITERATIONS = 3000
+from casa_hyperairi.engine.solver.state import SolverState
 
 
-def _tolerance(run: Run, settings: SolverSettings) -> float:
-    """Return the relative change of the estimate in one iteration that counts as converged."""
-    if settings.tolerance is not None:
-        return settings.tolerance
-    return run.prior.schedule.tolerance if settings.accelerate else PLAIN_TOLERANCE
+def rested(state: SolverState) -> bool:
+    """Say whether the last major cycle is long enough ago for another."""
+    return state.record.iteration - state.data.cycles.iteration >= SPACING
 
 
-def convergence(run: Run, settings: SolverSettings) -> str | None:
+def convergence(state: SolverState, settings: SolverSettings) -> str | None:
     """Return 'converged' or 'settled' if more iterations would gain little.
 
     'settled' ends a run that has not converged in the time allowed for it, unless the user set
     both `niter` and `tolerance`.
     """
-    schedule, level, history = run.prior.schedule, run.level, run.course.history
-    rested = run.course.iteration - run.data.cycles.iteration >= SPACING
-    if level.settled < schedule.least_settling or not rested:
+    recipe, level, history = state.recipe, state.level, state.record.history
+    if level.settled < state.schedule.least_settling or not rested(state):
         return None
-    still = np.mean([row.change for row in history[-4:]]) < _tolerance(run, settings)
+    tolerance = recipe.tolerance if settings.tolerance is None else settings.tolerance
+    still = np.mean([row.change for row in history[-4:]]) < tolerance
     if still and not _fit_is_improving(history):
         return "converged"
-    by_default = settings.accelerate and settings.tolerance is None
-    most = schedule.most_settling if by_default else PLAIN_ITERATIONS
+    most = recipe.most_settling if settings.tolerance is None else PLAIN_ITERATIONS
     unlimited = settings.niter is not None and settings.tolerance is not None
     return "settled" if level.settled >= most and not unlimited else None
 

@@ -9,12 +9,13 @@ import numpy as np
 from casa_hyperairi.arrays import Cube, Image, Mask
 from casa_hyperairi.engine.measurement.band import Band
 from casa_hyperairi.engine.measurement.channel import Channel
+from casa_hyperairi.engine.measurement.components import Points
 from casa_hyperairi.engine.measurement.plane import Plane
+from casa_hyperairi.engine.measurement.sums import robust_rms
 from casa_hyperairi.engine.priors.build import build_prior
 from casa_hyperairi.engine.priors.settings import PriorSettings
-from casa_hyperairi.engine.solver.data_term import robust_rms
+from casa_hyperairi.engine.solver.loop import solve
 from casa_hyperairi.engine.solver.outcome import Solution
-from casa_hyperairi.engine.solver.reconstruct import reconstruct
 from casa_hyperairi.engine.solver.settings import SolverSettings
 from casa_hyperairi.errors import ParameterError
 
@@ -43,7 +44,7 @@ def model_error(
         seed = prior_settings.seed + done
         redrawn = _observe_again(band, solution, channels, seed)
         prior = build_prior(redrawn, replace(prior_settings, seed=seed))
-        model = reconstruct(redrawn, prior, solver_settings, support=support).model
+        model = solve(redrawn, prior, solver_settings, support=support).whole()
         # Welford's update, which keeps its accuracy in single precision.
         step = model - mean
         mean += step / done
@@ -54,24 +55,38 @@ def model_error(
 
 def _observe_again(band: Band, solution: Solution, channels: Sequence[Channel], seed: int) -> Band:
     def observe(place: int) -> Plane:
-        plane, threads = band.planes[place], band.threads_per_plane
+        plane = band.planes[place]
         # Real residuals are often above the thermal noise, and the scatter must not hide that.
         excess = max(1.0, robust_rms(solution.residual[place]) / plane.rms)
         # A plane's noise depends on its channel alone, and so not on which rank holds it.
         noise = channels[place].noise_image(np.random.default_rng([seed, plane.index]))
         noise *= np.float32(excess)
+        operator = plane.operator
+
+        def blur(model: Image, nthreads: int, points: Points | None) -> Image:
+            whole = model.copy()
+            if points:
+                points.deposit(whole)
+            return operator.apply(whole, nthreads)
+
         # Convolution stands in for the visibilities, unless the field is too wide for that.
-        if plane.wide:
+        if operator.wide:
             dirty = plane.dirty - solution.residual[place] + noise
         else:
-            dirty = plane.convolve(solution.model[place], threads) + noise
+            points = solution.components.plane(place)
+            dirty = blur(solution.model[place], band.threads_per_plane, points) + noise
 
-        def residual(model: Image, nthreads: int) -> Image:
-            if plane.wide:
-                return np.asarray(plane.exact_residual(model, nthreads) + (dirty - plane.dirty))
-            return np.asarray(dirty - plane.convolve(model, nthreads))
+        def residual(model: Image, nthreads: int = 1, points: Points | None = None) -> Image:
+            if operator.wide:
+                return operator.exact_residual(model, nthreads, points) + (dirty - plane.dirty)
+            return np.asarray(dirty - blur(model, nthreads, points))
 
-        rms, level = excess * plane.rms, excess * plane.noise
-        return replace(plane, dirty=dirty, exact_residual=residual, rms=rms, noise=level)
+        return replace(
+            plane,
+            dirty=dirty,
+            operator=replace(operator, exact_residual=residual, sample=None),
+            rms=excess * plane.rms,
+            noise=excess * plane.noise,
+        )
 
     return Band(band.map(observe, range(len(band.planes))), band.shape, band.comm, band.nthreads)

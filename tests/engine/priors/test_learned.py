@@ -1,22 +1,22 @@
 """HyperAIRI and AIRI with the weights that ship."""
 
 import shutil
-from dataclasses import replace
+from dataclasses import asdict
 
 import numpy as np
 import pytest
 import torch
-from toy_band import SHAPE, STORED, toy_band, toy_plane, toy_sky
+from toy_band import SHAPE, STORED, toy_band, toy_plane, toy_sky, with_data
 
 from casa_hyperairi.engine.measurement.band import Band
 from casa_hyperairi.engine.priors import inference
 from casa_hyperairi.engine.priors.band_spectra import BandSpectra
 from casa_hyperairi.engine.priors.build import build_prior, check_prior
-from casa_hyperairi.engine.priors.prior import Step
+from casa_hyperairi.engine.priors.prior import PriorContext
 from casa_hyperairi.engine.priors.settings import PriorSettings
 from casa_hyperairi.engine.priors.shelf import load_shelf
+from casa_hyperairi.engine.solver import loop
 from casa_hyperairi.engine.solver.checkpoint import SHELF_CHECKSUM, Checkpoint
-from casa_hyperairi.engine.solver.reconstruct import reconstruct
 from casa_hyperairi.engine.solver.settings import SolverSettings
 from casa_hyperairi.engine.spectra.maps import spectral_maps
 from casa_hyperairi.errors import ParameterError
@@ -24,7 +24,7 @@ from casa_hyperairi.report.scores import snr
 
 
 def solve(band, solver=None, **prior):
-    return reconstruct(band, build_prior(band, PriorSettings(**prior)), solver or SolverSettings())
+    return loop.solve(band, build_prior(band, PriorSettings(**prior)), solver or SolverSettings())
 
 
 def observing(skies):
@@ -32,12 +32,8 @@ def observing(skies):
     planes = []
     for index, sky in enumerate(skies):
         plane = toy_plane(index)
-        dirty = plane.dirty + plane.convolve(np.float32(sky - toy_sky(index)))
-
-        def residual(model, nthreads, dirty=dirty, plane=plane):
-            return dirty - plane.convolve(model)
-
-        planes.append(replace(plane, dirty=dirty, exact_residual=residual))
+        dirty = plane.dirty + plane.operator.apply(np.float32(sky - toy_sky(index)))
+        planes.append(with_data(plane, dirty))
     return Band(planes, SHAPE)
 
 
@@ -112,7 +108,7 @@ def test_pure_noise_gives_an_almost_empty_model():
 def test_a_fixed_index_is_kept_where_it_is_given(band):
     alpha = np.full(SHAPE, np.nan, np.float32)
     alpha[:12] = 2.0
-    step = Step(24, band.noise, band.zeros(), annealing=False)
+    step = PriorContext(24, band.noise, band.zeros(), annealing=False)
     for fixed, expected in ((True, 2.0), (False, -1.0)):
         spectra = BandSpectra(band, PriorSettings(alpha=alpha, fix_alpha=fixed))
         assert spectra.gain(0)[9, 12] == pytest.approx(1.1**2)
@@ -174,13 +170,14 @@ def test_bad_settings_are_named(bad):
         check_prior(PriorSettings(**bad))
 
 
-def test_a_checkpoint_of_format_1_goes_on(tmp_path):
-    """It was stored after three iterations, before checkpoints held a restraint."""
+@pytest.mark.parametrize(("version", "stored_after"), [(1, 3), (2, 14)])
+def test_a_released_checkpoint_goes_on_with_its_history(tmp_path, version, stored_after):
     band = toy_band((0, 2))
-    path = shutil.copytree(STORED / "version-1.checkpoint", tmp_path / "c")
-    checkpoint = Checkpoint(path, {"seed": 0, SHELF_CHECKSUM: 1}, band)
-    first_flux = checkpoint.load().scalars["course"]["history"][0]["flux"]
+    path = shutil.copytree(STORED / f"version-{version}.checkpoint", tmp_path / "c")
+    checkpoint = Checkpoint(path, {"seed": 0} | {SHELF_CHECKSUM: 1}, band)
+    history = checkpoint.load().scalars["course"]["history"]
     prior = build_prior(band, PriorSettings())
-    resumed = reconstruct(band, prior, SolverSettings(niter=6), checkpoint=checkpoint)
-    assert resumed.history[0].flux == first_flux
-    np.testing.assert_allclose(resumed.model, solve(band, SolverSettings(niter=6)).model, atol=0.01)
+    resumed = loop.solve(band, prior, SolverSettings(), checkpoint=checkpoint)
+    assert [asdict(row) for row in resumed.history[:stored_after]] == history
+    assert resumed.stop_reason == "converged"
+    assert snr(resumed.whole(), truth_of(band)) > snr(solve(band).whole(), truth_of(band)) - 1

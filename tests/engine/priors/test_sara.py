@@ -9,11 +9,11 @@ import pywt
 from toy_band import STORED, toy_band, toy_plane, toy_sky
 
 from casa_hyperairi.engine.measurement.band import Band
-from casa_hyperairi.engine.priors.prior import Step
+from casa_hyperairi.engine.priors.prior import PriorContext
 from casa_hyperairi.engine.priors.sara import MOST_REWEIGHTINGS, Reweighting, SaraPrior
 from casa_hyperairi.engine.priors.sara_prox import SaraProx
+from casa_hyperairi.engine.solver import loop
 from casa_hyperairi.engine.solver.checkpoint import Checkpoint
-from casa_hyperairi.engine.solver.reconstruct import reconstruct
 from casa_hyperairi.engine.solver.settings import SolverSettings
 
 pytestmark = pytest.mark.filterwarnings("ignore:Level value")
@@ -26,7 +26,7 @@ def distance(cube, reference):
 
 def solve(band, joint=True, checkpoint=None, **settings):
     prior = SaraPrior(band, joint)
-    return reconstruct(band, prior, SolverSettings(**settings), checkpoint=checkpoint)
+    return loop.solve(band, prior, SolverSettings(**settings), checkpoint=checkpoint)
 
 
 def dictionary(shape):
@@ -64,7 +64,7 @@ def test_the_prox_is_the_papers(joint):
     noisy = (model + 0.1 * rng.standard_normal(model.shape)).astype(np.float32)
     prior = SaraPrior(band, joint)
     for iteration in range(60):
-        result = prior(noisy.copy(), Step(iteration, noise, model, False))
+        result = prior(noisy.copy(), PriorContext(iteration, noise, model, False))
     expected = papers_prox(noisy, model, noise, joint)
     assert result.min() >= 0
     assert np.linalg.norm(result - expected) < 0.005 * np.linalg.norm(noisy.clip(0) - expected)
@@ -81,7 +81,7 @@ def test_joint_sparsity_beats_plane_by_plane():
 
 def test_one_very_noisy_plane_does_not_blur_the_others():
     good = toy_band((0, 1, 2))
-    errors = 30 * (good.planes[0].dirty - good.planes[0].convolve(toy_sky(0)))
+    errors = 30 * (good.planes[0].dirty - good.planes[0].operator.apply(toy_sky(0)))
     bad = toy_plane(3)
     bad = replace(bad, dirty=bad.dirty + errors, noise=30 * bad.noise, rms=30 * bad.rms)
     sky = np.stack([toy_sky(index) for index in range(3)])
@@ -118,17 +118,20 @@ def test_a_checkpoint_of_format_1_goes_on_in_its_own_dictionary(tmp_path):
         resumed = solve(band, checkpoint=Checkpoint(path, {}, band), niter=niter)
     unmirrored = SaraPrior(band, True)
     unmirrored._prox = SaraProx(band, True, mirrored=())
-    unbroken = reconstruct(band, unmirrored, SolverSettings(niter=25))
+    unbroken = loop.solve(band, unmirrored, SolverSettings(niter=25))
     assert distance(resumed.model, unbroken.model) < 1e-3
     assert distance(resumed.model, solve(band, niter=25).model) > 1e-2
 
 
 def test_beginning_again_forgets_a_diverged_dual():
     band = toy_band((0, 1))
-    noisy, first = np.stack([toy_sky(0), toy_sky(1)]), Step(0, band.noise, band.zeros(), False)
+    noisy, first = (
+        np.stack([toy_sky(0), toy_sky(1)]),
+        PriorContext(0, band.noise, band.zeros(), False),
+    )
     prior = SaraPrior(band, True)
     expected = prior(noisy.copy(), first)
-    assert np.isnan(prior(noisy * np.nan, Step(1, band.noise, expected, False))).all()
+    assert np.isnan(prior(noisy * np.nan, PriorContext(1, band.noise, expected, False))).all()
     assert np.array_equal(prior(noisy.copy(), first), expected)
 
 

@@ -19,7 +19,7 @@ from casa_hyperairi.engine.priors.network_file import (
     new_network,
     save_network,
 )
-from casa_hyperairi.engine.priors.prior import Step
+from casa_hyperairi.engine.priors.prior import PriorContext
 from casa_hyperairi.engine.priors.settings import PriorSettings
 from casa_hyperairi.engine.priors.shelf import load_shelf
 from casa_hyperairi.engine.priors.shelf_file import read_shelf_list
@@ -78,7 +78,7 @@ def test_published_files_give_the_papers_formula(tmp_path, unturned, deconvolver
     prior, noisy = build_prior(band, settings), np.array([plane.dirty for plane in band.planes])
     for sigma, dynamic_range in ((1e-2, 50), (1e-4, 500)):
         model = np.float32(band.zeros() + dynamic_range * band.noise[:, None, None])
-        denoised = prior(noisy.copy(), Step(1, band.noise, model, annealing=False))
+        denoised = prior(noisy.copy(), PriorContext(1, band.noise, model, annealing=False))
         for k, window in enumerate([[0, 0, 1], [0, 1, 2], [1, 2, 2]]):
             rho, ratios = band.noise[k] / sigma, band.frequencies[k] / band.frequencies[window]
             expected = rho * oracle(files[sigma], noisy[window if channels == 3 else [k]] / rho)

@@ -4,15 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from toy_band import RMS, toy_plane
+from toy_band import RMS, StandIn, toy_plane, with_data
 
 from casa_hyperairi.engine.measurement.band import Band
 from casa_hyperairi.engine.priors.build import build_prior
-from casa_hyperairi.engine.priors.prior import Schedule
 from casa_hyperairi.engine.priors.settings import PriorSettings
 from casa_hyperairi.engine.solver.data_term import DataTerm
-from casa_hyperairi.engine.solver.islands import Islands
-from casa_hyperairi.engine.solver.reconstruct import reconstruct
+from casa_hyperairi.engine.solver.loop import solve
+from casa_hyperairi.engine.solver.safeguards.islands import MatchedFilter
 from casa_hyperairi.engine.solver.settings import SolverSettings
 from casa_hyperairi.stopwatch import Stopwatch
 
@@ -21,9 +20,7 @@ BRIGHT, FAINT, FALSE, BROAD = (10, 10), (50, 12), (12, 50), np.s_[36:56, 36:56]
 
 
 def without_noise(plane, sky):
-    return replace(
-        plane, dirty=plane.convolve(sky), exact_residual=lambda x, _: plane.convolve(sky - x)
-    )
+    return with_data(plane, plane.operator.apply(sky))
 
 
 @pytest.fixture(scope="module")
@@ -33,7 +30,7 @@ def islands():
     band = Band([without_noise(toy_plane(k, SHAPE), sky) for k in range(5)], SHAPE)
     model = np.array([sky] * band.size)
     model[:, *FALSE] = 2 * RMS
-    return Islands(band, DataTerm(band, Stopwatch()), model, band.rms)
+    return MatchedFilter(band, DataTerm(band, Stopwatch()), model, band.rms)
 
 
 def test_the_band_keeps_a_source_that_no_single_plane_detects(islands):
@@ -48,21 +45,13 @@ def test_an_empty_model_has_no_islands(islands):
     assert not replace(islands, model=0 * islands.model).false_in_band().any()
 
 
-class KeepsWhatItHas:
-    def __init__(self, checked_by):
-        self.schedule = Schedule(checked_by=checked_by)
-
-    def __call__(self, noisy, step):
-        return step.model.copy()
-
-
 @pytest.mark.parametrize(
     ("checked_by", "kept"),
     [(None, [BRIGHT, FAINT, FALSE]), ("band", [BRIGHT, FAINT]), ("plane", [BRIGHT])],
 )
 def test_a_run_clears_them_once_annealing_has_ended(islands, checked_by, kept):
-    prior = KeepsWhatItHas(checked_by)
-    model = reconstruct(islands.band, prior, SolverSettings(), start=islands.model).model
+    prior = StandIn(lambda noisy, context: context.model, checked_by=checked_by)
+    model = solve(islands.band, prior, SolverSettings(), start=islands.model).model
     assert [point for point in (BRIGHT, FAINT, FALSE) if model[0][point] > 0] == kept
 
 

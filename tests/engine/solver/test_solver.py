@@ -6,36 +6,28 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy.optimize import minimize
-from toy_band import RMS, SHAPE, toy_band, toy_plane, toy_sky
+from toy_band import RMS, SHAPE, StandIn, toy_band, toy_plane, toy_sky, with_data
 
 from casa_hyperairi.engine.measurement.band import Band
-from casa_hyperairi.engine.priors.prior import Schedule, State
+from casa_hyperairi.engine.priors.constraint import Constraint
+from casa_hyperairi.engine.priors.prior import Schedule
 from casa_hyperairi.engine.priors.schedule import descent
-from casa_hyperairi.engine.solver import bright_points
 from casa_hyperairi.engine.solver.data_term import FIRST_CYCLE, DataTerm
+from casa_hyperairi.engine.solver.iteration import Solver
+from casa_hyperairi.engine.solver.loop import solve
+from casa_hyperairi.engine.solver.misfit import Misfit
 from casa_hyperairi.engine.solver.noise_level import NoiseLevel
-from casa_hyperairi.engine.solver.reconstruct import reconstruct
+from casa_hyperairi.engine.solver.safeguards import bright_points
+from casa_hyperairi.engine.solver.safeguards.noise_floor import NoiseFloor
+from casa_hyperairi.engine.solver.safeguards.overshoot import Overshoot
+from casa_hyperairi.engine.solver.safeguards.roster import SAFEGUARDS
+from casa_hyperairi.engine.solver.safeguards.safeguard import Iteration
 from casa_hyperairi.engine.solver.settings import SolverSettings
-from casa_hyperairi.errors import HyperAiriError
+from casa_hyperairi.engine.solver.state import SolverState
+from casa_hyperairi.errors import HyperAiriError, ParameterError
 from casa_hyperairi.stopwatch import Stopwatch
 
 PLAIN = SolverSettings(accelerate=False)
-
-
-class StandIn:
-    schedule = Schedule()
-
-    def __init__(self, denoise, lowest=0):
-        self._denoise, self._lowest = denoise, lowest
-
-    def __call__(self, noisy, step):
-        return np.maximum(self._denoise(noisy, step), self._lowest).astype(np.float32)
-
-    def state(self):
-        return State()
-
-    def restore(self, state):
-        pass
 
 
 def shrink(strength=0.3):
@@ -69,12 +61,12 @@ def test_the_forward_step_overshoots_no_mode_by_more_than_a_third(degree):
 @pytest.mark.parametrize("accelerate", [True, False])
 def test_a_convex_prior_gives_the_minimiser_in_every_unequal_plane(band, accelerate):
     settings = SolverSettings(accelerate=accelerate, tolerance=1e-7)
-    solution = reconstruct(band, elastic_net(0.03, 0.2), settings)
+    solution = solve(band, elastic_net(0.03, 0.2), settings)
     assert solution.stop_reason == "converged"
     for plane, model in zip(band.planes, solution.model, strict=True):
 
         def objective(x, plane=plane):
-            blurred = plane.convolve(x.reshape(SHAPE).astype(np.float32)).ravel() + 0.2 * x
+            blurred = plane.operator.apply(x.reshape(SHAPE).astype(np.float32)).ravel() + 0.2 * x
             linear = 0.03 - plane.dirty.ravel()
             return x @ (blurred / 2 + linear), blurred + linear
 
@@ -84,8 +76,8 @@ def test_a_convex_prior_gives_the_minimiser_in_every_unequal_plane(band, acceler
 
 
 def test_the_plain_iteration_starts_with_the_papers_step(band):
-    solution = reconstruct(band, shrink(0), replace(PLAIN, niter=1))
-    step = 1.98 / max(plane.norm for plane in band.planes)
+    solution = solve(band, shrink(0), replace(PLAIN, niter=1))
+    step = 1.98 / max(plane.operator.norm for plane in band.planes)
     expected = [step * plane.dirty.clip(0) for plane in band.planes]
     np.testing.assert_allclose(solution.model, expected, rtol=1e-5)
     assert (solution.stop_reason, solution.iterations) == ("niter", 1)
@@ -96,53 +88,52 @@ def _with_an_edge_that_convolution_gets_wrong(index):
     gain = np.linspace(1.0, 0.75, SHAPE[0], dtype=np.float32)[:, None]
 
     def exact(model):
-        return gain * plane.convolve(gain * model)
+        return gain * plane.operator.apply(gain * model)
 
-    dirty = exact(toy_sky(index))
-    return replace(plane, dirty=dirty, exact_residual=lambda model, _: dirty - exact(model))
+    return with_data(plane, exact(toy_sky(index)), exact)
 
 
 def test_major_cycles_lead_to_the_exact_operators_answer():
     band = Band([_with_an_edge_that_convolution_gets_wrong(k) for k in (0, 2)], SHAPE)
-    solution = reconstruct(band, shrink(0.05), SolverSettings())
+    solution = solve(band, shrink(0.05), SolverSettings())
     assert solution.model[0, 16:19, 4:7].sum() == pytest.approx(1, abs=0.03)
     np.testing.assert_array_equal(
-        solution.residual[1], band.planes[1].exact_residual(solution.model[1], 1)
+        solution.residual[1], band.planes[1].operator.exact_residual(solution.model[1], 1)
     )
     assert solution.major_cycles > 2
 
 
 def test_too_few_major_cycles_are_reported(caplog):
     band = Band([_with_an_edge_that_convolution_gets_wrong(0)], SHAPE)
-    solution = reconstruct(band, shrink(0.05), SolverSettings(nmajor=1))
+    solution = solve(band, shrink(0.05), SolverSettings(nmajor=1))
     assert (solution.stop_reason, solution.major_cycles) == ("nmajor", 1)
     assert solution.model[0, 16:19, 4:7].sum() < 0.8
     assert "Raise nmajor" in caplog.text
 
 
 def test_threshold_and_nsigma_stop_early(band):
-    full = reconstruct(band, shrink(), SolverSettings())
-    shallow = reconstruct(band, shrink(), SolverSettings(threshold=20 * RMS))
+    full = solve(band, shrink(), SolverSettings())
+    shallow = solve(band, shrink(), SolverSettings(threshold=20 * RMS))
     assert shallow.stop_reason == "threshold"
     assert abs(shallow.residual).max() < 20 * RMS
     assert 0 < shallow.iterations < full.iterations
-    assert reconstruct(band, shrink(), SolverSettings(nsigma=8)).stop_reason == "nsigma"
-    untouched = reconstruct(band, shrink(), SolverSettings(threshold=100.0))
+    assert solve(band, shrink(), SolverSettings(nsigma=8)).stop_reason == "nsigma"
+    untouched = solve(band, shrink(), SolverSettings(threshold=100.0))
     assert (untouched.iterations, untouched.model.any()) == (0, False)
 
 
 def test_the_model_stays_inside_the_support(band):
     support = np.zeros((band.size, *SHAPE), bool)
     support[:, :14] = True
-    model = reconstruct(band, shrink(), SolverSettings(niter=20), support=support).model
+    model = solve(band, shrink(), SolverSettings(niter=20), support=support).model
     assert model[:, :14].any()
     assert not model[:, 14:].any()
 
 
 def test_a_good_start_needs_less_annealing(band):
     truth = np.array([toy_sky(plane.index) for plane in band.planes])
-    cold = reconstruct(band, shrink(), SolverSettings(niter=1))
-    warm = reconstruct(band, shrink(), SolverSettings(niter=1), start=truth)
+    cold = solve(band, shrink(), SolverSettings(niter=1))
+    warm = solve(band, shrink(), SolverSettings(niter=1), start=truth)
     assert warm.history[0].noise_factor < cold.history[0].noise_factor / 3
     assert abs(warm.model - truth).max() < 0.05
 
@@ -151,24 +142,27 @@ def test_a_good_start_needs_less_annealing(band):
 def test_the_noise_level_follows_a_residual_that_is_more_than_thermal(band, settings):
     """The model absorbs some of the noise, so the level ends somewhat below the true one."""
     understated = [replace(p, noise=p.noise / 20, rms=p.rms / 20) for p in band.planes]
-    solution = reconstruct(Band(understated, SHAPE), shrink(), settings)
+    solution = solve(Band(understated, SHAPE), shrink(), settings)
     assert 4 < np.mean(solution.noise / band.noise * 20) < 20
-    np.testing.assert_array_equal(reconstruct(band, shrink(), settings).noise, band.noise)
+    np.testing.assert_array_equal(solve(band, shrink(), settings).noise, band.noise)
 
 
 def test_divergence_is_noticed_and_the_run_backs_off(band, caplog):
     """Norms that are understated by half make every step twice as long as is stable."""
-    reckless = Band([replace(plane, norm=plane.norm / 2) for plane in band.planes], SHAPE)
-    unclipped = StandIn(lambda noisy, step: 0.99 * noisy, lowest=-np.inf)
+    reckless = Band(
+        [replace(p, operator=replace(p.operator, norm=p.operator.norm / 2)) for p in band.planes],
+        SHAPE,
+    )
+    unclipped = StandIn(lambda noisy, step: 0.99 * noisy)
     with caplog.at_level(logging.WARNING):
-        solution = reconstruct(reckless, unclipped, SolverSettings())
+        solution = solve(reckless, unclipped, SolverSettings(signed=True))
     assert caplog.text.count("diverged") == 1
     assert solution.residual.std() < 2 * RMS
 
 
 def test_a_prior_that_always_runs_away_is_an_error(band):
     with pytest.raises(HyperAiriError, match=r"diverged.*shelf"):
-        reconstruct(band, StandIn(lambda noisy, step: 3 * noisy + 1), SolverSettings())
+        solve(band, StandIn(lambda noisy, step: 3 * noisy + 1), SolverSettings())
 
 
 @pytest.mark.parametrize(("tether", "most", "least"), [(0.0, np.inf, 2.0), (0.05, 0.1, 0.0)])
@@ -177,11 +171,13 @@ def test_the_tether_stops_a_drift_that_the_data_cannot_see(tether, most, least):
     rows = np.indices(SHAPE)[0]
     stripes = np.float32((-1.0) ** np.indices(SHAPE).sum(axis=0) * np.sin(rows * np.pi / 23) ** 2)
     stripes *= np.hanning(SHAPE[1]).astype(np.float32)
-    prior = StandIn(lambda noisy, step: noisy + 1e-3 * stripes, lowest=-np.inf)
+    prior = StandIn(lambda noisy, step: noisy + 1e-3 * stripes)
     prior.schedule = Schedule(tether=tether, tolerance=1.0)
     band = Band([plane], SHAPE)
-    short = reconstruct(band, prior, SolverSettings())
-    long = reconstruct(band, prior, SolverSettings(niter=short.iterations + 400, tolerance=0))
+    short = solve(band, prior, SolverSettings(signed=True))
+    long = solve(
+        band, prior, SolverSettings(niter=short.iterations + 400, tolerance=0, signed=True)
+    )
     drift = np.sum((long.model - short.model) * stripes) / np.sum(stripes**2)
     assert least < drift < most
 
@@ -190,24 +186,27 @@ def test_a_very_bright_point_is_gathered_into_its_pixel():
     plane, sky, model = toy_plane(0), np.zeros(SHAPE, np.float32), np.zeros(SHAPE, np.float32)
     sky[3, 10] = 1000
     model[2:5, 9:12], model[3, 10] = 10, 920
-    residual = plane.convolve(sky - model)
-    change = bright_points.refit(model, residual, RMS, plane.convolve, None)
+    residual = plane.operator.apply(sky - model)
+    change = bright_points.refit(model, residual, RMS, plane.operator.apply, None)
     np.testing.assert_allclose(model + change, sky, atol=0.5)
     free = np.indices(SHAPE)[0] != 2
-    assert not bright_points.refit(model, residual, RMS, plane.convolve, free)[2].any()
-    assert not bright_points.refit(model, residual, 10.0, plane.convolve, None).any()
+    assert not bright_points.refit(model, residual, RMS, plane.operator.apply, free)[2].any()
+    assert not bright_points.refit(model, residual, 10.0, plane.operator.apply, None).any()
 
 
 def test_a_change_that_overshot_is_taken_back_to_the_best_point_on_its_way():
     plane, sky = toy_plane(0), toy_sky(0)
-    dirty = 3 * plane.convolve(sky)
-    strong = replace(plane, dirty=dirty, exact_residual=lambda x, _: dirty - 3 * plane.convolve(x))
-    data, model = DataTerm(Band([strong], SHAPE), Stopwatch()), 3 * sky[None]
-    found = data.major_cycle(model, 1, guarded=True)
-    assert found.overshoot == pytest.approx([3])
-    np.testing.assert_allclose(model[0], sky, rtol=1e-5, atol=1e-9)
+    blur = plane.operator.apply
+    strong = with_data(plane, 3 * blur(sky), lambda x: 3 * blur(x))
+    strong = replace(strong, operator=replace(strong.operator, wide=True))
+    data, settings = DataTerm(Band([strong], SHAPE), Stopwatch()), SolverSettings()
+    state = SolverState(data, Schedule(), settings, Constraint(), None)
+    state.iterates.overwrite(0, 3 * sky)
+    found = Solver(state, shrink(), [Overshoot()]).major_cycle()
+    for cube in state.iterates.cubes().values():
+        np.testing.assert_allclose(cube[0], sky, rtol=1e-5, atol=1e-9)
     np.testing.assert_allclose(found.residual, 0, atol=1e-4)
-    np.testing.assert_allclose(data.residual(0, model[0]), 0, atol=1e-4)
+    np.testing.assert_allclose(data.residual(0, sky), 0, atol=1e-4)
 
 
 def test_a_major_cycle_of_an_unchanged_model_does_not_end_major_cycles(band):
@@ -222,14 +221,14 @@ def test_a_shrunken_model_is_scaled_to_the_data_and_its_residual_follows(band, c
     prior = StandIn(lambda noisy, step: 0.75 * truth)
     prior.schedule = Schedule(checked_by=checked_by)
     noisy = Band([replace(plane, rms=15 * RMS) for plane in band.planes], SHAPE)
-    solution = reconstruct(noisy, prior, SolverSettings())
+    solution = solve(noisy, prior, SolverSettings())
     assert solution.model.sum() == pytest.approx(truth.sum(), rel=within)
     factors = solution.model.sum(axis=(1, 2)) / truth.sum(axis=(1, 2))
     assert (np.ptp(factors) < 1e-5) == (checked_by == "band")
-    exact = band.planes[2].exact_residual(solution.model[2], 1)
+    exact = band.planes[2].operator.exact_residual(solution.model[2], 1)
     np.testing.assert_allclose(solution.residual[2], exact, atol=1e-5)
-    cut_short = reconstruct(noisy, prior, SolverSettings(niter=3))
-    more_than_noise = reconstruct(band, prior, SolverSettings())
+    cut_short = solve(noisy, prior, SolverSettings(niter=3))
+    more_than_noise = solve(band, prior, SolverSettings())
     np.testing.assert_allclose([cut_short.model, more_than_noise.model], [0.75 * truth] * 2)
 
 
@@ -238,7 +237,22 @@ def test_a_shrunken_model_is_scaled_to_the_data_and_its_residual_follows(band, c
     [([1.5, 1.5, 1.5], [1, 1, 1]), ([1.0, 1.5, 1.8], [1, 1, 1.8]), ([2, 3, 4], [2, 3, 4])],
 )
 def test_only_a_clear_excess_raises_the_noise_level(excess, floor):
-    level = NoiseLevel(1.0, [1.0] * 3, anneals=True)
+    band = toy_band((0, 1, 2))
+    state = SolverState(
+        DataTerm(band, Stopwatch()), Schedule(), SolverSettings(), Constraint(), None
+    )
+    state.level, safeguard = NoiseLevel(1.0, [1.0] * 3), NoiseFloor()
     for _ in range(10):
-        level.advance(np.array(excess), Schedule())
-    assert level.floor == pytest.approx(floor)
+        state.level.advance(state.schedule)
+        misfit = Misfit(*[excess * band.rms] * 3)
+        safeguard.after_iteration(state, Iteration(misfit, band.noise, 0.0, 0.0))
+    assert state.level.floor == pytest.approx(floor)
+
+
+def test_each_safeguard_can_be_left_out(band):
+    understated = Band([replace(p, noise=p.noise / 20, rms=p.rms / 20) for p in band.planes], SHAPE)
+    for name in SAFEGUARDS:
+        solution = solve(understated, shrink(), SolverSettings(niter=80, without={name}))
+        assert (solution.noise > understated.noise).any() == (name != "noise_floor")
+    with pytest.raises(ParameterError, match="no safeguard 'teher'"):
+        solve(band, shrink(), SolverSettings(without={"teher"}))

@@ -6,10 +6,14 @@ dominates the residual. A few dozen pixels can be solved for directly.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from casa_hyperairi.arrays import Image, Mask
+from casa_hyperairi.engine.solver.safeguards.safeguard import Iteration, Safeguard
+from casa_hyperairi.engine.solver.state import SolverState
 
 REACH = 4
 """Pixels on each side of a peak that are fitted with it."""
@@ -20,6 +24,31 @@ NEEDED_FROM = 3000.0
 """The brightest pixel over the residual's rms, averaged over planes, from which the fit is made."""
 FAINTEST = 300.0
 """The same ratio for the faintest peak that is then included."""
+
+
+@dataclass(frozen=True)
+class BrightPoints(Safeguard):
+    """Refits after annealing, if the residual is not noise."""
+
+    name = "bright_points"
+    refits: tuple[int, ...] = (1, 9)
+
+    def after_iteration(self, state: SolverState, done: Iteration) -> bool:
+        band, cube = state.band, state.iterates.model
+        if not (state.level.raised and state.level.settled in self.refits):
+            return False
+
+        def solve(k: int) -> None:
+            model, rms = cube[k], float(done.misfit.rms[band.mine][k])
+            free, convolve = state.constraint.allows(k, band.shape), partial(state.data.convolve, k)
+            change = refit(model, state.data.residual(k, model), rms, convolve, free)
+            changed = model + change
+            state.constraint.project(k, changed)
+            state.iterates.overwrite(k, changed, change != 0)
+
+        if np.mean(band.gather(plane.max() for plane in cube) / done.misfit.rms) > NEEDED_FROM:
+            band.map(solve, range(len(cube)))
+        return False
 
 
 def refit(

@@ -15,13 +15,39 @@ from scipy import ndimage
 from casa_hyperairi.arrays import Cube, Image, Mask, Vector
 from casa_hyperairi.engine.measurement.band import Band
 from casa_hyperairi.engine.solver.data_term import DataTerm
+from casa_hyperairi.engine.solver.safeguards.safeguard import Iteration, Safeguard
+from casa_hyperairi.engine.solver.state import SolverState
 
 SUSPECT = 1.5
 """Islands up to this many times the threshold are tested against the data."""
 
 
 @dataclass(frozen=True)
-class Islands:
+class Islands(Safeguard):
+    """Clears the connected patches of the model that the data do not detect."""
+
+    name = "islands"
+    joint: bool
+    """The whole band judges each island, and not each plane its own."""
+    clearings: tuple[int, ...] = (1, 6, 12)
+    """Iterations after annealing."""
+
+    def after_iteration(self, state: SolverState, done: Iteration) -> bool:
+        band, model = state.band, state.iterates.model
+        if state.level.settled in self.clearings:
+            rms = (band.rms * state.noise / band.noise)[band.mine]
+            test, planes = MatchedFilter(band, state.data, model, rms), range(len(model))
+            if self.joint:
+                found = [test.false_in_band()] * len(planes)
+            else:
+                found = band.map(test.false_in_plane, planes)
+            for k, false in enumerate(found):
+                state.iterates.overwrite(k, 0.0, false)
+        return False
+
+
+@dataclass(frozen=True)
+class MatchedFilter:
     """Judges connected patches of `model`. `rms` is the noise of each of my planes, in Jy/beam."""
 
     band: Band
@@ -46,7 +72,7 @@ class Islands:
     def false_in_plane(self, k: int) -> Mask:
         """Return the pixels whose islands my plane `k` does not detect."""
         beam = self.band.planes[k].beam_pixels
-        return self._false(self.model[k] > 0, beam, lambda find, _: find(k))
+        return self._false(self.model[k] != 0, beam, lambda find, _: find(k))
 
     def _false(
         self, lit: Mask, beam: float, total: Callable[[Callable[[int], Vector], int], Vector]

@@ -1,0 +1,23 @@
+"""Sums over an image whose last bits no thread count sets, as BLAS's would."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+def dot(first: NDArray[Any], second: NDArray[Any]) -> float:
+    """Sum the products of two images in double precision."""
+    return float(np.einsum("ij,ij->", first, second, dtype=np.float64))
+
+
+def norm(image: NDArray[Any]) -> float:
+    """Return the L2 norm."""
+    return float(np.sqrt(dot(image, image)))
+
+
+def robust_rms(image: NDArray[Any]) -> float:
+    """Return the rms that the median absolute deviation implies, from a few thousand pixels."""
+    stride = max(1, int(np.sqrt(image.size) / 50))
+    sample = image[::stride, ::stride] if image.ndim == 2 else image[:: stride**2]
+    return 1.4826 * float(np.median(abs(sample - np.median(sample))))

@@ -1,0 +1,1 @@
+"""What keeps real data from leading the iteration astray. Each can be left out."""

@@ -1,0 +1,31 @@
+"""Which safeguards a run has, in the order in which their hooks are called."""
+
+from casa_hyperairi.engine.priors.prior import Schedule
+from casa_hyperairi.engine.solver.safeguards.bright_points import BrightPoints
+from casa_hyperairi.engine.solver.safeguards.divergence import Divergence
+from casa_hyperairi.engine.solver.safeguards.islands import Islands
+from casa_hyperairi.engine.solver.safeguards.noise_floor import NoiseFloor
+from casa_hyperairi.engine.solver.safeguards.overshoot import Overshoot
+from casa_hyperairi.engine.solver.safeguards.safeguard import Safeguard
+from casa_hyperairi.engine.solver.safeguards.scale import Scale
+from casa_hyperairi.engine.solver.safeguards.tether import Tether
+from casa_hyperairi.engine.solver.settings import SolverSettings
+from casa_hyperairi.errors import ParameterError
+
+_KINDS = (Divergence, NoiseFloor, Overshoot, BrightPoints, Islands, Tether, Scale)
+SAFEGUARDS = tuple(kind.name for kind in _KINDS)
+
+
+def safeguards_for(settings: SolverSettings, schedule: Schedule) -> list[Safeguard]:
+    """Return new safeguards: those that suit the recipe and the prior, less `settings.without`."""
+    if unknown := sorted(set(settings.without) - set(SAFEGUARDS)):
+        raise ParameterError(f"There is no safeguard {unknown[0]!r}. Choose from {SAFEGUARDS}.")
+    chosen: list[Safeguard] = [Divergence(), NoiseFloor()]
+    if settings.accelerate:
+        chosen += [Overshoot(), BrightPoints()]
+        if schedule.checked_by:
+            joint = schedule.checked_by == "band"
+            chosen += [Islands(joint), Scale(joint)]
+        if schedule.tether:
+            chosen.append(Tether(schedule.tether))
+    return [safeguard for safeguard in chosen if safeguard.name not in settings.without]

@@ -1,0 +1,41 @@
+"""Holding iterations beyond the default stop near the model of the last major cycle."""
+
+from dataclasses import dataclass, field
+
+from casa_hyperairi.arrays import Cube
+from casa_hyperairi.engine.solver.data_term import Correction
+from casa_hyperairi.engine.solver.safeguards.safeguard import Safeguard
+from casa_hyperairi.engine.solver.settings import SolverSettings
+from casa_hyperairi.engine.solver.state import SolverState
+from casa_hyperairi.engine.solver.stopping import convergence
+
+
+@dataclass
+class _Memory:
+    tethered: bool = False
+
+
+@dataclass(frozen=True)
+class Tether(Safeguard):
+    """A network's fixed point is not quite its best image: along directions that the data do not
+    measure, bright sources creep and barely detected ones fade. This bounds that drift."""
+
+    name = "tether"
+    share: float
+    """By which each result is drawn back."""
+    memory: _Memory = field(default_factory=_Memory)
+
+    def start(self, state: SolverState) -> None:
+        self.memory.tethered = False
+
+    def after_denoiser(self, state: SolverState, model: Cube) -> None:
+        if self.memory.tethered:
+            for plane, anchor in zip(model, state.data.anchor, strict=True):
+                plane += self.share * (anchor - plane)
+
+    def wants_major_cycle(self, state: SolverState) -> bool:
+        return not self.memory.tethered and convergence(state, SolverSettings()) is not None
+
+    def before_anchoring(self, state: SolverState, correction: Correction) -> None:
+        if self.wants_major_cycle(state) and correction.excess(state.level.factor) <= 1:
+            self.memory.tethered = True

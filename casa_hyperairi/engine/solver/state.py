@@ -1,0 +1,90 @@
+"""A reconstruction under way: all that the loop and its safeguards share."""
+
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from casa_hyperairi.arrays import Cube, Vector
+from casa_hyperairi.engine.measurement.band import Band
+from casa_hyperairi.engine.priors.constraint import Constraint
+from casa_hyperairi.engine.priors.prior import Schedule, State
+from casa_hyperairi.engine.priors.schedule import first_level
+from casa_hyperairi.engine.solver.data_term import Cycles, DataTerm
+from casa_hyperairi.engine.solver.iterates import Iterates
+from casa_hyperairi.engine.solver.noise_level import NoiseLevel
+from casa_hyperairi.engine.solver.outcome import Progress
+from casa_hyperairi.engine.solver.recipe import Recipe
+from casa_hyperairi.engine.solver.settings import SolverSettings
+
+
+@dataclass
+class Record:
+    """What has happened so far."""
+
+    iteration: int = 0
+    ending: list[Any] | None = None
+    """If the present estimate has converged or settled: which, and for what `tolerance`."""
+    history: list[Progress] = field(default_factory=list)
+
+
+class SolverState:
+    """Every method is collective."""
+
+    def __init__(
+        self,
+        data: DataTerm,
+        schedule: Schedule,
+        settings: SolverSettings,
+        constraint: Constraint,
+        start: Cube | None,
+    ) -> None:
+        self.band: Band = data.band
+        self.data, self.schedule, self.settings = data, schedule, settings
+        self.constraint, self._start = constraint, start
+        self._norms = self.band.gather(plane.operator.norm for plane in self.band.planes)
+        self.recipe = (
+            Recipe.accelerated(self._norms, schedule)
+            if settings.accelerate
+            else Recipe.plain(self._norms)
+        )
+        self.record = Record()
+        self.begin()
+
+    @property
+    def noise(self) -> Vector:
+        """The prior's noise level in Jy/pixel, for every plane."""
+        return self.band.noise * self.settings.noisescale * self.level.factor
+
+    def begin(self) -> None:
+        """Stand at the start model, with the noise level at its highest."""
+        band, data = self.band, self.data
+        self.iterates, residual = Iterates(band, self._start), data.target
+        if self._start is not None or self.record.iteration:
+            count = data.cycles.count
+            residual = data.major_cycle(self.iterates.model, self.record.iteration).residual
+            data.cycles = Cycles(count, self.record.iteration)
+        peaks = band.gather(abs(plane).max() for plane in residual)
+        first = first_level(peaks, self._norms) / (band.noise * self.settings.noisescale)
+        headroom = max(1.0, float(first.max())) if self.recipe.anneals else 1.0
+        self.level = NoiseLevel(headroom, [1.0] * band.size)
+
+    def stored(self) -> State:
+        """Return all that `restore` needs."""
+        scalars = {
+            "record": asdict(self.record),
+            "level": asdict(self.level),
+            "cycles": asdict(self.data.cycles),
+        }
+        return State(self._cubes(), {}, scalars)
+
+    def restore(self, stored: State) -> None:
+        """Stand where a stored run stood."""
+        for name, cube in self._cubes().items():
+            if len(cube):
+                cube[:] = stored.planes[name]
+        record = stored.scalars["record"]
+        self.record = Record(**record | {"history": [Progress(**row) for row in record["history"]]})
+        self.level = NoiseLevel(**stored.scalars["level"])
+        self.data.cycles = Cycles(**stored.scalars["cycles"])
+
+    def _cubes(self) -> dict[str, Cube]:
+        return self.iterates.cubes() | {"target": self.data.target, "anchor": self.data.anchor}
