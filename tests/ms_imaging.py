@@ -10,7 +10,7 @@ import numpy as np
 
 from casa_hyperairi.casa.layout import survey
 from casa_hyperairi.casa.planes import read_planes
-from casa_hyperairi.casa.request import Geometry, Request, Selection, Spectral, Weighting
+from casa_hyperairi.casa.request import Geometry, Mosaic, Request, Selection, Spectral, Weighting
 from casa_hyperairi.casa.setup import load_casatools
 
 DEFAULTS = {"imsize": [64, 48], "cell": "2arcsec", "specmode": "mfs", "gridder": "standard"}
@@ -35,7 +35,8 @@ def layout_of(vis, **parameters):
     paths = vis if isinstance(vis, list) else [vis]
     given["imsize"] = tuple(np.broadcast_to(given["imsize"], 2).tolist())
     given["cell"] = tuple(np.atleast_1d(given["cell"]).tolist())
-    given["use_w"] = given.pop("gridder") != "standard"
+    gridder = given.pop("gridder")
+    given["use_w"] = gridder != "standard"
 
     def take(kind):
         return {field.name: given.pop(field.name) for field in fields(kind) if field.name in given}
@@ -46,8 +47,9 @@ def layout_of(vis, **parameters):
         for i, path in enumerate(paths)
     )
     rest = [kind(**take(kind)) for kind in (Geometry, Spectral, Weighting)]
+    mosaic = Mosaic(**take(Mosaic)) if gridder == "mosaic" else None
     assert not given, f"unknown parameters {given}"
-    return survey(Request(selections, *rest))
+    return survey(Request(selections, *rest, mosaic))
 
 
 def channels_of(vis, solve=False, psfcutoff=0.35, **parameters):

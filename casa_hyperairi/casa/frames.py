@@ -93,6 +93,16 @@ class Site:
             axes = np.array([east, np.cross(towards, east), towards])
         return np.asarray(turn * centre.axes @ axes.T)
 
+    def turning(self, near: Direction, frame: str, time: float) -> Vector:
+        """Return the matrix that takes unit vectors close to `near` into `frame` at some time."""
+        self._set_time(time)
+        east, north, towards = near.axes
+        probes = [towards, towards + _NORTHWARD * east, towards + _NORTHWARD * north]
+        before = [Direction.along(near.frame, probe) for probe in probes]
+        after = [Direction.of(self._measures.measure(d.record, frame)) for d in before]
+        given, turned = (np.array([d.axes[2] for d in triad]) for triad in (before, after))
+        return np.asarray(np.linalg.solve(given, turned).T)
+
     def doppler(self, field: Direction, source: str, target: str, times: Vector) -> Doppler:
         """Return the shift from frame `source` to `target`, exact at enough of `times`."""
         if source == target or source in UNCONVERTIBLE or target in UNCONVERTIBLE:

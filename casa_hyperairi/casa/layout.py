@@ -14,10 +14,11 @@ from casa_hyperairi.arrays import Vector
 from casa_hyperairi.casa import spectral_axis
 from casa_hyperairi.casa.fields import Field, first_body, read_fields, report_tracking
 from casa_hyperairi.casa.frames import Direction, Doppler, Site
+from casa_hyperairi.casa.mosaic import Aimed, beam_fingerprint, check_reach, divide_by_beam
 from casa_hyperairi.casa.observation import Observation, describe, phase_centre
 from casa_hyperairi.casa.pointings import dish_sizes, warn_of_unlike_beams
 from casa_hyperairi.casa.quantities import positive
-from casa_hyperairi.casa.request import Geometry, Request, Selection, Spectral, one_of
+from casa_hyperairi.casa.request import Geometry, Mosaic, Request, Selection, Spectral, one_of
 from casa_hyperairi.casa.resampling import Tap, taps
 from casa_hyperairi.casa.rows import RowReader, open_part
 from casa_hyperairi.casa.scheme import weighting_scheme
@@ -27,6 +28,7 @@ from casa_hyperairi.casa.spectral_axis import SpectralAxis
 from casa_hyperairi.casa.stokes import STOKES, stokes_axis
 from casa_hyperairi.casa.tables import open_table
 from casa_hyperairi.engine.measurement.grid import Grid
+from casa_hyperairi.engine.measurement.mosaic.pointing import Pointing
 from casa_hyperairi.engine.measurement.operator import LIGHT_SPEED
 from casa_hyperairi.engine.measurement.weighting import Scheme
 from casa_hyperairi.errors import DataError, ParameterError
@@ -46,6 +48,8 @@ class Route:
     doppler: Doppler
     taps: dict[int, Tap]
     """For each output channel that it reaches."""
+    pointing: Pointing | None = None
+    """In a mosaic, the one beam through which all its rows saw the sky."""
 
     def recentre(self, uvw: Vector) -> tuple[Vector, Vector | None]:
         """Return uvw towards the image's centre and, if that is not the field's, the gain in w."""
@@ -73,6 +77,7 @@ class Layout:
     routes: tuple[Route, ...]
     fingerprint: dict[str, Any]
     """Tells this job from another, but for the values of the data, which channels digest."""
+    mosaic: Mosaic | None = None
 
     def for_stokes(self, name: str) -> "Layout":
         """Return the layout that reads another plane of the Stokes axis."""
@@ -132,9 +137,14 @@ def survey(request: Request) -> Layout:
     axis, routes = _spectral_layout(spectral, request.selections, sources, centre, anchor)
     scheme = weighting_scheme(request.weighting, spectral.specmode, axis.frequencies)
     grid = Grid(geometry.imsize, cell or _chosen_cell(routes, geometry.superresolution))
-    _warn_of_far_fields(sources, places, centre, grid, float(axis.frequencies.min()))
-    directions = [direction for place in places for direction in place.values()]
-    warn_of_unlike_beams(directions, dish_sizes(parts), grid, float(axis.frequencies.max()))
+    if request.mosaic:
+        aimed = [Aimed(s.parts, s.observation, p) for s, p in zip(sources, places, strict=True)]
+        routes = _with_beams(routes, divide_by_beam(aimed, centre, request.mosaic, bool(anchor)))
+        check_reach([r.pointing for r in routes if r.pointing], grid, float(axis.frequencies.min()))
+    else:
+        _warn_of_far_fields(sources, places, centre, grid, float(axis.frequencies.min()))
+        directions = [direction for place in places for direction in place.values()]
+        warn_of_unlike_beams(directions, dish_sizes(parts), grid, float(axis.frequencies.max()))
     return Layout(
         grid,
         geometry.use_w,
@@ -148,6 +158,17 @@ def survey(request: Request) -> Layout:
         scheme,
         routes,
         _fingerprint(request, grid, centre, axis, routes),
+        request.mosaic,
+    )
+
+
+def _with_beams(
+    routes: Sequence[Route], divided: Sequence[Sequence[tuple[Part, Pointing]]]
+) -> tuple[Route, ...]:
+    return tuple(
+        replace(route, part=part, pointing=pointing)
+        for route, parts in zip(routes, divided, strict=True)
+        for part, pointing in parts
     )
 
 
@@ -317,7 +338,7 @@ def _warn_of_far_fields(
 def _fingerprint(
     request: Request, grid: Grid, centre: Direction, axis: SpectralAxis, routes: Sequence[Route]
 ) -> dict[str, Any]:
-    rows = 0
+    rows, pointings = 0, [route.pointing for route in routes if route.pointing]
     for route in routes:
         rows = zlib.crc32(route.part.window.channels.tobytes() + route.part.rows.tobytes(), rows)
     return {
@@ -329,4 +350,7 @@ def _fingerprint(
         "the frequencies of the planes": [f"{value:.11g}" for value in axis.frequencies],
         "the selection": f"{rows:08x}",
         **{name: str(value) for name, value in asdict(request.weighting).items()},
+        **beam_fingerprint(
+            request.mosaic, [r.pointing for r in routes if r.pointing], axis.reffreq
+        ),
     }

@@ -7,13 +7,16 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 
 from casa_hyperairi.casa.layout import Layout
+from casa_hyperairi.casa.mosaic_reader import collect_mosaic, mosaic_memory
 from casa_hyperairi.casa.reader import Loaded, band_density, collect
 from casa_hyperairi.engine.communicator import Communicator, Serial
 from casa_hyperairi.engine.measurement.channel import Channel, Imaging, Sample
+from casa_hyperairi.engine.measurement.mosaic.channel import MosaicChannel
 from casa_hyperairi.engine.measurement.plane import Plane
 from casa_hyperairi.engine.measurement.store import Store
 from casa_hyperairi.engine.measurement.visibilities import batch_size
@@ -79,12 +82,20 @@ def read_planes(
     with ExitStack() as on_error:
         on_error.callback(store.close)
         with stopwatch("reading"):
-            density = band_density(layout, comm) if _shares_density(layout) else None
-            loaded = collect(layout, channels, store)
+            shared = _shares_density(layout)
+            if layout.mosaic:
+                subfields, loaded = collect_mosaic(layout, channels, store, comm, shared)
+            else:
+                density = band_density(layout, comm) if shared else None
+                loaded = collect(layout, channels, store)
         _report_reading(layout, loaded, comm)
         release_freed_memory()
 
         def image(index: int) -> Channel:
+            threads = max(1, nthreads // len(channels))
+            if mosaic := layout.mosaic:
+                whole = MosaicChannel(index, subfields[index], imaging, mosaic.pblimit, threads)
+                return cast(Channel, whole)
             visibilities = WeightedVisibilities(
                 loaded.planes[index],
                 layout.grid,
@@ -93,7 +104,7 @@ def read_planes(
                 density=density,
                 standard=not layout.use_w,
             )
-            return Channel(index, visibilities, imaging, max(1, nthreads // len(channels)))
+            return Channel(index, visibilities, imaging, threads)
 
         with stopwatch("gridding"), ThreadPoolExecutor(nthreads) as pool:
             reading = Reading(list(pool.map(image, channels)), store)
@@ -114,7 +125,8 @@ def memory_needed(layout: Layout, channels: Sequence[int], nthreads: int = 1) ->
     gridding = busy * (_WORKING_BYTES_PER_PIXEL * pixels + _WORKING_BYTES_PER_VISIBILITY * batch)
     reading = _CHUNK_BYTES + _BYTES_PER_ROW * max(len(route.part.rows) for route in layout.routes)
     reading += _NOISE_PROBE_BYTES * len(channels)
-    return _KEPT_BYTES_PER_PIXEL * pixels * len(channels) + max(gridding, reading)
+    tiles = mosaic_memory(layout, channels, nthreads) if layout.mosaic else 0
+    return _KEPT_BYTES_PER_PIXEL * pixels * len(channels) + max(gridding, reading) + tiles
 
 
 def _shares_density(layout: Layout) -> bool:

@@ -8,6 +8,8 @@ from typing import Any
 from casa_hyperairi.errors import ParameterError
 
 SELECTION = ("field", "spw", "timerange", "uvrange", "antenna", "scan", "observation", "intent")
+A_PROJECTION = ("awproject", "awprojectft", "awp2", "awphpg")
+MOSAIC_GRIDDERS = ("mosaic", "ftmosaic", "mosaicft", *A_PROJECTION)
 
 
 @dataclass(frozen=True)
@@ -64,11 +66,27 @@ class Weighting:
 
 
 @dataclass(frozen=True)
+class Mosaic:
+    mosweight: bool = True
+    usepointing: bool = False
+    pblimit: float = 0.2
+    """The response below which there is no model. Not negative."""
+    normtype: str = "flatnoise"
+    vptable: str = ""
+
+    @property
+    def power(self) -> int:
+        """The products hold the true sky times this power of the response."""
+        return {"flatsky": 0, "flatnoise": 1, "pbsquare": 2}[self.normtype]
+
+
+@dataclass(frozen=True)
 class Request:
     selections: tuple[Selection, ...]
     geometry: Geometry
     spectral: Spectral = field(default_factory=Spectral)
     weighting: Weighting = field(default_factory=Weighting)
+    mosaic: Mosaic | None = None
 
 
 def one_of(name: str, value: str, choices: Collection[str]) -> str:
@@ -98,7 +116,15 @@ def parse_request(p: dict[str, Any]) -> Request:
     )
     keys = ("weighting", "robust", "noise", "npixels", "perchanweightdensity")
     weighting = Weighting(**{key: p[key] for key in keys}, uvtaper=tuple(as_list(p["uvtaper"])))
-    return Request(_selections(p), geometry, spectral, weighting)
+    return Request(_selections(p), geometry, spectral, weighting, _mosaic(p))
+
+
+def _mosaic(p: dict[str, Any]) -> Mosaic | None:
+    if p["gridder"] not in MOSAIC_GRIDDERS:
+        return None
+    # Scripts write pblimit=-1 for "mask nothing". In tclean that leaves a mosaic empty.
+    pblimit = abs(p["pblimit"]) if p["pblimit"] > -1 else 0.0
+    return Mosaic(p["mosweight"], p["usepointing"], pblimit, p["normtype"], p["vptable"])
 
 
 def _selections(p: dict[str, Any]) -> tuple[Selection, ...]:

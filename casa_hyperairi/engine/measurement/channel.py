@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,18 +18,20 @@ from casa_hyperairi.engine.measurement.norm import top_eigenvalue
 from casa_hyperairi.engine.measurement.normal import NormalOperator
 from casa_hyperairi.engine.measurement.operator import LIGHT_SPEED, Operator
 from casa_hyperairi.engine.measurement.plane import Plane
-from casa_hyperairi.engine.measurement.sample import Sample
+from casa_hyperairi.engine.measurement.sample import Sample, draw
 from casa_hyperairi.engine.measurement.smearing import is_smeared, smeared_psf
 from casa_hyperairi.engine.measurement.weighted import WeightedBatch, WeightedVisibilities
 
 __all__ = ["Channel", "Imaging", "Sample"]
 
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
 _IN_WAVELENGTHS = np.array([LIGHT_SPEED])
 _COARSEST, _FINEST = 1e-4, 1e-7
 _ERROR_OVER_NOISE = 0.1
-_DEEPEST = 1e-6
+DEEPEST = 1e-6
 """The noise is taken to be at least this fraction of the mean amplitude: images are float32."""
-_SHORTEST_SAMPLED = 200
 _PSF_W_PHASE = 0.02
 """Radians, rms at the corner, from which the w-term shows in the PSF."""
 
@@ -62,7 +64,7 @@ class Channel:
         """A checksum of the data and weights that were read."""
         self.outside = visibilities.outside
         """The share of the visibilities left out because the cell is too coarse for them."""
-        self.rms = max(visibilities.rms, _DEEPEST * visibilities.amplitude)
+        self.rms = max(visibilities.rms, DEEPEST * visibilities.amplitude)
         """Of an image of the measured noise."""
         self.beam: Beam | None = None
         self.plane: Plane | None = None
@@ -96,19 +98,9 @@ class Channel:
 
     def sample(self, model: Image, count: int, points: Points | None = None) -> Sample:
         """Return about `count` visibilities, drawn evenly, and the shortest baselines besides."""
-        rng, parts = np.random.default_rng(0), []
-        fraction = count / max(1, self._visibilities.count)
-        for index in range(len(self._visibilities)):
-            batch = self._visibilities.batch(index)
-            chosen = rng.random(len(batch.data)) < fraction
-            lengths = batch.uvw[:, 0] ** 2 + batch.uvw[:, 1] ** 2
-            kept = chosen | _shortest(lengths)
-            columns = (batch.uvw, batch.data, batch.variance(), chosen, lengths)
-            parts.append([column[kept] for column in columns])
-        uvw, data, variance, chosen, lengths = map(np.concatenate, zip(*parts, strict=True))
-        kept = chosen | _shortest(lengths)
-        predicted = self._predict(model, uvw[kept], points).astype(np.complex64)
-        return Sample(uvw[kept], data[kept], predicted, 1 / variance[kept])
+        uvw, data, variance = draw(self._visibilities, count / max(1, self._visibilities.count))
+        predicted = self._predict(model, uvw, points).astype(np.complex64)
+        return Sample(uvw, data, predicted, 1 / variance)
 
     def _make_images(self, nthreads: int) -> None:
         grid, solve = self._imaging.grid, self._imaging.solve
@@ -180,11 +172,7 @@ class Channel:
         return top_eigenvalue(PsfConvolution(psf, grid.shape), psf, tolerance=0.04).estimate
 
     def _operator(self, amplitude: float) -> Operator:
-        """Return an operator whose errors on visibilities of this size stay below the noise."""
-        accuracy = _ERROR_OVER_NOISE * self.rms / amplitude if amplitude else _COARSEST
-        accuracy = min(max(accuracy, _FINEST), _COARSEST)
-        # Rounding keeps the choice the same when weights or fluxes are scaled.
-        return Operator(self._imaging.grid, float(f"{accuracy:.0e}"), self._imaging.use_w)
+        return Operator(self._imaging.grid, accuracy_for(self.rms, amplitude), self._imaging.use_w)
 
     def _predict(self, model: Image, uvw: Vector, points: Points | None) -> NDArray[Any]:
         operator, predicted = self._operator(self._visibilities.amplitude), np.zeros(len(uvw), "F")
@@ -196,20 +184,27 @@ class Channel:
 
     def _sum(self, grid_batch: Callable[[WeightedBatch], NDArray[Any]], nthreads: int) -> Image:
         indices = range(len(self._visibilities))
-        images = _in_order(lambda i: grid_batch(self._visibilities.batch(i)), indices, nthreads)
+        images = in_order(lambda i: grid_batch(self._visibilities.batch(i)), indices, nthreads)
         total = next(images, self.dirty * 0)
         for image in images:
             total += image
         return total.astype(np.float32, copy=False)
 
 
+def accuracy_for(rms: float, amplitude: float) -> float:
+    """Return the accuracy at which errors on visibilities of this size stay below the noise."""
+    accuracy = _ERROR_OVER_NOISE * rms / amplitude if amplitude else _COARSEST
+    # Rounding keeps the choice the same when weights or fluxes are scaled.
+    return float(f"{min(max(accuracy, _FINEST), _COARSEST):.0e}")
+
+
 def _grid(operator: Operator, batch: WeightedBatch, values: NDArray[Any]) -> NDArray[Any]:
     return operator.image(values[:, None], batch.uvw, _IN_WAVELENGTHS)
 
 
-def _in_order(
-    work: Callable[[int], NDArray[Any]], items: Sequence[int], nthreads: int
-) -> Iterator[NDArray[Any]]:
+def in_order(
+    work: Callable[[Item], Result], items: Sequence[Item], nthreads: int
+) -> Iterator[Result]:
     """Yield results in order, holding no more of them than there are threads."""
     if nthreads == 1 or len(items) == 1:
         yield from map(work, items)
@@ -217,10 +212,3 @@ def _in_order(
     with ThreadPoolExecutor(nthreads) as pool:
         for first in range(0, len(items), nthreads):
             yield from pool.map(work, items[first : first + nthreads])
-
-
-def _shortest(lengths: Vector) -> NDArray[np.bool_]:
-    chosen = np.zeros(len(lengths), bool)
-    last = min(_SHORTEST_SAMPLED, len(lengths)) - 1
-    chosen[np.argpartition(lengths, last)[: last + 1]] = True
-    return chosen

@@ -1,4 +1,4 @@
-"""The top eigenvalue of convolution with a PSF, from a few Lanczos steps."""
+"""The top eigenvalue of a normal operator, from a few Lanczos steps."""
 
 from dataclasses import dataclass
 
@@ -6,7 +6,8 @@ import numpy as np
 from ducc0 import fft
 
 from casa_hyperairi.arrays import Image
-from casa_hyperairi.engine.measurement.convolution import PsfConvolution
+from casa_hyperairi.engine.measurement.normal import Response
+from casa_hyperairi.engine.measurement.sums import dot
 
 _FEWEST_STEPS, _MOST_STEPS = 4, 40
 
@@ -20,17 +21,17 @@ class Eigenvalue:
     tolerance for a slightly higher eigenvalue that has yet to show."""
 
 
-def top_eigenvalue(convolve: PsfConvolution, psf: Image, tolerance: float) -> Eigenvalue:
+def top_eigenvalue(convolve: Response, psf: Image, tolerance: float) -> Eigenvalue:
     """Iterate until the relative residual is below `tolerance`. `psf` spans twice the field."""
-    vector = _start(psf, convolve.shape)
+    vector = _start(psf, (psf.shape[0] // 2, psf.shape[1] // 2))
     previous = np.zeros_like(vector)
     diagonal: list[float] = []
     beside = [0.0]
     for step in range(1, _MOST_STEPS + 1):
         image = convolve(vector)
-        diagonal.append(_dot(image, vector))
+        diagonal.append(dot(image, vector))
         image -= diagonal[-1] * vector + beside[-1] * previous
-        length = _dot(image, image) ** 0.5
+        length = dot(image, image) ** 0.5
         values, vectors = np.linalg.eigh(np.diag(diagonal) + np.diag(beside[1:], -1))
         estimate, residual = float(values[-1]), length * abs(float(vectors[-1, -1]))
         if length <= 1e-5 * estimate or (step >= _FEWEST_STEPS and residual < tolerance * estimate):
@@ -57,9 +58,4 @@ def _start(psf: Image, shape: tuple[int, int]) -> Image:
     spectrum *= quotient
     whole = fft.c2r(spectrum, lastsize=psf.shape[1], forward=False, allow_overwriting_input=True)
     vector: Image = whole[: shape[0], : shape[1]]
-    return vector / np.float32(_dot(vector, vector) ** 0.5)
-
-
-def _dot(first: Image, second: Image) -> float:
-    # BLAS would make the last bits depend on its number of threads.
-    return float((first * second).sum(dtype=np.float64))
+    return vector / np.float32(dot(vector, vector) ** 0.5)

@@ -36,6 +36,8 @@ class NormalOperator:
     """Each pixel's rms over the plane's, and 0 where nothing was observed. None is even."""
     sample: Callable[[Image, int, Points | None], Sample] | None = None
     """(pixels, count, components) -> visibilities in which to seek sources outside the image."""
+    response: Image | None = None
+    """The model is the true sky times this, and spectra are to be those of that sky. None is 1."""
 
     @property
     def observed(self) -> Mask | None:

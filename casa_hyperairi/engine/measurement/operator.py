@@ -22,6 +22,7 @@ SINGLE_PRECISION = 1e-5
 
 _SMALLEST_SIDE = 32
 _MOST_W_NODES = 4
+_IN_WAVELENGTHS = np.array([LIGHT_SPEED])
 
 
 @dataclass(frozen=True)
@@ -148,6 +149,75 @@ class Operator:
             slice(padded // 2 - side // 2, padded // 2 - side // 2 + side)
             for side, padded in zip(self.grid.shape, self._padded_shape, strict=True)
         )
+
+
+@dataclass(frozen=True)
+class OffsetOperator:
+    """An Operator, with w, for a grid whose reference pixel is not the phase centre."""
+
+    grid: Grid
+    accuracy: float
+    offset: tuple[float, float]
+    """Direction cosines of the reference pixel, to the east and north."""
+
+    def predict(self, model: NDArray[Any], uvw: Vector) -> NDArray[Any]:
+        """Return the visibilities (rows,) of a model, for `uvw` in wavelengths."""
+        if not self._is_near(uvw):
+            return self._exact.predict(model, uvw, _IN_WAVELENGTHS)[:, 0]
+        centred = self._centred.predict(model, self.local(uvw), _IN_WAVELENGTHS)[:, 0]
+        return np.asarray(centred * self._phase(uvw))
+
+    def image(self, vis: NDArray[Any], uvw: Vector) -> NDArray[Any]:
+        """Return the adjoint of `predict`."""
+        if not self._is_near(uvw):
+            return self._exact.image(vis[:, None], uvw, _IN_WAVELENGTHS)
+        shifted = vis * self._phase(uvw).conj()
+        return self._centred.image(shifted[:, None], self.local(uvw), _IN_WAVELENGTHS)
+
+    def local(self, uvw: Vector) -> Vector:
+        """Return the spatial frequencies that baselines measure about the reference pixel."""
+        slope = np.array([*self.offset, 0]) / max(self._height, 1e-3)
+        return np.asarray(uvw - uvw[:, 2:] * slope)
+
+    def _is_near(self, uvw: Vector) -> bool:
+        """Tell whether the sky curves about the reference pixel as it does about the centre."""
+        distance = math.hypot(*self.offset)
+        excess = 2 * distance * (distance + self.grid.radius)
+        phase = 2 * math.pi * self.grid.depth * math.sqrt(np.square(uvw[:, 2]).mean())
+        return distance < 0.1 and excess * phase < self.accuracy / 2
+
+    def _phase(self, uvw: Vector) -> NDArray[Any]:
+        east, north = self.offset
+        drop = (east**2 + north**2) / (1 + self._height)
+        turns = uvw[:, 0] * east + uvw[:, 1] * north - uvw[:, 2] * drop
+        kind = np.float32 if self.accuracy > SINGLE_PRECISION else np.float64
+        return _phasor((2 * np.pi * (turns - np.rint(turns))).astype(kind))
+
+    @property
+    def _height(self) -> float:
+        return math.sqrt(max(0.0, 1 - self.offset[0] ** 2 - self.offset[1] ** 2))
+
+    @property
+    def _centred(self) -> Operator:
+        return Operator(self.grid, self.accuracy)
+
+    @property
+    def _exact(self) -> Operator:
+        return _Displaced(self.grid, self.accuracy, offset=self.offset)
+
+
+@dataclass(frozen=True)
+class _Displaced(Operator):
+    """Leaves the offset to ducc0, whose w-gridding is exact there too, but slower."""
+
+    offset: tuple[float, float] = (0.0, 0.0)
+
+    def _arguments(self, uvw: Vector, frequencies: Vector, nthreads: int) -> dict[str, Any]:
+        centre = {"center_x": -self.offset[0], "center_y": -self.offset[1]}
+        return super()._arguments(uvw, frequencies, nthreads) | centre
+
+    def _w_nodes(self, uvw: Vector, frequencies: Vector) -> None:
+        return None
 
 
 def recentring_phase(extra_w: Vector, frequencies: Vector) -> NDArray[np.complex64]:

@@ -6,6 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from casa_hyperairi.arrays import Vector
+from casa_hyperairi.engine.measurement.weighted import WeightedVisibilities
+
+_SHORTEST = 200
 
 
 @dataclass(frozen=True)
@@ -23,3 +26,30 @@ class Sample:
     def baseline(self) -> Vector:
         """Projected length in wavelengths."""
         return np.asarray(np.hypot(self.uvw[:, 0], self.uvw[:, 1]))
+
+
+def draw(
+    visibilities: WeightedVisibilities, fraction: float, parts: int = 1
+) -> tuple[Vector, NDArray[np.complex64], Vector]:
+    """Return the uvw, data and variances of an even draw, and of the shortest baselines besides.
+
+    These `visibilities` are one of so many `parts` of a plane.
+    """
+    rng, drawn, shortest = np.random.default_rng(0), [], max(1, _SHORTEST // parts)
+    for index in range(len(visibilities)):
+        batch = visibilities.batch(index)
+        chosen = rng.random(len(batch.data)) < fraction
+        lengths = batch.uvw[:, 0] ** 2 + batch.uvw[:, 1] ** 2
+        kept = chosen | _least(lengths, shortest)
+        columns = (batch.uvw, batch.data, batch.variance(), chosen, lengths)
+        drawn.append([column[kept] for column in columns])
+    uvw, data, variance, chosen, lengths = map(np.concatenate, zip(*drawn, strict=True))
+    kept = chosen | _least(lengths, shortest)
+    return uvw[kept], data[kept], variance[kept]
+
+
+def _least(lengths: Vector, count: int) -> NDArray[np.bool_]:
+    chosen = np.zeros(len(lengths), bool)
+    last = min(count, len(lengths)) - 1
+    chosen[np.argpartition(lengths, last)[: last + 1]] = True
+    return chosen

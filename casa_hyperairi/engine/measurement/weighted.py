@@ -95,7 +95,7 @@ class WeightedVisibilities:
         self._pieces, self._scales = collected.pieces, collected.noise_scales
         runs = group_pieces(self._pieces, batch_size(grid))
         if scheme.needs_density and density is None and runs:
-            density = _own_density([self._pieces[run] for run in runs], grid, scheme)
+            density = plane_density(self._pieces, grid, scheme)
         self._batches: list[tuple[slice, Stored, float]] = []
         self.count, sampled, sums = 0, 0, np.zeros(4)
         for run in runs:
@@ -147,10 +147,11 @@ class WeightedVisibilities:
         return np.array([(weight * factor).sum() for factor in (*factors, batch.uvw[:, 2] ** 2)])
 
 
-def _own_density(runs: Sequence[Sequence[Piece]], grid: Grid, scheme: Scheme) -> Density:
+def plane_density(pieces: Sequence[Piece], grid: Grid, scheme: Scheme) -> Density:
+    """Return the density of the weights in these pieces alone."""
     density = Density(grid, scheme)
-    for pieces in runs:
-        batch = flatten(pieces)
-        density.add(batch.uvw, batch.weight, spread(pieces, [piece.hands for piece in pieces]))
+    for run in group_pieces(pieces, batch_size(grid)):
+        batch, hands = flatten(pieces[run]), [piece.hands for piece in pieces[run]]
+        density.add(batch.uvw, batch.weight, spread(pieces[run], hands))
     density.finish()
     return density

@@ -1,0 +1,1 @@
+"""Many pointings, each with its own primary beam, as one plane."""
