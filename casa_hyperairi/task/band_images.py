@@ -1,6 +1,5 @@
 """Images of the whole band, as tclean's 'mfs' and 'mvc' have them: weighted sums of the planes."""
 
-import logging
 from collections.abc import Iterable
 
 import numpy as np
@@ -10,8 +9,6 @@ from casa_hyperairi.engine.measurement.beam import fit_beam
 from casa_hyperairi.engine.spectra.taylor import inverse_hessian, taylor_terms
 from casa_hyperairi.task.job import Job
 from casa_hyperairi.task.result import BandImages, ChannelResult
-
-log = logging.getLogger(__name__)
 
 WEAKEST_GAIN = 0.05
 """Below this the primary beam is too uncertain, and too near its null, to be divided by."""
@@ -77,12 +74,6 @@ def band_images(job: Job, channels: list[ChannelResult], nterms: int) -> BandIma
     sums = BandSums(job, [channel.sumwt for channel in channels])
     means = sums.means(2 * nterms - 1)
     inverse = inverse_hessian(means)
-    if (measured := np.count_nonzero(inverse.diagonal())) < nterms:
-        log.warning(
-            "The band's %d plane(s) give only %d of the %d Taylor terms, so the others are zero. "
-            "A band under 2%% wide makes one plane, unless nchan asks for more under 'mvc'.",
-            *(np.count_nonzero(sums.shares), measured, nterms),
-        )
 
     def sky_moments(planes: list[Image]) -> Cube:
         return sums.moments(sums.of_sky(np.array(planes), job.channels), nterms)

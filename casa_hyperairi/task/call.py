@@ -15,11 +15,13 @@ def call(arguments: dict[str, Any]) -> dict[str, Any]:
     from casa_hyperairi.casa.log import post
     from casa_hyperairi.parallel.launch import before_launch, launch
     from casa_hyperairi.task.run import run
+    from casa_hyperairi.task.tclean_keys import numbered
 
     with before_launch(arguments["parallel"] is True):
         parameters = checked_parameters(arguments)
     output = Path(parameters["imagename"])
-    return launch(run, parameters, parallel=parameters["parallel"], output=output, log=post)
+    summary = launch(run, parameters, parallel=parameters["parallel"], output=output, log=post)
+    return summary | {"summaryminor": numbered(summary["summaryminor"])}
 
 
 def checked_parameters(arguments: dict[str, Any]) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """Which of tclean's kinds of product a call names. What is run for it may differ."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 from casa_hyperairi.errors import ParameterError
@@ -17,13 +18,20 @@ class Convention:
     Under 'mfs' they hold it."""
     mfs: bool = False
     """specmode='mfs' was named."""
+    named: Mapping[str, Any] = field(default_factory=dict, compare=False)
+    """The parameters as the user gave them."""
+
+    @property
+    def cleans(self) -> bool:
+        """Whether the call asks for more than a dirty image."""
+        return bool(self.named["niter"])
 
 
 def named_convention(parameters: dict[str, Any]) -> Convention:
     """Read the parameters as the user gave them."""
     mfs, mvc = parameters["specmode"] in ("mfs", "cont"), parameters["specmode"] == "mvc"
     if parameters["deconvolver"] != "mtmfs" or not (mfs or mvc):
-        return Convention(0, mvc, mfs)
+        return Convention(0, mvc, mfs, parameters)
     if not 1 <= parameters["nterms"] <= MOST_TERMS:
         raise ParameterError(f"nterms={parameters['nterms']} must be from 1 to {MOST_TERMS}.")
-    return Convention(parameters["nterms"], mvc, mfs)
+    return Convention(parameters["nterms"], mvc, mfs, parameters)

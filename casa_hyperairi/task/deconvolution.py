@@ -16,6 +16,8 @@ from casa_hyperairi.engine.solver.variability import model_error
 from casa_hyperairi.engine.spectra.maps import band_intensity, spectral_maps
 from casa_hyperairi.report.diagnosis import diagnose
 from casa_hyperairi.task import previous_run
+from casa_hyperairi.task.band_images import BandSums
+from casa_hyperairi.task.dirty import image_without_iterating
 from casa_hyperairi.task.guidance import read_alpha, read_start, read_support
 from casa_hyperairi.task.job import Job
 from casa_hyperairi.task.progress import show_progress
@@ -39,6 +41,12 @@ def deconvolve(job: Job) -> Result:
     """Read the data and iterate. Collective."""
     support, start, prior = read_support(job), read_start(job), _prior_settings(job)
     _require_earlier_run(job)
+    if not any(job.comm.gather(support is None or bool(support.any()))):
+        log.warning(
+            "mask and pbmask leave no pixel to reconstruct, so nothing is deconvolved. Check that "
+            "the mask overlaps the image, or leave it out: none is needed."
+        )
+        return replace(image_without_iterating(job), stop_reason="zero mask")
     with job.read() as reading:
         live = np.array([not channel.blank for channel in reading.channels], bool)
         problem = _Problem(
@@ -49,7 +57,9 @@ def deconvolve(job: Job) -> Result:
             None if support is None else support[live],
         )
         del start
-        solution = _solve(job, problem, live)
+        solution, start = _solve(job, problem, live)
+        first = _first(job, reading.channels, start) if job.settings.output.fullsummary else None
+        del start
         with job.stopwatch("diagnosis"):
             diagnosis = diagnose(problem.band, solution, problem.channels, job.layout.grid)
         for warning in diagnosis.warnings:
@@ -63,7 +73,7 @@ def deconvolve(job: Job) -> Result:
         result.noise = solution.noise[problem.band.mine][position]
         result.model_error = None if errors is None else errors[position]
     counts = solution.iterations, solution.major_cycles, solution.history
-    outcome = Result(channels, solution.stop_reason, *counts, diagnosis=diagnosis)
+    outcome = Result(channels, solution.stop_reason, *counts, start=first, diagnosis=diagnosis)
     return _with_spectral_maps(job, problem.band, solution, outcome)
 
 
@@ -79,7 +89,8 @@ def _require_earlier_run(job: Job) -> None:
             log.info("%s=False goes on from the earlier run; the data are gridded again.", switch)
 
 
-def _solve(job: Job, problem: _Problem, live: Mask) -> Solution:
+def _solve(job: Job, problem: _Problem, live: Mask) -> tuple[Solution, Cube | None]:
+    """Return the solution, and the model that it started from."""
     band, start, alpha = problem.band, problem.start, problem.prior.alpha
     alphas = [alpha] * len(band.planes) if isinstance(alpha, np.ndarray) else None
     guides = {"mask": problem.support, "startmodel": start, "alpha": alphas}
@@ -90,7 +101,7 @@ def _solve(job: Job, problem: _Problem, live: Mask) -> Solution:
     with job.stopwatch("loading"):
         prior = build_prior(band, problem.prior, job.stopwatch)
     with show_progress(problem.prior.deconvolver, job.comm.rank == 0) as observer:
-        return solve(
+        solution = solve(
             band,
             prior,
             job.settings.solver,
@@ -100,6 +111,16 @@ def _solve(job: Job, problem: _Problem, live: Mask) -> Solution:
             observer=observer,
             stopwatch=job.stopwatch,
         )
+    return solution, start
+
+
+def _first(job: Job, channels: list[Channel], start: Cube | None) -> list[ChannelResult]:
+    """Return the channels as they were before the first iteration."""
+    results = [replace(_empty(channel, False), residual=channel.dirty) for channel in channels]
+    live = (pair for pair in zip(results, channels, strict=True) if not pair[1].blank)
+    for model, (result, channel) in zip(() if start is None else start, live, strict=False):
+        result.model, result.residual = model, channel.residual(model, job.nthreads)
+    return results
 
 
 def _model_error(job: Job, problem: _Problem, solution: Solution) -> Cube | None:
@@ -129,10 +150,12 @@ def _empty(channel: Channel, with_error: bool) -> ChannelResult:
 
 def _with_spectral_maps(job: Job, band: Band, solution: Solution, result: Result) -> Result:
     if band.size < 2:
-        log.info("One plane has no spectral index, so .alpha and the .tt0 maps are not made.")
+        log.info("One plane has no spectral index, so none is fitted.")
         return result
     reffreq = job.layout.axis.reffreq
     with job.stopwatch("spectral fit"):
-        maps = spectral_maps(band, solution.model, solution.noise, reffreq)
-        residual = band_intensity(band, solution.residual, reffreq)
+        sums = BandSums(job, [channel.sumwt for channel in result.channels])
+        live = [channel.index for channel in result.channels if channel.sumwt]
+        maps = spectral_maps(band, sums.of_sky(solution.model, live), solution.noise, reffreq)
+        residual = band_intensity(band, sums.of_sky(solution.residual, live), reffreq)
     return replace(result, maps=maps, band_residual=residual)

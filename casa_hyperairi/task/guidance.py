@@ -14,6 +14,7 @@ from casa_hyperairi.casa.spectral_frames import frequencies_in
 from casa_hyperairi.casa.stored_sky import StoredSky, open_sky
 from casa_hyperairi.errors import DataError, ParameterError
 from casa_hyperairi.task.job import Job
+from casa_hyperairi.task.products.store import has_sky_spectra
 
 log = logging.getLogger(__name__)
 
@@ -21,7 +22,7 @@ _FITS_SIGNATURE = b"SIMPLE  ="
 
 
 def read_support(job: Job) -> Mask | None:
-    """Return where the model of each of my channels may be non-zero. Collective."""
+    """Return where the model of each of my channels may be non-zero."""
     guidance, frequencies = job.settings.guidance, job.layout.axis.frequencies
     if not guidance.masks and not guidance.pbmask:
         return None
@@ -32,11 +33,6 @@ def read_support(job: Job) -> Mask | None:
     if guidance.pbmask:
         for plane, channel in zip(support, job.channels, strict=True):
             plane &= job.primary_beam.at(frequencies[channel]) > guidance.pbmask
-    if not any(job.comm.gather(bool(support.any()))):
-        raise ParameterError(
-            "mask and pbmask leave no pixel to reconstruct. Check that the mask overlaps the "
-            "image, or leave it out: none is needed."
-        )
     return support
 
 
@@ -68,7 +64,10 @@ def read_start(job: Job) -> Cube | None:
 
 
 def read_alpha(job: Job, path: Path) -> Image:
-    """Return a map of the spectral index, with NaN where it is masked or does not reach."""
+    """Return a map of the model's spectral index, with NaN where it is masked or does not reach.
+
+    The model holds the primary beam, so the beam's index is added to a map that is the sky's.
+    """
     with open_image(path, "alpha") as image:
         if len(image.frequencies) > 1:
             raise ParameterError(f"alpha: {path} has several channels, and must be one map.")
@@ -77,6 +76,8 @@ def read_alpha(job: Job, path: Path) -> Image:
     alpha = regridder.sample(np.where(valid, pixels, np.float32("nan")), math.nan)
     if np.isnan(alpha).all():
         raise DataError(f"alpha: {path} has no unmasked pixel inside the image.")
+    if has_sky_spectra(path) and len((axis := job.layout.axis).frequencies) > 1:
+        alpha += job.primary_beam.spectral_index(axis.frequencies, axis.reffreq)[0]
     return alpha
 
 

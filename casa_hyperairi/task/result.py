@@ -3,10 +3,13 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from casa_hyperairi.arrays import Cube, Image, Mask, Vector
 from casa_hyperairi.engine.measurement.beam import Beam
 from casa_hyperairi.engine.solver.outcome import Progress
 from casa_hyperairi.engine.spectra.maps import SpectralMaps
+from casa_hyperairi.engine.spectra.taylor import inverse_hessian
 from casa_hyperairi.report.diagnosis import Diagnosis
 
 
@@ -45,6 +48,11 @@ class BandImages:
     """The primary beam that the terms hold."""
     beam: Beam
 
+    @property
+    def measured(self) -> int:
+        """How many of the terms the planes can tell apart. The others are zero."""
+        return int(np.count_nonzero(inverse_hessian(self.sumwt / self.sumwt[0]).diagonal()))
+
 
 @dataclass(frozen=True)
 class Result:
@@ -60,6 +68,8 @@ class Result:
     """The residual at the reference frequency."""
     band: BandImages | None = None
     """If the call asks for tclean's images of the whole band."""
+    start: list[ChannelResult] | None = None
+    """With fullsummary, the channels before the first iteration."""
     diagnosis: Diagnosis | None = None
     model_is_stored: bool = False
     """The model is the earlier run's."""

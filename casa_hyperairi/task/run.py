@@ -18,9 +18,11 @@ from casa_hyperairi.engine.priors.build import check_prior
 from casa_hyperairi.parallel.layout import share, threads_per_rank
 from casa_hyperairi.stopwatch import Stopwatch
 from casa_hyperairi.task.compatibility import translate
+from casa_hyperairi.task.convention import Convention, named_convention
 from casa_hyperairi.task.deconvolution import deconvolve
 from casa_hyperairi.task.devices import with_device
 from casa_hyperairi.task.dirty import describe_only, image_without_iterating
+from casa_hyperairi.task.finishing import finish
 from casa_hyperairi.task.job import Job
 from casa_hyperairi.task.memory import visibility_allowance
 from casa_hyperairi.task.parameters import PARAMETERS
@@ -30,6 +32,7 @@ from casa_hyperairi.task.products import Products, disk_needed
 from casa_hyperairi.task.result import Result
 from casa_hyperairi.task.settings import Output, parse_settings
 from casa_hyperairi.task.summary import history_rows, log_summary, summarise
+from casa_hyperairi.task.tclean_keys import tclean_keys
 from casa_hyperairi.task.workspace import IMAGES, REPORT, Workspace, unused_name
 
 log = logging.getLogger(__name__)
@@ -39,15 +42,16 @@ def run(comm: Communicator, parameters: dict[str, Any]) -> dict[str, Any]:
     """Make the products and return the summary. Collective."""
     started, leads = time.perf_counter(), comm.rank == 0
     with casa_log(leads) as warnings, _announced(parameters, leads), ExitStack() as stack:
-        job = _plan(comm, translate(parameters))
+        job = _plan(comm, translate(parameters), named_convention(parameters))
         if leads:
             stack.enter_context(job.workspace.claim())
             job.workspace.check_space(disk_needed(job))
         comm.gather("The workspace is ready.")
         prediction = plan_prediction(job)
-        result = _result(job, prediction)
+        result = finish(job, _result(job, prediction))
         summary = summarise(job, result)
         summary["warnings"] = warnings
+        keys = tclean_keys(job, result)
         log_summary(summary)
         summary["seconds"] = _seconds(job, started)
         if not (prediction and prediction.alone):
@@ -57,12 +61,16 @@ def run(comm: Communicator, parameters: dict[str, Any]) -> dict[str, Any]:
             _after_publishing(job, result, summary, prediction)
         summary["seconds"] = _seconds(job, started)
         log.info("Seconds: %s.", ", ".join(f"{k} {s:.1f}" for k, s in summary["seconds"].items()))
-    return summary | ({"history": history_rows(result)} if job.settings.output.fullsummary else {})
+    return (
+        summary
+        | keys
+        | ({"history": history_rows(result)} if job.settings.output.fullsummary else {})
+    )
 
 
-def _plan(comm: Communicator, parameters: dict[str, Any]) -> Job:
+def _plan(comm: Communicator, parameters: dict[str, Any], convention: Convention) -> Job:
     """Make every check that needs no visibility, and share out the work."""
-    settings, stopwatch = parse_settings(parameters), Stopwatch()
+    settings, stopwatch = parse_settings(parameters, convention), Stopwatch()
     if settings.iterates:
         check_prior(settings.prior)
     with stopwatch("planning"):

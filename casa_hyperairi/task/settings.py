@@ -2,7 +2,7 @@
 
 import math
 from contextlib import suppress
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -17,7 +17,7 @@ from casa_hyperairi.engine.measurement.outline import Outlining
 from casa_hyperairi.engine.priors.settings import PriorSettings
 from casa_hyperairi.engine.solver.settings import SolverSettings
 from casa_hyperairi.errors import ParameterError
-from casa_hyperairi.task.convention import Convention
+from casa_hyperairi.task.convention import Convention, named_convention
 
 
 @dataclass(frozen=True)
@@ -79,8 +79,11 @@ def parse_settings(p: dict[str, Any], convention: Convention | None = None) -> S
         raise ParameterError("nrealizations=1 has no scatter. Give 0 for none, or 2 or more.")
     if p["fixalpha"] and p["alpha"] == "":
         raise ParameterError("fixalpha=True needs alpha: a number, an image or 'dirty'.")
-    stages = parse_request(p), _solver(p), _prior(p), _guidance(p), _output(p)
-    return Settings(*stages, p["nthreads"], convention or Convention())
+    convention, request = convention or named_convention(p), parse_request(p)
+    for_mfs = convention.mfs and p["specmode"] == "mvc"
+    request = replace(request, spectral=replace(request.spectral, for_mfs=for_mfs))
+    stages = request, _solver(p), _prior(p), _guidance(p), _output(p)
+    return Settings(*stages, p["nthreads"], convention)
 
 
 def _solver(p: dict[str, Any]) -> SolverSettings:

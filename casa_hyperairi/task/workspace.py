@@ -20,6 +20,7 @@ from pathlib import Path
 
 from casa_hyperairi.casa.images import image_keyword, is_edited, open_tables
 from casa_hyperairi.errors import DataError
+from casa_hyperairi.task.convention import MOST_TERMS
 
 log = logging.getLogger(__name__)
 
@@ -28,17 +29,13 @@ FORMAT_KEY, FORMAT_VERSION = "hyairfmt", 1
 
 CUBES = ("model", "image", "residual", "psf", "sumwt", "pb", "mask", "image.pbcor", "model.error")
 MAPS = ("alpha", "alpha.error", "beta", "model.tt0", "image.tt0", "alpha.pbcor", "image.tt0.pbcor")
-IMAGES = (*CUBES, *MAPS)
+TERMS = tuple(
+    name.format(term)
+    for name in ("model.tt{}", "image.tt{}", "image.tt{}.pbcor", "residual.tt{}", "pb.tt{}")
+    for term in range(MOST_TERMS)
+) + tuple(f"{kind}.tt{t}" for kind in ("psf", "sumwt", "weight") for t in range(2 * MOST_TERMS - 1))
+IMAGES = tuple(dict.fromkeys((*CUBES, *MAPS, *TERMS)))
 REPORT = "report.html"
-
-_TAYLOR_TERMS: tuple[str, ...] = (
-    "image.tt{}",
-    "image.tt{}.pbcor",
-    "model.tt{}",
-    "residual.tt{}",
-    "psf.tt{}",
-)
-_TAYLOR_TERMS += ("sumwt.tt{}", "pb.tt{}", "weight.tt{}")
 
 
 def product_path(imagename: Path, suffix: str) -> Path:
@@ -58,12 +55,7 @@ def is_ours(path: Path) -> bool:
 
 def has_images(imagename: Path) -> bool:
     """Tell whether any product, of this task or of tclean, lies under a name."""
-    return any(os.path.lexists(product_path(imagename, suffix)) for suffix in _every_image())
-
-
-def _every_image() -> list[str]:
-    terms = [name.format(term) for name in _TAYLOR_TERMS for term in range(9)]
-    return list(dict.fromkeys([*IMAGES, *terms]))
+    return any(os.path.lexists(product_path(imagename, suffix)) for suffix in IMAGES)
 
 
 def unused_name(imagename: Path) -> Path:
@@ -188,7 +180,7 @@ class Workspace:
 
     def _set_aside_foreign(self) -> None:
         """Keep under another name the images of tclean, or anyone else, that are in the way."""
-        paths = {suffix: product_path(self.imagename, suffix) for suffix in _every_image()}
+        paths = {suffix: product_path(self.imagename, suffix) for suffix in IMAGES}
         foreign = {s: path for s, path in paths.items() if path.exists() and not is_ours(path)}
         self._set_aside(foreign, "tclean", "images that thyperairi did not make")
 

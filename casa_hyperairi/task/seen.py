@@ -1,0 +1,69 @@
+"""The planes as a script sees them: each channel, or the one image of the whole band."""
+
+import logging
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from casa_hyperairi.arrays import Image, Mask
+from casa_hyperairi.engine.measurement.beam import Beam
+from casa_hyperairi.engine.measurement.outline import Reconstruction, outline
+from casa_hyperairi.task.job import Job
+from casa_hyperairi.task.result import BandImages, ChannelResult, Result
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class SeenPlane:
+    index: int
+    model: Image
+    residual: Image | None
+    psf: Image | None
+    beam: Beam | None
+    mask: Mask | None
+    gain: Image
+    """The primary beam."""
+
+    def shown(self, pblimit: float) -> Mask:
+        """Return the pixels of the residual that are not masked."""
+        return self.gain > pblimit if pblimit > 0 else np.ones(self.gain.shape, bool)
+
+
+def seen_channel(job: Job, channel: ChannelResult) -> SeenPlane:
+    gain = job.primary_beam.at(job.layout.axis.frequencies[channel.index])
+    images = channel.model, channel.residual, channel.psf
+    return SeenPlane(channel.index, *images, channel.beam, channel.mask, gain)
+
+
+def seen_band(job: Job, channels: list[ChannelResult], band: BandImages) -> SeenPlane:
+    """Return the first Taylor term, with the union of the planes' masks. Collective."""
+    residual = None if band.residual is None else band.residual[0]
+    mask, votes = None, np.zeros(band.gain.shape)
+    masks = [channel.mask for channel in channels if channel.mask is not None]
+    if any(job.comm.gather(bool(masks))):
+        mask = job.comm.sum(sum(masks, votes)) > 0
+        if pbmask := job.settings.guidance.pbmask:
+            mask &= band.gain > pbmask
+    return SeenPlane(0, band.model[0], residual, band.psf[0], band.beam, mask, band.gain)
+
+
+def with_outline(job: Job, result: Result, band: BandImages | None) -> Result:
+    """Make each plane's mask the outline of its emission, or of the `band`'s. Collective."""
+    if band is None:
+        masks = [_outline(job, seen_channel(job, channel)) for channel in result.channels]
+    else:
+        masks = [_outline(job, seen_band(job, result.channels, band))] * len(result.channels)
+    channels = [replace(c, mask=mask) for c, mask in zip(result.channels, masks, strict=True)]
+    if not any(job.comm.gather(any(mask.any() for mask in masks))):
+        log.warning("usemask='auto-multithresh' found no emission, so .mask is empty.")
+    return replace(result, channels=channels)
+
+
+def _outline(job: Job, plane: SeenPlane) -> Mask:
+    output = job.settings.output
+    if plane.residual is None or plane.psf is None or not plane.beam or not output.outlining:
+        return np.zeros(plane.model.shape, bool)
+    region = plane.shown(output.pblimit) & (True if plane.mask is None else plane.mask)
+    found = Reconstruction(plane.model, plane.residual, plane.psf, plane.beam)
+    return outline(found, region, job.layout.grid, output.outlining)
