@@ -21,6 +21,8 @@ _RMS_SLACK = 0.5
 _UNMEASURED_SHARE = 0.2
 _BRIGHT = 20
 """In units of the image's rms."""
+_DETECTED = 3
+"""In the same units."""
 _LOST_SHARE = 1e-3
 _FEWEST_BEAM_PIXELS = 1.5
 
@@ -45,6 +47,7 @@ def diagnose(band: Band, solution: Solution, channels: Sequence[Channel], grid: 
         found = _examine(channels[place], solution.model[place], grid, band.nthreads)
     warnings, channel, curves = next(part for part in band.comm.gather(found) if part)
     warnings = [_residual_warning(band, solution), *warnings, _cell_warning(band, channels, grid)]
+    warnings.append(_emptiness_warning(band, solution))
     return Diagnosis(tuple(filter(None, warnings)), channel, Amplitudes(**curves))
 
 
@@ -87,6 +90,20 @@ def _residual_warning(band: Band, solution: Solution) -> str:
         f"The residual is not noise-like: {finding}. The usual causes are calibration errors, "
         "emission outside the field or the mask, and stopping early. Treat faint features "
         "with care."
+    )
+
+
+def _emptiness_warning(band: Band, solution: Solution) -> str:
+    pairs = zip(band.planes, solution.residual, strict=True)
+    explained = band.gather(np.abs(plane.dirty - left).max() for plane, left in pairs) / band.rms
+    if np.linalg.norm(explained) > _DETECTED or solution.stop_reason in ("niter", "nmajor"):
+        return ""
+    if solution.stop_reason == "threshold":
+        return "Nothing was detected above threshold: the model is empty, or next to it."
+    return (
+        "Nothing was detected: the model is empty, or no brighter than the noise of "
+        f"{flux_text(float(np.median(band.rms)))}/beam in a plane. If a source is expected, check "
+        "field, phasecenter, datacolumn and mask."
     )
 
 

@@ -42,7 +42,7 @@ def seen_band(job: Job, channels: list[ChannelResult], band: BandImages) -> Seen
     mask, votes = None, np.zeros(band.gain.shape)
     masks = [channel.mask for channel in channels if channel.mask is not None]
     if any(job.comm.gather(bool(masks))):
-        mask = job.comm.sum(sum(masks, votes)) > 0
+        mask = job.comm.sum(votes + np.sum(masks, axis=0)) > 0
         if pbmask := job.settings.guidance.pbmask:
             mask &= band.gain > pbmask
     return SeenPlane(0, band.model[0], residual, band.psf[0], band.beam, mask, band.gain)

@@ -225,7 +225,7 @@ def test_the_beam_s_spectral_index_is_taken_out(compact_ms, tmp_path):
     vis = make_ms(tmp_path / "a.ms", [Source(1, 600, -240, -0.5)], noise=0.005, extent=200)
     edit_column(vis, "DATA", lambda data: data * gains[:, None])
     run(vis, tmp_path / "a", specmode="mvc", nchan=4, gridder="wgridder", **WIDE | {"niter": -1})
-    assert read(tmp_path / "a", "alpha").pixels[14, 16] < -1.0
+    assert read(tmp_path / "a", "alpha").pixels[14, 16] == pytest.approx(-0.5, abs=0.1)
     assert read(tmp_path / "a", "alpha.pbcor").pixels[14, 16] == pytest.approx(-0.5, abs=0.1)
     assert read(tmp_path / "a", "image.tt0.pbcor").pixels[14, 16] == pytest.approx(1, rel=0.1)
 

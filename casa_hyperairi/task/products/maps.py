@@ -41,7 +41,7 @@ def write_corrected_maps(store: Store) -> None:
         gain = _gain(store) if image.of_sky else job.primary_beam.at(job.layout.axis.reffreq)
         valid: Mask = image.valid & (gain > limit)
         store.write_map("image.tt0.pbcor", divide(image.pixels, gain, valid), valid, image.beam)
-    if alpha := store.read_map("alpha"):
+    if np.count_nonzero(store.summary["sumwt"]) > 1 and (alpha := store.read_map("alpha")):
         slope, weakest = _beam_spectrum(store)
         corrected = alpha.pixels if alpha.of_sky else alpha.pixels - slope
         store.write_map("alpha.pbcor", corrected, alpha.valid & (weakest > limit))
