@@ -551,7 +551,8 @@
     <param name="pbmask" type="double" subparam="true">
       <shortdescription>Primary beam mask</shortdescription>
       <description>
-        The model is zero where the primary beam is below this level. Under usemask='pb', 0 means 0.2.
+        The model is zero where the primary beam is below this level.
+        Under usemask='pb' it is at least the size of pblimit, as in tclean.
       </description>
       <value type="double">0.0</value>
       <allowed kind="range"><value range="min">0.0</value><value range="max">1.0</value></allowed>

@@ -30,7 +30,6 @@ REFUSED = {
     "usepointing": "Pointing corrections are not built: leave it False.",
 }
 
-_DEFAULT_PBMASK = 0.2
 _OUTLINING = tuple(field.name for field in fields(Outlining))
 _UNUSED_BY = {
     "airi": ("alpha", "fixalpha"),
@@ -86,7 +85,13 @@ def _mask(parameters: dict[str, Any]) -> dict[str, Any]:
     if kind == "user":
         return {}
     _log_no_effect(parameters, ("mask",), "usemask is not 'user'")
-    return {"mask": "", "pbmask": parameters["pbmask"] or _DEFAULT_PBMASK * (kind == "pb")}
+    return {"mask": ""} | ({"pbmask": _pb_level(parameters)} if kind == "pb" else {})
+
+
+def _pb_level(parameters: dict[str, Any]) -> float:
+    """tclean masks by its .pb, which is zero below pblimit. One of -1 would leave nothing."""
+    limit, usual = abs(parameters["pblimit"]), PARAMETERS["pblimit"].default
+    return float(max(parameters["pbmask"], limit) if limit < 1 else parameters["pbmask"] or usual)
 
 
 def _given(parameters: dict[str, Any], names: tuple[str, ...]) -> list[str]:

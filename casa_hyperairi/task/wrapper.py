@@ -332,7 +332,7 @@ def thyperairi(
         of these. Images count where they are not zero; regions are CRTF.
     pbmask = 0.0
         Primary beam mask. The model is zero where the primary beam is below this level. Under
-        usemask='pb', 0 means 0.2.
+        usemask='pb' it is at least the size of pblimit, as in tclean.
     sidelobethreshold = 3.0
         Sidelobe threshold in auto-masking. The outline stays above this many times the
         sidelobes of the peak residual.
