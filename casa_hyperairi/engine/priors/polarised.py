@@ -1,0 +1,134 @@
+"""The prior of Q and U together, or of one of Q, U and V.
+
+With R the Faraday rotation, G the part that Stokes I explains and D the deconvolver's own prior
+for signed images, a cube z becomes R (g + D(y - g)), where y = z / R and g = G(y).
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from casa_hyperairi.arrays import Cube, Vector
+from casa_hyperairi.engine.measurement.band import Band
+from casa_hyperairi.engine.measurement.plane import Plane
+from casa_hyperairi.engine.priors.build import build_prior
+from casa_hyperairi.engine.priors.constraint import Constraint
+from casa_hyperairi.engine.priors.guide import Guide, Parts
+from casa_hyperairi.engine.priors.prior import PriorContext, State
+from casa_hyperairi.engine.priors.rotation_map import RotationMap
+from casa_hyperairi.engine.priors.settings import PriorSettings
+from casa_hyperairi.engine.spectra.faraday import FaradaySynthesis
+from casa_hyperairi.stopwatch import Stopwatch
+
+REFIT_EVERY = 4
+
+
+def interleaved(parts: Sequence[Sequence[Plane]]) -> list[Plane]:
+    """Return the planes of one band, with Q and U in turn if there are two parts."""
+    return [
+        replace(plane, index=len(parts) * plane.index + part)
+        for planes in zip(*parts, strict=True)
+        for part, plane in enumerate(planes)
+    ]
+
+
+def part_of(band: Band, part: int, parts: int) -> Band:
+    """Return the band of one of the parts that were interleaved. Collective."""
+    return Band(band.planes[part::parts], band.shape, band.comm, band.nthreads)
+
+
+class PolarisedPrior:
+    """For a band of `parts` interleaved Stokes parameters. Building and calls are collective.
+
+    `intensity` is the model of Stokes I at each of my frequencies, if there is one.
+    """
+
+    def __init__(
+        self,
+        band: Band,
+        settings: PriorSettings,
+        stopwatch: Stopwatch | None = None,
+        *,
+        parts: int,
+        intensity: Cube | None = None,
+    ) -> None:
+        self._parts, self._stopwatch = parts, stopwatch or Stopwatch()
+        bands = [part_of(band, part, parts) for part in range(parts)]
+        # A spectral index from the user is that of Stokes I.
+        own = replace(settings, alpha=None, fix_alpha=False)
+        self._priors = [build_prior(part, own, stopwatch) for part in bands]
+        self.schedule = self._priors[0].schedule
+        first = bands[0]
+        joint = settings.deconvolver in ("hyperairi", "hyperusara") and first.size > 1
+        self._rotation = RotationMap(first) if joint and parts == 2 else None
+        self._pooled = joint and settings.continuum
+        offsets = _offsets(first) if self._pooled else None
+        self._guide = None if intensity is None else Guide(first, intensity, offsets)
+        self._rest = band.zeros()
+        """What the deconvolver's prior last returned."""
+
+    def __call__(self, noisy: Cube, context: PriorContext) -> Cube:
+        cube = noisy.reshape(len(noisy) // self._parts, self._parts, *noisy.shape[1:])
+        if context.iteration == 0:
+            self._rest[:] = context.model
+        with self._stopwatch("spectra"):
+            result = self._explained(cube, context)
+        for part, prior in enumerate(self._priors):
+            own = self._context(context, slice(part, None, self._parts))
+            self._rest[part :: self._parts] = prior(cube[:, part] - result[:, part], own)
+        result += self._rest.reshape(result.shape)
+        if self._rotation:
+            self._rotation.turn(result, 1)
+        return result.reshape(noisy.shape)
+
+    def _explained(self, cube: Parts, context: PriorContext) -> Parts:
+        """Derotate `cube`, and return the part of it that Stokes I explains."""
+        noise = context.noise.reshape(-1, self._parts).max(axis=1)
+        # What a residual holds beyond thermal noise does not average down over planes.
+        shared = noise * np.sqrt(1 + (len(noise) - 1) * (1 - context.floor**-2))
+        if self._rotation:
+            if context.iteration % REFIT_EVERY == 0:
+                self._rotation.refit(cube, shared)
+            self._rotation.turn(cube, -1)
+        if self._guide is None:
+            return np.zeros_like(cube)
+        return self._guide(cube, shared if self._pooled else noise)
+
+    def _context(self, context: PriorContext, planes: slice) -> PriorContext:
+        return replace(
+            context,
+            noise=context.noise[planes],
+            model=self._rest[planes],
+            gamma=None if context.gamma is None else context.gamma[planes],
+            constraint=Constraint(signed=True),
+        )
+
+    def state(self) -> State:
+        states = [prior.state() for prior in self._priors]
+        whole = State({"polarised_rest": self._rest})
+        for name, array in states[0].planes.items():
+            both = np.stack([state.planes[name] for state in states], axis=1)
+            whole.planes[name] = both.reshape(len(self._rest), *array.shape[1:])
+        for part, state in enumerate(states):
+            whole.shared |= {f"part{part}_{name}": array for name, array in state.shared.items()}
+            whole.scalars[f"part{part}"] = state.scalars
+        if self._rotation:
+            whole.shared["rotation"] = self._rotation.measure
+        return whole
+
+    def restore(self, state: State) -> None:
+        self._rest = state.planes["polarised_rest"]
+        for part, prior in enumerate(self._priors):
+            key = f"part{part}"
+            planes = {name: array[part :: self._parts] for name, array in state.planes.items()}
+            shared = {name.removeprefix(f"{key}_"): array for name, array in state.shared.items()}
+            prior.restore(State(planes, shared, state.scalars[key]))
+        if self._rotation:
+            self._rotation.measure = state.shared["rotation"]
+
+
+def _offsets(band: Band) -> Vector:
+    """Return each plane's wavelength**2, about the band's mean and over its spread."""
+    synthesis = FaradaySynthesis(band.frequencies, band.noise)
+    return synthesis.offsets / (synthesis.span or 1.0)

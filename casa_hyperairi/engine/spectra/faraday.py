@@ -1,0 +1,87 @@
+"""Faraday rotation: P = Q + iU turns as exp(2i RM wavelength**2)."""
+
+import math
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from casa_hyperairi.arrays import Vector
+from casa_hyperairi.engine.measurement.operator import LIGHT_SPEED
+
+Linear: TypeAlias = NDArray[np.complex64]
+"""Q + iU."""
+
+FEWEST_PLANES = 3
+"""Two planes fit any number of turns between them equally well."""
+_TRIALS_PER_RADIAN = 4
+"""Trials lie so close that the next turns the band by an rms of 1 / this."""
+_MOST_TRIALS = 2001
+_VALUES_AT_ONCE = 2**20
+
+
+@dataclass(frozen=True)
+class Rotation:
+    """The one Faraday screen that best explains each of some spectra."""
+
+    measure: Vector
+    """rad/m2."""
+    linear: NDArray[np.complex128]
+    """The band's weighted mean of Q + iU, each plane turned to the band's mean wavelength**2."""
+
+
+class FaradaySynthesis:
+    """Rotation-measure synthesis (Brentjens and de Bruyn 2005) for planes with the given noise."""
+
+    def __init__(self, frequencies: Vector, noise: Vector) -> None:
+        squares = (LIGHT_SPEED / frequencies) ** 2
+        self.weights = noise**-2 / (noise**-2).sum()
+        self.noise = float((noise**-2).sum() ** -0.5)
+        """Of each part of the band's mean."""
+        self.centre = float(self.weights @ squares)
+        self.offsets = squares - self.centre
+        """Each plane's wavelength**2 less `centre`, in m2."""
+        self.span = float(np.sqrt(self.weights @ self.offsets**2))
+        gaps = np.diff(np.unique(squares))
+        self.possible = len(gaps) + 1 >= FEWEST_PLANES
+        self.largest = 0.0
+        """Beyond this measure, most neighbouring planes differ by over 90 degrees in angle."""
+        self._trials = np.zeros(1)
+        if self.possible:
+            step = 1 / (2 * _TRIALS_PER_RADIAN * self.span)
+            count = min(math.ceil(math.pi / 2 / np.median(gaps) / step), _MOST_TRIALS // 2)
+            self.largest = min(math.pi / 2 / float(np.median(gaps)), count * step)
+            self._trials = np.linspace(-self.largest, self.largest, 2 * count + 1)
+        self._turns = self.weights * np.exp(-2j * np.outer(self._trials, self.offsets))
+
+    @property
+    def batch(self) -> int:
+        """How many spectra to fit at once."""
+        return max(1, _VALUES_AT_ONCE // max(self._turns.shape))
+
+    def fit(self, spectra: Linear) -> Rotation:
+        """Find the peak of the Faraday spectrum of each column of (planes, n)."""
+        parts = np.array_split(spectra, math.ceil(spectra.shape[1] / self.batch) or 1, axis=1)
+        measures, means = zip(*map(self._fit, parts), strict=True)
+        return Rotation(np.concatenate(measures), np.concatenate(means))
+
+    def error(self, rotation: Rotation) -> Vector:
+        """Return the standard error of the measure that the noise gives."""
+        return np.asarray(self.noise / (2 * self.span * np.abs(rotation.linear)))
+
+    def _fit(self, spectra: Linear) -> tuple[Vector, NDArray[np.complex128]]:
+        measure = self._trials[np.abs(self._turns @ spectra).argmax(axis=0)]
+        reach = self._trials[min(1, len(self._trials) - 1)] - self._trials[0]
+        powers = self.weights * self.offsets ** np.arange(3)[:, None]
+        for _ in range(2):
+            # Newton's step to the peak of the power.
+            mean, first, second = powers @ self._derotated(spectra, measure)
+            slope = (first * mean.conj()).imag
+            bend = 2 * ((second * mean.conj()).real - np.abs(first) ** 2)
+            step = np.divide(slope, bend, out=np.zeros_like(slope), where=bend > 0)
+            measure = measure + step.clip(-reach, reach)
+        return measure, self.weights @ self._derotated(spectra, measure)
+
+    def _derotated(self, spectra: Linear, measure: Vector) -> NDArray[np.complex128]:
+        return np.asarray(spectra * np.exp(-2j * np.outer(self.offsets, measure)))
