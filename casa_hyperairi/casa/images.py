@@ -4,14 +4,14 @@ import math
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from casa_hyperairi.arrays import Image, Mask
-from casa_hyperairi.casa.coordinates import Coordinates
+from casa_hyperairi.casa.coordinates import Coordinates, stokes_planes
 from casa_hyperairi.casa.log import ORIGIN
 from casa_hyperairi.casa.setup import load_casatools
 from casa_hyperairi.engine.measurement.beam import Beam
@@ -36,25 +36,33 @@ class Header:
     history: Sequence[str] = ()
     summary: str = ""
     """Kept as a keyword of the table, since exportfits fails on a long entry of `miscinfo`."""
+    stokes: int = 0
+    """The place on the Stokes axis that the pixels and beams are for."""
 
 
 class ImageWriter:
-    """A new image with tclean's axes."""
+    """Fills one Stokes parameter of an image with tclean's axes. The first one makes the image."""
 
     def __init__(self, path: Path, header: Header) -> None:
         self._path, self._header = path, header
         self._image = load_casatools().image()
         nx, ny, channels = header.shape
+        self._count, self._new = len(stokes_planes(header.coordinates)), not path.exists()
         with self._errors():
-            self._image.fromshape(str(path), [nx, ny, 1, channels], header.coordinates, log=False)
+            if self._new:
+                shape = [nx, ny, self._count, channels]
+                self._image.fromshape(str(path), shape, header.coordinates, log=False)
+            else:
+                self._image.open(str(path), cache=False)
 
     def put(self, channel: int, pixels: Image, valid: Mask | None = None) -> None:
         """Write one plane, masked where it is not `valid`."""
+        plane = [self._header.stokes, channel]
         with self._errors():
-            self._image.putchunk(pixels[:, :, None, None], blc=[0, 0, 0, channel])
+            self._image.putchunk(pixels[:, :, None, None], blc=[0, 0, *plane])
             if valid is not None and not valid.all():
-                corner = [pixels.shape[0] - 1, pixels.shape[1] - 1, 0, channel]
-                box = load_casatools().regionmanager().box([0, 0, 0, channel], corner)
+                corner = [pixels.shape[0] - 1, pixels.shape[1] - 1, *plane]
+                box = load_casatools().regionmanager().box([0, 0, *plane], corner)
                 self._image.putregion(pixelmask=valid[:, :, None, None], region=box)
 
     def finish(self) -> None:
@@ -63,14 +71,33 @@ class ImageWriter:
         with self._errors():
             self._image.setbrightnessunit(header.unit)
             self._image.setmiscinfo(dict(header.miscinfo or {}))
-            _set_beams(self._image, header.beams)
-            self._image.sethistory(ORIGIN, list(header.history))
+            if self._new:
+                _set_beams(self._image, header.beams)
+                self._image.sethistory(ORIGIN, list(header.history))
+            elif header.beams:
+                self._replace_beams()
             self._image.unlock()
             self.close()
             _set_keywords(self._path, header)
 
     def close(self) -> None:
         self._image.done()
+
+    def _replace_beams(self) -> None:
+        """The other Stokes parameters keep theirs, which are the same unless their data differ."""
+        header, channels = self._header, self._header.shape[2]
+        stored = [
+            [_beam(self._image.restoringbeam(channel, stokes)) for channel in range(channels)]
+            for stokes in range(self._count)
+        ]
+        wanted = list(header.beams) * (channels // len(header.beams))
+        if np.allclose([*map(astuple, stored[header.stokes])], [*map(astuple, wanted)], 1e-6, 0):
+            return
+        stored[header.stokes] = wanted
+        self._image.setrestoringbeam(remove=True, log=False)
+        for stokes, beams in enumerate(stored):
+            for channel, beam in enumerate(beams):
+                _set_beam(self._image, beam, channel=channel, polarization=stokes)
 
     @contextmanager
     def _errors(self) -> Iterator[None]:
@@ -83,14 +110,19 @@ class ImageWriter:
 
 
 class ImageReader:
-    """A CASA or FITS image of the sky, with its axes in any order. Only Stokes I is read."""
+    """A CASA or FITS image of the sky, with its axes in any order.
 
-    def __init__(self, image: Any, name: str) -> None:
+    One plane of its Stokes axis is read: that named `stokes`, or else the first.
+    """
+
+    def __init__(self, image: Any, name: str, stokes: str = "") -> None:
         self._image, self.name = image, name
         tool = image.coordsys()
         try:
             self.coordinates: Coordinates = tool.torecord()
-            self._axes = {kind: _pixel_axes(tool, kind) for kind in ("direction", "spectral")}
+            self._axes = {k: _pixel_axes(tool, k) for k in ("direction", "spectral", "stokes")}
+            self.stokes_axis = stokes_planes(self.coordinates)
+            self._stokes = self.stokes_axis.index(stokes) if stokes in self.stokes_axis else 0
             if len(self._axes["direction"]) != 2:
                 raise DataError(f"{name} has no sky coordinates.")
             lengths = image.shape()
@@ -109,6 +141,8 @@ class ImageReader:
             trc[axis] = length - 1
         for axis in self._axes["spectral"]:
             blc[axis] = trc[axis] = channel
+        for axis in self._axes["stokes"]:
+            blc[axis] = trc[axis] = self._stokes
         pixels, valid = (
             np.moveaxis(self._image.getchunk(blc, trc, getmask=m), self._axes["direction"], (0, 1))
             for m in (False, True)
@@ -120,11 +154,11 @@ class ImageReader:
         """Return the restoring beam of a channel, if the image has beams."""
         if not self._image.restoringbeam():
             return None
-        return _beam(self._image.restoringbeam(channel=channel, polarization=0))
+        return _beam(self._image.restoringbeam(channel=channel, polarization=self._stokes))
 
 
 @contextmanager
-def open_image(path: Path, role: str) -> Iterator[ImageReader]:
+def open_image(path: Path, role: str, stokes: str = "") -> Iterator[ImageReader]:
     """Open an image for reading. `role` is the parameter to blame if it cannot be."""
     if not path.exists():
         raise DataError(f"{role}: the image {path} does not exist.")
@@ -134,7 +168,7 @@ def open_image(path: Path, role: str) -> Iterator[ImageReader]:
             image.open(str(path), cache=False)
         except RuntimeError as error:
             raise DataError(f"{role}: {path} is not a CASA or FITS image ({error}).") from error
-        yield ImageReader(image, f"{role}: {path}")
+        yield ImageReader(image, f"{role}: {path}", stokes)
     finally:
         image.done()
 
@@ -188,15 +222,19 @@ def common_beam(beams: Sequence[Beam]) -> Beam:
 
 
 def _set_beams(image: Any, beams: Sequence[Beam]) -> None:
+    """Give every Stokes parameter these beams."""
     for channel, beam in enumerate(beams):
-        plane = {"channel": channel, "polarization": 0} if len(beams) > 1 else {}
-        image.setrestoringbeam(
-            major={"value": math.degrees(beam.major) * 3600, "unit": "arcsec"},
-            minor={"value": math.degrees(beam.minor) * 3600, "unit": "arcsec"},
-            pa={"value": math.degrees(beam.angle), "unit": "deg"},
-            log=False,
-            **plane,
-        )
+        _set_beam(image, beam, channel=channel if len(beams) > 1 else -1, polarization=-1)
+
+
+def _set_beam(image: Any, beam: Beam, **plane: int) -> None:
+    image.setrestoringbeam(
+        major={"value": math.degrees(beam.major) * 3600, "unit": "arcsec"},
+        minor={"value": math.degrees(beam.minor) * 3600, "unit": "arcsec"},
+        pa={"value": math.degrees(beam.angle), "unit": "deg"},
+        log=False,
+        **plane,
+    )
 
 
 def _beam(record: dict[str, Any]) -> Beam:

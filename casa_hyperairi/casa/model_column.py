@@ -19,6 +19,7 @@ from casa_hyperairi.casa.layout import Layout, Route
 from casa_hyperairi.casa.resampling import Nearest
 from casa_hyperairi.casa.rows import open_part
 from casa_hyperairi.casa.setup import load_casatools
+from casa_hyperairi.casa.stokes import POLARISED, hands_of
 from casa_hyperairi.casa.tables import member_tables, open_rows, open_table
 from casa_hyperairi.engine.measurement.operator import (
     LIGHT_SPEED,
@@ -46,7 +47,7 @@ class Layer:
     """One image of the sky. The model of a channel is the sum of the layers that hold there."""
 
     view: Layout
-    """The run's layout, with the grid and the centre of this image."""
+    """The run's layout, with the grid, the centre and the Stokes parameter of this image."""
     read: Callable[[], Image]
     """Returns Jy/pixel."""
     low: float = 0.0
@@ -58,11 +59,11 @@ class Layer:
 
 @dataclass
 class _Prediction:
-    """A route's model: for each of its chunks, values by span of the window's channels."""
+    """A route's model: for each of its chunks, values by span of channels and Stokes parameter."""
 
     route: Route
     chunks: list[slice]
-    values: dict[int, list[tuple[slice, Stored]]] = field(default_factory=dict)
+    values: dict[int, list[tuple[slice, str, Stored]]] = field(default_factory=dict)
 
 
 def check_writable(layout: Layout) -> None:
@@ -89,20 +90,22 @@ def reaches_data(layout: Layout, layer: Layer) -> bool:
 def save_model(layout: Layout, layers: Sequence[Layer], nthreads: int = 1) -> None:
     """Write the selected rows and channels, each with the visibilities at its own frequency."""
     for vis in _paths(layout):
-        numbered = {
-            number: _Prediction(route, list(route.part.chunks()))
-            for number, route in enumerate(layout.routes)
+        # The routes of every view and Stokes parameter share their arrays of rows.
+        by_rows = {
+            id(route.part.rows): _Prediction(route, list(route.part.chunks()))
+            for route in layout.routes
             if route.part.vis == vis
         }
-        predictions = list(numbered.values())
+        predictions = list(by_rows.values())
         with closing(Store(_MEMORY, vis)) as store:
             for layer in layers:
-                taps = {n: tap for n in numbered if (tap := _tap(layout.routes[n], layer))}
+                routes = (route for route in layer.view.routes if route.part.vis == vis)
+                taps = {route: tap for route in routes if (tap := _tap(route, layer))}
                 if taps and (model := layer.read()).any():
-                    for number, tap in taps.items():
-                        route = layer.view.routes[number]
-                        _predict(layer, model, route, tap, numbered[number], store, nthreads)
-            _write(vis, predictions, layout.stokes)
+                    for route, tap in taps.items():
+                        prediction = by_rows[id(route.part.rows)]
+                        _predict(layer, model, route, tap, prediction, store, nthreads)
+            _write(vis, predictions, layout.stokes_axis)
         _drop_virtual_models(vis, {prediction.route.part.field for prediction in predictions})
         log.info("Saved the model in %s of %s.", _COLUMN, vis)
 
@@ -153,10 +156,10 @@ def _predict(
                 values *= recentring_phase(-extra_w, tap.frequencies)
             for number, chunk in enumerate(group, first):
                 stored = store.put(values[chunk.start - rows.start : chunk.stop - rows.start])
-                prediction.values.setdefault(number, []).append((tap.span, stored))
+                prediction.values.setdefault(number, []).append((tap.span, layout.stokes, stored))
 
 
-def _write(vis: Path, predictions: Sequence[_Prediction], stokes: str) -> None:
+def _write(vis: Path, predictions: Sequence[_Prediction], stokes: Sequence[str]) -> None:
     try:
         blanks = _default_cells(vis)
         with drafting(vis, _COLUMN) as draft:
@@ -175,20 +178,21 @@ def _write(vis: Path, predictions: Sequence[_Prediction], stokes: str) -> None:
         raise DataError(f"savemodel: {_COLUMN} of {vis} could not be written: {error}") from error
 
 
-def _write_part(rows: Any, prediction: _Prediction, stokes: str) -> None:
+def _write_part(rows: Any, prediction: _Prediction, stokes: Sequence[str]) -> None:
     window = prediction.route.part.window
     for number, chunk in enumerate(prediction.chunks):
         count = chunk.stop - chunk.start
-        model = np.zeros((count, len(window.channels)), np.complex64)
-        for span, stored in prediction.values.get(number, []):
-            model[:, span] += stored()
+        model = np.zeros((len(window.correlations), len(window.channels), count), np.complex64)
+        for span, name, stored in prediction.values.get(number, []):
+            for hand, factor in hands_of(window.correlations, name).items():
+                model[hand, span] += factor * stored().T
         low, high = int(window.channels.min()), int(window.channels.max())
         where = ([0, low], [len(window.correlations) - 1, high], [1, 1], chunk.start, count)
         cells = rows.getcolslice(_COLUMN, *where)
-        if stokes == "I":
-            cells[:, window.channels - low] = 0
-        for hand in window.hands:
-            cells[hand, window.channels - low] = model.T
+        for hand, name in enumerate(window.correlations):
+            # An image of single hands says nothing of the others.
+            if name in stokes or stokes[0] in ("I", *POLARISED):
+                cells[hand, window.channels - low] = model[hand]
         rows.putcolslice(_COLUMN, cells, *where)
 
 

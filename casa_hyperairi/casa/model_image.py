@@ -16,6 +16,7 @@ from casa_hyperairi.casa.images import image_keyword, open_image
 from casa_hyperairi.casa.layout import Layout
 from casa_hyperairi.casa.regridding import Regridder, cell_size, centred_grid, middle
 from casa_hyperairi.casa.spectral_frames import frequencies_in
+from casa_hyperairi.casa.stokes import POLARISED
 from casa_hyperairi.errors import DataError
 
 log = logging.getLogger(__name__)
@@ -31,6 +32,7 @@ class ModelImage:
         self.path, self._role, self._layout = path, role, layout
         with open_image(path, role) as image:
             self._coordinates, self._shape = image.coordinates, image.shape
+            self.stokes_axis = image.stokes_axis
             self.frequencies = frequencies_in(image, layout)
             self._regridder = Regridder(image, cube_coordinates(layout), layout.grid.shape)
         self.same_pixels = self._regridder.identical
@@ -40,9 +42,13 @@ class ModelImage:
         self._own = None if self.same_pixels else centred_grid(self._coordinates, self._shape)
         self._warned = False
 
-    def plane(self, channel: int = 0) -> Image:
-        """Return a channel in Jy/pixel, on the image's own pixels."""
-        with open_image(self.path, self._role) as image:
+    def plane(self, channel: int = 0, stokes: str = "") -> Image:
+        """Return a channel in Jy/pixel, on the image's own pixels. `stokes` is the layout's."""
+        stokes = stokes or self._layout.stokes
+        # I and the parallel hands may stand in for one another, but nothing does for Q, U or V.
+        if stokes not in self.stokes_axis and {stokes, self.stokes_axis[0]} & set(POLARISED):
+            return np.zeros(self._shape, np.float32)
+        with open_image(self.path, self._role, stokes) as image:
             pixels, valid = image.plane(channel)
             unit = image.unit.lower().replace(" ", "")
             if unit not in _PER_PIXEL:
@@ -56,7 +62,7 @@ class ModelImage:
 
     def is_blank(self, channel: int) -> bool:
         """Tell whether a channel is wholly masked, as one is whose data were all flagged."""
-        with open_image(self.path, self._role) as image:
+        with open_image(self.path, self._role, self._layout.stokes) as image:
             return not image.plane(channel)[1].any()
 
     def regrid(self, pixels: Image) -> Image:

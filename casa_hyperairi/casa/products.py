@@ -31,10 +31,14 @@ class Product:
     """Hz."""
     beams: tuple[Beam, ...]
     """One for each channel, or none."""
+    stokes: str
+    """The plane of `stokes_axis` that is read."""
+    stokes_axis: tuple[str, ...]
 
     @classmethod
-    def open(cls, path: str | Path, role: str = "imagename") -> "Product":
-        with open_image(Path(path), role) as image:
+    def open(cls, path: str | Path, role: str = "imagename", stokes: str = "") -> "Product":
+        """Open the plane of the Stokes axis of that name, or else the first."""
+        with open_image(Path(path), role, stokes) as image:
             direction = image.coordinates["direction0"]
             (dx, dy), (x, y) = (_radians(direction, key) for key in ("cdelt", "crval"))
             beams = [image.beam(channel) for channel in range(len(image.frequencies))]
@@ -46,11 +50,13 @@ class Product:
                 (x % math.tau, y),
                 image.frequencies,
                 tuple(filter(None, beams)),
+                stokes if stokes in image.stokes_axis else image.stokes_axis[0],
+                image.stokes_axis,
             )
 
     def plane(self, channel: int = 0) -> Image:
         """Return one channel, with NaN where it is masked."""
-        with open_image(self.path, self.role) as image:
+        with open_image(self.path, self.role, self.stokes) as image:
             pixels, valid = image.plane(channel)
         pixels[~valid] = np.nan
         return pixels

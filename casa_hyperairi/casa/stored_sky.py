@@ -14,6 +14,7 @@ from casa_hyperairi.arrays import Image, Vector
 from casa_hyperairi.casa.layout import Layout
 from casa_hyperairi.casa.model_column import Layer
 from casa_hyperairi.casa.model_image import ModelImage
+from casa_hyperairi.casa.stokes import POLARISED
 from casa_hyperairi.engine.spectra.interpolation import SpectralInterpolator
 from casa_hyperairi.errors import ParameterError
 
@@ -42,7 +43,8 @@ class StoredSky(ABC):
     @property
     def fits(self) -> bool:
         """Whether it lies on the run's own pixels and, unless it is a series, on its channels."""
-        pixels = all(image.same_pixels for image in self.images)
+        axis = self._layout.stokes_axis
+        pixels = all(image.same_pixels and image.stokes_axis == axis for image in self.images)
         return pixels and (len(self.images) > 1 or self._same_channels)
 
     @cached_property
@@ -53,8 +55,10 @@ class StoredSky(ABC):
         )
 
     def is_empty(self) -> bool:
+        """Tell whether it is zero in every Stokes parameter of the run."""
         return not any(
-            image.plane(channel).any()
+            image.plane(channel, stokes).any()
+            for stokes in self._layout.stokes_axis
             for image in self.images
             for channel in range(len(image.frequencies))
         )
@@ -174,6 +178,13 @@ class _Cube(StoredSky):
         )
 
     def _fitted(self, frequency: float) -> Image:
+        if self._live and self._layout.stokes in POLARISED:
+            # These are no power laws, so they go straight from plane to plane, and flat beyond.
+            place = np.interp(frequency, self._frequencies[self._live], range(len(self._live)))
+            below, above = (
+                self._image.plane(self._live[k(place)]) for k in (math.floor, math.ceil)
+            )
+            return below + float(place % 1) * (above - below)
         return self._interpolator(frequency) if self._live else self._image.plane()
 
     def _read(self, channel: int) -> Image:

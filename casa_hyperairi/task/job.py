@@ -1,6 +1,6 @@
 """One rank's view of a run."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -35,6 +35,16 @@ class Job:
     @property
     def cube_shape(self) -> tuple[int, int, int]:
         return (*self.layout.grid.shape, len(self.layout.axis.frequencies))
+
+    @property
+    def stokes_index(self) -> int:
+        """Where the Stokes parameter that the layout reads lies on the products' axis."""
+        return self.layout.stokes_axis.index(self.layout.stokes)
+
+    def by_stokes(self) -> list["Job"]:
+        """Return a job for each plane of the Stokes axis."""
+        names = self.layout.stokes_axis
+        return [replace(self, layout=self.layout.for_stokes(name)) for name in names]
 
     def product(self, suffix: str) -> Path:
         """Return where a product is once it has been published."""

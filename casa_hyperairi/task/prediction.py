@@ -1,6 +1,7 @@
 """savemodel: which sky goes into MODEL_DATA, and when a call does nothing else."""
 
 import logging
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from casa_hyperairi.casa.images import open_image
@@ -43,7 +44,16 @@ def save_sky(job: Job, prediction: Prediction | None) -> None:
     elif (sky := previous_run.earlier_sky(job)) is None or sky.is_empty():
         log.warning("savemodel: the model is empty. %s", _UNTOUCHED)
     else:
-        save_model(job.layout, sky.layers(), job.nthreads)
+        save_model(job.layout, _layers_of(job, previous_run.earlier_sky), job.nthreads)
+
+
+def _layers_of(job: Job, find: Callable[[Job], StoredSky | None]) -> list[Layer]:
+    """Return the layers of every Stokes parameter."""
+    return [layer for sky in map(find, job.by_stokes()) if sky for layer in sky.layers()]
+
+
+def _stored_sky(job: Job) -> StoredSky | None:
+    return named_sky(job) or previous_run.earlier_sky(job)
 
 
 def _is_among_products(job: Job, sky: StoredSky) -> bool:
@@ -51,7 +61,7 @@ def _is_among_products(job: Job, sky: StoredSky) -> bool:
 
 
 def _sky_to_predict(job: Job) -> StoredSky:
-    sky = named_sky(job) or previous_run.earlier_sky(job)
+    sky = _stored_sky(job)
     if sky is None:
         raise DataError(
             f"savemodel: niter=0 predicts a stored model, but neither {job.product('model')} nor "
@@ -66,12 +76,17 @@ def _sky_to_predict(job: Job) -> StoredSky:
             f"savemodel: {path} is of another part of the sky. Check field, or give the model's "
             f"phasecenter. {_UNTOUCHED}"
         )
+    if len(held := sky.images[0].stokes_axis) > 1 and set(held) - set(job.layout.stokes_axis):
+        log.warning(
+            "savemodel: %s holds Stokes %s, but only what stokes=%r asks for is predicted.",
+            *(path, "".join(held), job.parameters["stokes"]),
+        )
     return sky
 
 
 def _layers(job: Job, sky: StoredSky) -> list[Layer]:
     """Return the sky's layers, or raise if they would put nothing into the selected channels."""
-    layers = [layer for layer in sky.layers() if reaches_data(job.layout, layer)]
+    layers = [layer for layer in _layers_of(job, _stored_sky) if reaches_data(job.layout, layer)]
     if not any(layer.read().any() for layer in layers):
         raise DataError(
             f"savemodel: {sky.images[0].path} holds no flux at the selected frequencies. Check "

@@ -36,7 +36,7 @@ def stored_planes(job: Job, suffix: str) -> Cube | None:
     """Return my channels of an earlier product, or None if there is none on these pixels."""
     if not job.product(suffix).is_dir():
         return None
-    with open_image(job.product(suffix), "imagename") as image:
+    with open_image(job.product(suffix), "imagename", job.layout.stokes) as image:
         if not _same_axes(job, image):
             return None
         planes = np.empty((len(job.channels), *image.shape), np.float32)
@@ -50,16 +50,16 @@ def required_planes(job: Job, suffix: str, switch: str) -> Cube:
     if (planes := stored_planes(job, suffix)) is None:
         raise ParameterError(
             f"{switch}=False needs {job.product(suffix)} from an earlier run with the same "
-            f"pixels and channels. Set {switch}=True."
+            f"pixels, channels and stokes. Set {switch}=True."
         )
     return planes
 
 
 def stored_beams(job: Job) -> list[tuple[float, Beam | None]]:
     """Return the sum of weights and the fitted beam of my channels, from an earlier run."""
-    with open_image(job.product("sumwt"), "calcpsf=False") as image:
+    with open_image(job.product("sumwt"), "calcpsf=False", job.layout.stokes) as image:
         sums = [float(image.plane(channel)[0][0, 0]) for channel in job.channels]
-    with open_image(job.product("psf"), "calcpsf=False") as image:
+    with open_image(job.product("psf"), "calcpsf=False", job.layout.stokes) as image:
         beams = [image.beam(channel) for channel in job.channels]
     return [(total, beam if total else None) for total, beam in zip(sums, beams, strict=True)]
 
@@ -81,14 +81,12 @@ def _terms_come_first(job: Job, terms: list[Path]) -> bool:
 
 
 def stored_model(job: Job) -> Cube | None:
-    """Return the .model that tclean would go on from, unless it is empty. Collective.
+    """Return the .model that tclean would go on from, unless it is empty.
 
     Another task's model is taken only on the express word of calcres=False.
     """
     sky = earlier_sky(job) if not job.settings.output.calcres or _has_own_model(job) else None
-    planes = planes_of(job, sky) if sky and sky.fits else None
-    lit = planes is not None and bool(planes.any())
-    return planes if any(job.comm.gather(lit)) else None
+    return planes_of(job, sky) if sky and sky.fits and not sky.is_empty() else None
 
 
 def models_to_spare(job: Job, result: Result) -> list[str]:
@@ -109,10 +107,12 @@ def open_checkpoint(
     band: Band,
     channels: Sequence[Channel],
     guides: Mapping[str, Iterable[NDArray[Any]] | None],
+    part: str = "",
 ) -> tuple[Checkpoint, bool]:
     """Return the run's checkpoint and whether it is to be resumed. Collective.
 
-    `guides` are my planes of the images that steer the iteration, such as its mask.
+    `guides` are my planes of the images that steer the iteration, such as its mask. Stokes
+    parameters after the first have their checkpoints inside its own, in the folder `part`.
     """
     fingerprint = {name: job.parameters[name] for name in _SHAPING_THE_ITERATION}
     fingerprint |= job.layout.fingerprint
@@ -124,13 +124,15 @@ def open_checkpoint(
         from casa_hyperairi.engine.priors.shelf import shelf_checksum
 
         fingerprint[SHELF_CHECKSUM] = shelf_checksum(prior.shelf)
-    path = job.product("checkpoint")
+    path = job.product("checkpoint") / part
     checkpoint = Checkpoint(path, fingerprint, band)
     if job.settings.output.restart and job.comm.gather((path / MANIFEST).exists())[0]:
         if not (objection := checkpoint.mismatch()):
             log.info("Going on from %s. niter counts its iterations too.", path)
             return checkpoint, True
-        log.warning("%s Starting afresh; the earlier products will be replaced.", objection)
+        # A later Stokes parameter starts afresh whenever the first has moved on.
+        say = log.info if part else log.warning
+        say("%s Starting afresh; the earlier products will be replaced.", objection)
     return _FreshCheckpoint(path, fingerprint, band), False
 
 
@@ -151,6 +153,7 @@ def _same_axes(job: Job, image: ImageReader) -> bool:
     axis = job.layout.axis
     return (
         Regridder(image, job.coordinates, job.layout.grid.shape).identical
+        and image.stokes_axis == job.layout.stokes_axis
         and image.frequencies.shape == axis.frequencies.shape
         and bool((np.abs(image.frequencies - axis.frequencies) < 0.01 * np.abs(axis.widths)).all())
     )

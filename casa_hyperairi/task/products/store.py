@@ -12,10 +12,13 @@ import numpy as np
 from casa_hyperairi.arrays import Image, Mask
 from casa_hyperairi.casa.coordinates import band_coordinates
 from casa_hyperairi.casa.images import Header, ImageWriter, image_keyword, open_image
+from casa_hyperairi.casa.stokes import POLARISED
 from casa_hyperairi.engine.measurement.beam import Beam
 from casa_hyperairi.task.job import Job
 from casa_hyperairi.task.workspace import FORMAT_KEY, FORMAT_VERSION
 
+POWER_LAW = ("alpha", "alpha.error", "alpha.pbcor", "beta")
+"""Q, U and V follow none, so these are masked there."""
 _UNITS = {"model": "Jy/pixel", "image": "Jy/beam"}
 _SPECTRA_KEY, _SKY = "spectra", "sky"
 
@@ -62,13 +65,15 @@ class Store:
         if (path := self.find(suffix)) is None:
             return None
         of_sky = has_sky_spectra(path)
-        with open_image(path, "imagename") as image:
+        with open_image(path, "imagename", self.job.layout.stokes) as image:
             return Map(*image.plane(), image.beam(), of_sky)
 
     def write_map(
         self, suffix: str, pixels: Image, valid: Mask | None = None, beam: Beam | None = None
     ) -> None:
         """Write an image of the whole band."""
+        if suffix in POWER_LAW and self.job.layout.stokes in POLARISED:
+            pixels, valid = np.zeros_like(pixels), np.zeros(pixels.shape, bool)
         header = self._header(suffix, [beam] if beam else [])
         mark = {_SPECTRA_KEY: _SKY} if self.job.settings.convention.sky_spectra else {}
         header = replace(
@@ -96,7 +101,8 @@ class Store:
             beams=beams,
             source=job.layout.observation.object,
             miscinfo={FORMAT_KEY: FORMAT_VERSION, "INSTRUME": job.layout.observation.telescope},
-            summary=json.dumps(self.summary) if suffix == "model" else "",
+            summary=json.dumps(self.summary) if suffix == "model" and not job.stokes_index else "",
+            stokes=job.stokes_index,
             history=[
                 "taskname=thyperairi",
                 f"version: casa-hyperairi {self.summary['version']}",
