@@ -20,7 +20,7 @@ from casa_hyperairi.report.contender import tclean_contender, thyperairi_contend
 from casa_hyperairi.report.finished_run import FinishedRun
 from casa_hyperairi.report.page import plain_style
 from casa_hyperairi.report.panels import Scale, SkyFigure, peak_of
-from casa_hyperairi.report.units import flux_text
+from casa_hyperairi.units import flux_text
 
 CLEAN = {"deconvolver": "multiscale", "scales": [0, 6, 18], "nsigma": 3.0, "niter": 3000}
 

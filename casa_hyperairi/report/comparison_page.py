@@ -16,7 +16,7 @@ from casa_hyperairi.report.finished_run import FinishedRun
 from casa_hyperairi.report.page import Picture, plain_style, write_page
 from casa_hyperairi.report.panels import Scale, SkyFigure, peak_of
 from casa_hyperairi.report.truth import Truth
-from casa_hyperairi.report.units import angle_text, flux_text, frequency_text, number_text
+from casa_hyperairi.units import angle_text, flux_text, frequency_text, number_text
 
 
 def write_comparison(

@@ -13,7 +13,7 @@ from casa_hyperairi.engine.measurement.beam import Beam
 from casa_hyperairi.engine.measurement.restoration import restore
 from casa_hyperairi.errors import DataError
 from casa_hyperairi.report.finished_run import FinishedRun
-from casa_hyperairi.report.units import frequency_text
+from casa_hyperairi.units import frequency_text
 
 
 @dataclass(frozen=True)

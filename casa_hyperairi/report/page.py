@@ -13,8 +13,8 @@ import jinja2
 import matplotlib.style
 from matplotlib.figure import Figure
 
+from casa_hyperairi import units
 from casa_hyperairi.errors import DataError
-from casa_hyperairi.report import units
 
 
 @dataclass(frozen=True)

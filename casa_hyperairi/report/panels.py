@@ -15,7 +15,7 @@ from matplotlib.transforms import Affine2D
 from casa_hyperairi.arrays import Image
 from casa_hyperairi.casa.products import Product
 from casa_hyperairi.engine.measurement.beam import Beam
-from casa_hyperairi.report.units import flux_unit
+from casa_hyperairi.units import flux_unit
 
 _MOST_PIXELS = 512
 _SIDE, _GAP, _LEFT = 2.9, 1.0, 1.35

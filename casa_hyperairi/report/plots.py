@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, Formatter, LogLocator, NullFormatter, StrMethodFormatter
 
 from casa_hyperairi.arrays import Image, Vector
-from casa_hyperairi.report.amplitudes import Amplitudes
-from casa_hyperairi.report.units import flux_unit
+from casa_hyperairi.engine.diagnosis.amplitudes import Amplitudes
+from casa_hyperairi.units import flux_unit
 
 
 def pair() -> tuple[Figure, Sequence[Axes]]:

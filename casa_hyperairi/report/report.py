@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from casa_hyperairi.engine.diagnosis.checks import Diagnosis
 from casa_hyperairi.report import plots
-from casa_hyperairi.report.diagnosis import Diagnosis
 from casa_hyperairi.report.finished_run import FinishedRun
 from casa_hyperairi.report.page import Picture, plain_style, write_page
 from casa_hyperairi.report.panels import Scale, SkyFigure, peak_of
-from casa_hyperairi.report.units import frequency_text
+from casa_hyperairi.units import frequency_text
 
 
 def write_report(

@@ -14,7 +14,7 @@ from casa_hyperairi.casa.products import Product
 from casa_hyperairi.engine.measurement.beam import Beam
 from casa_hyperairi.engine.measurement.restoration import restore
 from casa_hyperairi.report.panels import Scale, SkyFigure
-from casa_hyperairi.report.units import angle_text, flux_text
+from casa_hyperairi.units import angle_text, flux_text
 
 
 def test_the_report_holds_every_picture_and_needs_no_other_file(summary):

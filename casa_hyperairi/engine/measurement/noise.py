@@ -8,7 +8,7 @@ is left of the sky can only add to a difference, so the quietest of them is the 
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,6 +23,14 @@ _SIGMAS = 5.5
 """How unlikely it is to be that a small sample passes for the quietest by chance."""
 _CHANNEL_DISTRUST = 4.0
 """Channels may have been smoothed, so their differences count only when this much quieter."""
+
+
+class Measure(NamedTuple):
+    """A variance over that which the weights claim. The least of several is the one to take."""
+
+    bound: float
+    """What it may be at most, allowing for chance."""
+    scale: float
 
 
 @dataclass(frozen=True)
@@ -75,11 +83,8 @@ class NoiseProbe:
         self._values[0, where] = (share * mean).sum(axis=1)
         self._values[1, where] = np.where(weight > 0, share * split, 0).sum(axis=1)
         self._weights[0, where] = total
-        nchan = weight.shape[1]
-        if nchan > 1:
-            step = 2 if nchan > 4 else 1
-            picked = slice(max(0, nchan // 2 - step), nchan // 2 + step + 1, step)
-            difference, variance = _difference(mean[:, picked], _variances(weight[:, picked]))
+        if weight.shape[1] > 1:
+            difference, variance = _across_channels(mean, weight)
             self._values[2, where], self._weights[1, where] = difference, 1 / variance
 
     def scale(self) -> float | None:
@@ -88,15 +93,15 @@ class NoiseProbe:
         variance, across_variance = _variances(self._weights)
         # Hands that are copies of each other give no measure, and the mean has to do.
         if measures := list(self._measures(split, variance)):
-            return min(measures)[1]
+            return min(measures).scale
         measures = list(self._measures(mean, variance))
-        if channels := _measure(across, across_variance):
-            measures.append((_CHANNEL_DISTRUST * channels[0], channels[1]))
-        return min(measures)[1] if measures else None
+        if channels := _distrusted(measure_scatter(across, across_variance)):
+            measures.append(channels)
+        return min(measures).scale if measures else None
 
-    def _measures(self, values: NDArray[Any], variance: Vector) -> Iterator[tuple[float, float]]:
+    def _measures(self, values: NDArray[Any], variance: Vector) -> Iterator[Measure]:
         runs, linked = self._tracks.runs, self._tracks.linked
-        if measure := _measure(values, variance):
+        if measure := measure_scatter(values, variance):
             yield measure
         for size in (2, 3, 5):
             if size > runs.shape[1]:
@@ -107,8 +112,26 @@ class NoiseProbe:
             difference, spread = difference[usable], spread[usable]
             # The sky changes most slowly on the shortest baselines.
             for count in (len(difference), len(difference) // 4):
-                if measure := _measure(difference[:count], spread[:count]):
+                if measure := measure_scatter(difference[:count], spread[:count]):
                     yield measure
+
+
+def measure_channels(data: NDArray[Any], weight: NDArray[Any]) -> Measure | None:
+    """Measure the differences between the middle channels of arrays of (rows, channels)."""
+    if weight.shape[1] < 2:
+        return None
+    return _distrusted(measure_scatter(*_across_channels(data, weight)))
+
+
+def _across_channels(data: NDArray[Any], weight: NDArray[Any]) -> tuple[NDArray[Any], Vector]:
+    nchan = weight.shape[1]
+    step = 2 if nchan > 4 else 1
+    picked = slice(max(0, nchan // 2 - step), nchan // 2 + step + 1, step)
+    return _difference(data[:, picked], _variances(weight[:, picked]))
+
+
+def _distrusted(measure: Measure | None) -> Measure | None:
+    return measure._replace(bound=_CHANNEL_DISTRUST * measure.bound) if measure else None
 
 
 def _variances(weight: NDArray[Any]) -> Vector:
@@ -124,12 +147,12 @@ def _difference(values: NDArray[Any], variance: Vector) -> tuple[NDArray[Any], V
     return (values * taps).sum(axis=1), (variance * taps**2).sum(axis=1)
 
 
-def _measure(values: NDArray[Any], variance: Vector) -> tuple[float, float] | None:
-    """Return an upper bound on the scale that allows for chance, and the scale."""
+def measure_scatter(values: NDArray[Any], variance: Vector) -> Measure | None:
+    """Measure values that should be noise alone, with this variance in each part."""
     usable = np.isfinite(variance) & np.isfinite(values)
     squares = np.abs(values[usable]) ** 2 / (2 * variance[usable])
     if not squares.size or (median := np.median(squares)) == 0:
         return None
     scale = float(squares[squares < _OUTLIER * median].mean())
     # Wilson and Hilferty's quantile of a chi-square.
-    return scale / max(0.05, 1 - _SIGMAS / (3 * math.sqrt(squares.size))) ** 3, scale
+    return Measure(scale / max(0.05, 1 - _SIGMAS / (3 * math.sqrt(squares.size))) ** 3, scale)

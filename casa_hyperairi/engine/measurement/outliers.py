@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from casa_hyperairi.engine.measurement.channel import Sample
 from casa_hyperairi.engine.measurement.grid import Grid
 from casa_hyperairi.engine.measurement.operator import LIGHT_SPEED, Operator
+from casa_hyperairi.engine.measurement.sample import Sample
 
 _DETECTION = 8
 """Peak over the rms of a search image."""
@@ -27,6 +27,8 @@ class Outlier:
     flux: float
     """Apparent, in Jy/beam."""
     significance: float
+    cell: float
+    """Of the search image that it was found in, which bounds the error of its place."""
 
 
 def find_outlier(sample: Sample, field: Grid, nthreads: int = 1) -> Outlier | None:
@@ -64,4 +66,5 @@ def _outer_peak(sample: Sample, field: Grid, search: Grid, nthreads: int) -> Out
     # What is left inside the field has sidelobes too, but they are fainter than itself.
     if peak <= 1.2 * np.abs(image[inside]).max():
         return None
-    return Outlier(-float(offsets[x]), float(offsets[y]), peak, peak / float(image.std()))
+    east, north = -float(offsets[x]), float(offsets[y])
+    return Outlier(east, north, peak, peak / float(image.std()), search.cell[0])

@@ -1,0 +1,1 @@
+"""The checks that follow every reconstruction, from the task or from arrays."""

@@ -1,0 +1,148 @@
+"""The checks that follow every reconstruction, and their warnings in plain words."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+
+import numpy as np
+
+from casa_hyperairi.arrays import Image
+from casa_hyperairi.engine.diagnosis.amplitudes import Amplitudes, amplitudes, unmeasured_flux
+from casa_hyperairi.engine.measurement.band import Band
+from casa_hyperairi.engine.measurement.channel import Channel, Sample
+from casa_hyperairi.engine.measurement.grid import Grid
+from casa_hyperairi.engine.measurement.outliers import find_outlier
+from casa_hyperairi.engine.solver.outcome import Solution
+from casa_hyperairi.units import angle_text, flux_text
+
+_SAMPLE_SIZE = 50_000
+_RMS_SLACK = 0.5
+"""How far from 1 the residual rms over the noise may be."""
+_UNMEASURED_SHARE = 0.2
+_BRIGHT = 20
+"""In units of the image's rms."""
+_DETECTED = 3
+"""In the same units."""
+_LOST_SHARE = 1e-3
+_FEWEST_BEAM_PIXELS = 1.5
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    """What the checks found, the same on every rank."""
+
+    warnings: tuple[str, ...]
+    channel: int
+    """The output channel whose visibilities were examined: that with the most signal."""
+    amplitudes: Amplitudes
+
+
+def diagnose(band: Band, solution: Solution, channels: Sequence[Channel], grid: Grid) -> Diagnosis:
+    """Check a solution against its data. Collective; `channels` are those of `band.planes`."""
+    fluxes = band.gather(plane.sum(dtype=np.float64) for plane in solution.model)
+    examined = int(np.argmax(fluxes / band.rms))
+    found = None
+    if band.mine.start <= examined < band.mine.stop:
+        place = examined - band.mine.start
+        found = _examine(channels[place], solution.model[place], grid, band.nthreads)
+    warnings, channel, curves = next(part for part in band.comm.gather(found) if part)
+    warnings = [_residual_warning(band, solution), *warnings, _cell_warning(band, channels, grid)]
+    warnings.append(_emptiness_warning(band, solution))
+    return Diagnosis(tuple(filter(None, warnings)), channel, Amplitudes(**curves))
+
+
+def _examine(
+    channel: Channel, model: Image, grid: Grid, nthreads: int
+) -> tuple[list[str], int, dict[str, list[float]]]:
+    sample = channel.sample(model, _SAMPLE_SIZE)
+    warnings = [
+        _flux_warning(sample, model, grid, channel.rms),
+        _outlier_warning(sample, grid, channel.rms, nthreads),
+    ]
+    return warnings, int(channel.index), asdict(amplitudes(sample))
+
+
+def _residual_warning(band: Band, solution: Solution) -> str:
+    ratios = band.gather(np.sqrt(np.square(r, dtype=float).mean()) for r in solution.residual)
+    ratios /= band.rms
+    peaks = band.gather(np.abs(residual).max() for residual in solution.residual) / band.rms
+    indices = band.gather(plane.index for plane in band.planes).astype(int)
+    pixels = math.prod(band.shape)
+    chance = math.sqrt(2 * math.log(max(band.size * pixels, 1000)))
+    # A field of few beams has few independent values, about pixels / L, and so an unsteady rms.
+    slack = np.maximum(
+        _RMS_SLACK, 4 * np.sqrt(band.gather(p.operator.norm for p in band.planes) / pixels / 2)
+    )
+    if (ratios > 1 + slack).any():
+        finding = f"its rms is {ratios.max():.1f} times the noise in channel "
+        finding += str(indices[ratios.argmax()])
+    elif peaks.max() > 1.5 * chance:
+        finding = f"it peaks at {peaks.max():.0f} times the noise in channel "
+        finding += f"{indices[peaks.argmax()]}, where chance gives {chance:.0f}"
+    elif np.median(ratios + slack) < 1:
+        return (
+            f"The residual is not noise-like: its rms is only {np.median(ratios):.2f} of the "
+            "noise, so the model may have fitted noise. Raise noisescale and see what remains."
+        )
+    else:
+        return ""
+    return (
+        f"The residual is not noise-like: {finding}. The usual causes are calibration errors, "
+        "emission outside the field or the mask, and stopping early. Treat faint features "
+        "with care."
+    )
+
+
+def _emptiness_warning(band: Band, solution: Solution) -> str:
+    pairs = zip(band.planes, solution.residual, strict=True)
+    explained = band.gather(np.abs(plane.dirty - left).max() for plane, left in pairs) / band.rms
+    if np.linalg.norm(explained) > _DETECTED or solution.stop_reason in ("niter", "nmajor"):
+        return ""
+    if solution.stop_reason == "threshold":
+        return "Nothing was detected above threshold: the model is empty, or next to it."
+    return (
+        "Nothing was detected: the model is empty, or no brighter than the noise of "
+        f"{flux_text(float(np.median(band.rms)))}/beam in a plane. If a source is expected, check "
+        "field, phasecenter, datacolumn and mask."
+    )
+
+
+def _flux_warning(sample: Sample, model: Image, grid: Grid, rms: float) -> str:
+    total, unmeasured = float(model.sum(dtype=np.float64)), unmeasured_flux(sample, model, grid)
+    if unmeasured <= max(_UNMEASURED_SHARE * total, _BRIGHT * rms):
+        return ""
+    return (
+        f"The model holds flux that no baseline measures: about {flux_text(unmeasured)} of its "
+        f"{flux_text(total)} is smoother than the shortest baseline can see, and so comes from the "
+        "prior. Do not quote the total flux, or the spectral index of large structures, without "
+        "shorter baselines."
+    )
+
+
+def _outlier_warning(sample: Sample, grid: Grid, rms: float, nthreads: int) -> str:
+    outlier = find_outlier(sample, grid, nthreads)
+    if outlier is None or outlier.flux < _BRIGHT * rms:
+        return ""
+    offsets = (outlier.east, outlier.north)
+    imsize = max(2.4 * abs(offset) / cell for offset, cell in zip(offsets, grid.cell, strict=True))
+    return (
+        f"A bright source lies outside the field: about {flux_text(outlier.flux)}, "
+        f"{angle_text(abs(outlier.east))} {'east' if outlier.east > 0 else 'west'} and "
+        f"{angle_text(abs(outlier.north))} {'north' if outlier.north > 0 else 'south'} of the "
+        "centre. Its sidelobes cross the image and can become false emission. Subtract it, or "
+        f"raise imsize to {math.ceil(imsize / 16) * 16}."
+    )
+
+
+def _cell_warning(band: Band, channels: Sequence[Channel], grid: Grid) -> str:
+    lost = band.gather(channel.outside for channel in channels).max()
+    if lost > _LOST_SHARE:
+        finding = f"up to {lost:.1%} of a plane's visibilities measure detail finer than two pixels"
+    elif band.beam_pixels.min() < _FEWEST_BEAM_PIXELS:
+        finding = f"the beam is only {band.beam_pixels.min():.1f} pixels across"
+    else:
+        return ""
+    return (
+        f"The cell is too coarse: with {angle_text(max(grid.cell))}, {finding}. Make cell smaller, "
+        "or leave it empty to have it chosen."
+    )
