@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from casa_hyperairi.arrays import Vector
+from casa_hyperairi.casa.log import alarms_as_warnings
 from casa_hyperairi.casa.observation import Observation
 from casa_hyperairi.casa.setup import load_casatools
 from casa_hyperairi.errors import DataError
@@ -33,7 +34,8 @@ def casa_cuts(
         _check_circular(Path(vptable))
     log.info("Evaluating CASA's primary beam for %s on a simulated row.", telescope)
     try:
-        return _radial_cuts(observation, frequencies, step, vptable)
+        with alarms_as_warnings():
+            return _radial_cuts(observation, frequencies, step, vptable)
     except RuntimeError as error:
         if vptable:
             raise DataError(f"vptable: {vptable} has no beam for {telescope}: {error}") from error

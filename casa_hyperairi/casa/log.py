@@ -5,11 +5,13 @@ import importlib
 import logging
 import os
 import sys
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
-from casa_hyperairi.casa.setup import load_casatools
+from casa_hyperairi.casa.setup import consult_leap_seconds, load_casatools, silent_terminal
 
 ORIGIN = "thyperairi"
 
@@ -26,6 +28,7 @@ def casa_log(speak: bool = True) -> Iterator[list[str]]:
     Ranks that would only repeat rank 0 do not `speak`.
     """
     logger, handler = logging.getLogger("casa_hyperairi"), _Handler(speak)
+    _sound_leap_second_alarm()
     origin, level = _sink().getOrigin(), logger.level
     _sink().origin(ORIGIN)
     logger.addHandler(handler)
@@ -36,6 +39,42 @@ def casa_log(speak: bool = True) -> Iterator[list[str]]:
         logger.setLevel(level)
         logger.removeHandler(handler)
         _sink().origin(origin)
+
+
+@contextmanager
+def alarms_as_warnings() -> Iterator[None]:
+    """Make one warning of what CASA calls WARN or SEVERE in the body, and drop its other lines.
+
+    Scripts search the log for SEVERE, so a run that succeeds must not leave it there.
+    """
+    with tempfile.TemporaryDirectory(prefix="thyperairi-") as folder:
+        path, aside = _sink().logfile() or os.devnull, Path(folder, "casa.log")
+        aside.touch()
+        _send_log_to(str(aside))
+        try:
+            with silent_terminal():
+                yield
+        finally:
+            _send_log_to(path)
+            rows = [line.split("\t") for line in aside.read_text(errors="replace").splitlines()]
+            if alarms := [row[-1].strip() for row in rows if {"WARN", "SEVERE"} & set(row[1:2])]:
+                post(f"CASA says: {' '.join(alarms)}".replace("SEVERE", ""), "WARN")
+
+
+@functools.cache
+def _sound_leap_second_alarm() -> None:
+    """casacore gives it once in a process, if its tables are months old."""
+    with alarms_as_warnings():
+        consult_leap_seconds(load_casatools())
+
+
+def _send_log_to(path: str) -> None:
+    """Redirect CASA's global sink, which is casatasks' if that is loaded."""
+    shared = "casatasks" in sys.modules
+    sink = _sink() if shared else load_casatools().logsink(path)
+    sink.setlogfile(path)
+    if not shared:
+        sink.setglobal(True)
 
 
 class _Handler(logging.Handler):

@@ -4,6 +4,8 @@ import functools
 import importlib
 import os
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -59,12 +61,23 @@ def _pass_over_leap_second_alarm(casatools: Any) -> None:
 
     A second of time changes a Doppler shift by less than 0.1 m/s, and imaging in no other way.
     """
+    with silent_terminal():
+        consult_leap_seconds(casatools)
+
+
+def consult_leap_seconds(casatools: Any) -> None:
+    measures = casatools.measures()
+    measures.measure(measures.epoch("UTC", "today"), "TAI")
+
+
+@contextmanager
+def silent_terminal() -> Iterator[None]:
+    """Drop what CASA's own code writes to the standard error."""
     with Path(os.devnull).open("wb") as nowhere:
         terminal = os.dup(2)
         try:
             os.dup2(nowhere.fileno(), 2)
-            measures = casatools.measures()
-            measures.measure(measures.epoch("UTC", "today"), "TAI")
+            yield
         finally:
             os.dup2(terminal, 2)
             os.close(terminal)
