@@ -3,9 +3,10 @@
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from casa_hyperairi.arrays import Cube, Image, Vector
 from casa_hyperairi.engine.communicator import Communicator, Serial
@@ -56,6 +57,10 @@ class Band:
         """Turn one number for each of my planes into one for each plane of the band."""
         parts = self.comm.gather([float(value) for value in values])
         return np.array([value for part in parts for value in part], np.float64)
+
+    def anywhere(self, images: Iterable[NDArray[Any]]) -> bool:
+        """Say whether any rank has an image that is not all zero."""
+        return any(self.comm.gather(any(bool(image.any()) for image in images)))
 
     def map(self, work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
         """Run independent pieces of work on this rank's threads."""

@@ -32,7 +32,9 @@ class Points:
     def visibilities(self, uvw: Vector, grid: Grid, use_w: bool = True) -> NDArray[np.complex128]:
         """Return the direct Fourier sum, (rows,) in Jy, for `uvw` (rows, 3) in wavelengths."""
         lit, total = self.flux != 0, np.zeros(len(uvw), np.complex128)
-        towards, flux = direction_cosines(self.positions[lit], grid, use_w), self.flux[lit]
+        # Ignoring w is an approximation for the image, and no source beyond it would be met.
+        curved = use_w | ~inside(self.positions[lit], grid.shape)
+        towards, flux = direction_cosines(self.positions[lit], grid, curved), self.flux[lit]
         rows = max(1, _BLOCK // max(1, len(flux)))
         for first in range(0, len(uvw) if lit.any() else 0, rows):
             angle = phases(uvw[first : first + rows], towards)
@@ -40,19 +42,20 @@ class Points:
             total.imag[first : first + rows] = np.einsum("nr,n->r", np.sin(angle), flux)
         return total
 
-    def deposit(self, image: NDArray[Any], signed: bool = True) -> None:
+    def deposit(self, image: NDArray[Any], signed: Mask | bool = True) -> None:
         """Add the points that lie inside `image` to its pixels, keeping their flux and centroid.
 
-        A `signed` deposit rings, and has the points' visibilities. The other one is bilinear.
+        A `signed` deposit rings, and has the point's visibilities. The other one is bilinear.
         """
-        here = inside(self.positions, image.shape) & (self.flux != 0)
-        if here.any():
-            x, y = (
-                taps(self.positions[here, axis], side, signed)
-                for axis, side in enumerate(image.shape)
-            )
-            values = self.flux[here, None, None] * x[1][:, :, None] * y[1][:, None]
-            np.add.at(image, (x[0][:, :, None], y[0][:, None]), values.astype(image.dtype))
+        lit = inside(self.positions, image.shape) & (self.flux != 0)
+        for rings in (True, False):
+            if (here := lit & (signed == rings)).any():
+                x, y = (
+                    taps(self.positions[here, axis], side, rings)
+                    for axis, side in enumerate(image.shape)
+                )
+                values = self.flux[here, None, None] * x[1][:, :, None] * y[1][:, None]
+                np.add.at(image, (x[0][:, :, None], y[0][:, None]), values.astype(image.dtype))
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,8 +66,8 @@ class Components:
     """(n, 2), as in `Points`. The same on every rank."""
     flux: Vector
     """(planes, n) in Jy, for this rank's planes."""
-    signed: bool = True
-    """Which of `Points.deposit`'s kernels puts them on pixels."""
+    signed: Mask | bool = True
+    """Which of `Points.deposit`'s kernels puts each on pixels: (n,), or one for all."""
 
     @classmethod
     def none(cls, planes: int) -> "Components":
@@ -89,11 +92,11 @@ def inside(positions: Vector, shape: tuple[int, ...]) -> Mask:
     return np.asarray(((positions >= -0.5) & (positions < np.subtract(shape, 0.5))).all(axis=1))
 
 
-def direction_cosines(positions: Vector, grid: Grid, use_w: bool = True) -> Vector:
+def direction_cosines(positions: Vector, grid: Grid, use_w: Mask | bool = True) -> Vector:
     """Return (l, m, n - 1) for positions in pixels, with the signs of `operator`."""
     east, north = ((positions - grid.reference_pixel) * [-grid.cell[0], grid.cell[1]]).T
     square = np.minimum(east**2 + north**2, 1)
-    return np.stack([east, north, -use_w * square / (1 + np.sqrt(1 - square))], axis=1)
+    return np.stack([east, north, use_w * -square / (1 + np.sqrt(1 - square))], axis=1)
 
 
 def phases(uvw: Vector, towards: Vector) -> NDArray[np.float32]:

@@ -21,6 +21,8 @@ class Sample:
     model: NDArray[np.complex64]
     weight: Vector
     """1 / (measured variance of each of the real and imaginary parts)."""
+    cell: tuple[float, float] = (0.0, 0.0)
+    """Of the image, in radians, if the sample is of one pointing."""
 
     @property
     def baseline(self) -> Vector:

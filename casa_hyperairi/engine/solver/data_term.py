@@ -1,13 +1,21 @@
 """The data term: PSF convolution, kept honest by major cycles through the visibilities."""
 
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
+from typing import Any, TypeVar
 
 import numpy as np
+from scipy import ndimage
 
 from casa_hyperairi.arrays import Cube, Image, Vector
 from casa_hyperairi.engine.measurement.band import Band
+from casa_hyperairi.engine.measurement.components import Components, inside
+from casa_hyperairi.engine.measurement.squares import cut_out
 from casa_hyperairi.engine.measurement.sums import norm
+from casa_hyperairi.engine.solver.sources import Sources
 from casa_hyperairi.stopwatch import Stopwatch
+
+Value = TypeVar("Value")
 
 FIRST_CYCLE = 12
 """The iteration of the first major cycle, which measures how wrong convolution is."""
@@ -15,6 +23,7 @@ FIRST_WIDE_CYCLE = 3
 """The same in a wide field, where the sidelobes that convolution misses soon grow false flux."""
 SPACING = 6
 """The fewest iterations between major cycles."""
+_PSF_REACH = 32
 
 
 @dataclass
@@ -50,20 +59,26 @@ class Correction:
 
 
 class DataTerm:
-    """Gives residuals as `target - convolve(model)`.
+    """Gives residuals as `target - convolve(model + sources)`.
 
     Convolution is exact only without w. A major cycle moves `target` so that the residual is
     exact for the model of the moment, the `anchor`, and nearly so for models close to it.
     """
 
-    def __init__(self, band: Band, stopwatch: Stopwatch) -> None:
+    def __init__(
+        self, band: Band, stopwatch: Stopwatch, components: Components | None = None
+    ) -> None:
         self.band = band
         self._stopwatch = stopwatch
         self.target = band.zeros()
         for target, plane in zip(self.target, band.planes, strict=True):
             target[:] = plane.dirty
         self.anchor = band.zeros()
+        side = 1 + 2 * int(np.clip(round(1.6 * np.median(band.beam_pixels)), 5, 8))
+        self.sources = Sources.of(components or Components.none(len(band.planes)), side)
+        self.anchored_sources = Sources.of(Components.none(len(band.planes)), side)
         self.cycles = Cycles()
+        self._cache: dict[Hashable, Any] = {}
         self.wide = bool(band.gather(plane.operator.wide for plane in band.planes).any())
         self._first_cycle = FIRST_WIDE_CYCLE if self.wide else FIRST_CYCLE
 
@@ -74,18 +89,45 @@ class DataTerm:
 
     def residual(self, k: int, model: Image) -> Image:
         """Return the approximate residual of my plane `k`."""
-        return np.asarray(self.target[k] - self.convolve(k, model))
+        return np.asarray(self.target[k] - self.convolve(k, self.sources.whole(k, model)))
+
+    def local_psf(self, k: int, reach: int) -> Vector:
+        """Return the PSF of my plane `k` out to `reach` pixels, at most 32, from its peak."""
+
+        def make() -> Vector:
+            point, observed = np.zeros(self.band.shape, "f"), self.band.planes[k].operator.observed
+            centre = np.array(point.shape) // 2
+            if observed is not None:
+                depth = ndimage.distance_transform_cdt(np.pad(observed, 1))[1:-1, 1:-1]
+                centre = np.array(np.unravel_index(depth.argmax(), point.shape))
+            point[tuple(centre)] = 1
+            psf = cut_out(self.convolve(k, point), centre[None], _PSF_REACH)[0]
+            return np.asarray((psf + psf[::-1, ::-1]) / 2)
+
+        near = slice(_PSF_REACH - reach, _PSF_REACH + reach + 1)
+        return self.cached(("psf", k), make)[near, near]
+
+    def cached(self, key: Hashable, make: Callable[[], Value]) -> Value:
+        """Return something that depends on the operators alone, making it once."""
+        if key not in self._cache:
+            self._cache[key] = make()
+        return self._cache[key]  # type: ignore[no-any-return]
 
     def exact_residual(self, model: Cube) -> Cube:
         """Return the residual through the visibilities."""
-        band, residual = self.band, self.band.zeros()
+        residual = self.band.zeros()
 
         def fill(k: int) -> None:
-            exact = band.planes[k].operator.exact_residual
-            residual[k] = exact(model[k], band.threads_per_plane, None)
+            residual[k] = self.exact_plane(k, model[k])
 
-        band.map(fill, range(len(model)))
+        self.band.map(fill, range(len(model)))
         return residual
+
+    def exact_plane(self, k: int, model: Image) -> Image:
+        pixels, points = self.sources.with_cores(k, model), self.sources.points(k)
+        return self.band.planes[k].operator.exact_residual(
+            pixels, self.band.threads_per_plane, points
+        )
 
     def compare(self, model: Cube) -> Correction:
         """Find the exact residual, and how far convolution is from it."""
@@ -102,7 +144,7 @@ class DataTerm:
         self.target += correction.error
         disagreement, moved = correction.disagreement(), self._distance(model)
         rates = np.divide(disagreement, moved, out=np.zeros_like(moved), where=moved > 0)
-        self.anchor[:] = model
+        self.anchor[:], self.anchored_sources = model, self.sources
         sensitivity = rates.tolist() if moved.any() else self.cycles.sensitivity
         self.cycles = Cycles(self.cycles.count + 1, iteration, sensitivity)
 
@@ -121,5 +163,20 @@ class DataTerm:
         return bool((self._distance(model) * self.cycles.sensitivity > allowed).any())
 
     def _distance(self, model: Cube) -> Vector:
-        pairs = zip(model, self.anchor, strict=True)
-        return self.band.gather(norm(now - then) for now, then in pairs)
+        return self.band.gather(norm(self.change(k, image)) for k, image in enumerate(model))
+
+    def change(self, k: int, model: Image) -> Image:
+        """Return how the sky of my plane `k` differs from that of the last major cycle."""
+        return self.sources.whole(k, model) - self.anchored_sources.whole(k, self.anchor[k])
+
+    def sources_size(self) -> tuple[float, float]:
+        """Return the flux and the sum of squares of the sources inside the image, as means over
+        planes. Collective."""
+        sources = self.sources
+        if not sources:
+            return 0.0, 0.0
+        points = sources.flux[:, inside(sources.positions, self.band.shape)]
+        rows = (np.append(*pair) for pair in zip(points, sources.cores, strict=True))
+        sums = self.band.gather(np.ravel([(row.sum(), (row**2).sum()) for row in rows]))
+        flux, squares = sums.reshape(-1, 2).mean(axis=0)
+        return float(flux), float(squares)

@@ -13,6 +13,7 @@ from casa_hyperairi.engine.solver.migration import migrated
 from casa_hyperairi.engine.solver.misfit import Misfit, measure
 from casa_hyperairi.engine.solver.outcome import Progress
 from casa_hyperairi.engine.solver.safeguards.safeguard import Iteration, Safeguard
+from casa_hyperairi.engine.solver.source_fit import refine_sources
 from casa_hyperairi.engine.solver.state import SolverState
 from casa_hyperairi.engine.solver.step import StepSizes, forward_backward
 
@@ -40,6 +41,9 @@ class Solver:
             moved, size, flux = state.iterates.advance(model, averaged)
             # An almost empty model would never converge relative to itself, so noise counts too.
             size += np.mean(noise**2) * state.band.shape[0] * state.band.shape[1]
+            # Components count as they would on pixels, but a bright one must not hide the rest.
+            more_flux, more_size = state.data.sources_size()
+            flux, size = flux + more_flux, size + min(more_size, 10 * size)
             done = Iteration(misfit, noise, float(np.sqrt(moved / size)), float(flux))
         record.iteration, record.ending = record.iteration + 1, None
         state.level.advance(state.schedule)
@@ -63,6 +67,7 @@ class Solver:
 
         def forward(ahead: Cube) -> Cube:
             iterates.previous = ahead  # It has served, and its memory is needed.
+            refine_sources(state, ahead.__getitem__)
             rows.extend(band.map(partial(descend, ahead), range(len(ahead))))
             for safeguard in self.safeguards:
                 safeguard.before_denoiser(state, ahead, sizes)
@@ -102,6 +107,8 @@ class Solver:
     def major_cycle(self) -> Correction:
         """Anchor the data term at the estimate."""
         state = self.state
+        for safeguard in self.safeguards:
+            safeguard.before_major_cycle(state)
         correction = state.data.compare(state.iterates.estimate)
         for safeguard in self.safeguards:
             safeguard.before_anchoring(state, correction)

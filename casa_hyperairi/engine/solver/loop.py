@@ -25,6 +25,8 @@ log = logging.getLogger(__name__)
 
 MOST_CYCLES = 60
 """The cap on major cycles when the user sets none."""
+RINGS_FROM = 300.0
+"""Sigma. Non-negative pixels stand for a fainter point well enough, so it needs no others."""
 
 
 def solve(
@@ -33,6 +35,7 @@ def solve(
     settings: SolverSettings,
     *,
     start: Cube | None = None,
+    start_components: Components | None = None,
     support: Mask | None = None,
     checkpoint: Checkpoint | None = None,
     observer: Callable[[Progress], None] | None = None,
@@ -40,17 +43,17 @@ def solve(
 ) -> Solution:
     """Reconstruct this rank's planes. Collective.
 
-    The model starts from `start` and is zero outside `support`. A stored `checkpoint` is taken up,
-    and `settings.niter` counts its iterations too.
+    The model starts from the pixels `start` and from `start_components`, and is zero outside
+    `support`. A stored `checkpoint` is taken up, and `settings.niter` counts its iterations too.
     """
-    data = DataTerm(band, stopwatch or Stopwatch())
+    data = DataTerm(band, stopwatch or Stopwatch(), start_components)
     constraint = Constraint(_observed(band, support), settings.signed is True)
     state = SolverState(data, prior.schedule, settings, constraint, start)
     solver = Solver(state, prior, safeguards_for(settings, prior.schedule))
     if stored := checkpoint.load() if checkpoint else None:
         solver.restore(stored)
         log.info("Going on from iteration %d of the checkpoint.", state.record.iteration)
-    else:
+    elif settings.niter != 0 and settings.nmajor != 0:
         solver.start()
     del stored
     stop = _stop_at_once(state)
@@ -66,15 +69,20 @@ def solve(
     reason, residual = stop
     for safeguard in solver.safeguards:
         safeguard.finish(state, residual)
+    model, sources = state.iterates.estimate, data.sources
+    for k, image in enumerate(model):
+        image[:] = sources.with_cores(k, image)
+    rings = (sources.significance(band) > RINGS_FROM) & (settings.signed is not False)
     return Solution(
-        model=state.iterates.estimate,
+        model=model,
         residual=residual,
         noise=state.noise,
         iterations=state.record.iteration,
         major_cycles=data.cycles.count + (reason == "niter" and state.record.iteration > 0),
         stop_reason=reason,
         history=tuple(state.record.history),
-        components=Components.none(len(band.planes)),
+        components=Components(sources.positions, sources.flux, rings),
+        acted=tuple(state.record.acted),
     )
 
 

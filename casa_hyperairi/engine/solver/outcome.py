@@ -40,6 +40,8 @@ class Solution:
     stop_reason: str
     history: tuple[Progress, ...]
     components: Components
+    acted: tuple[str, ...] = ()
+    """The names of the safeguards that changed something."""
 
     def whole(self) -> Cube:
         """Return the whole sky inside the image, in Jy/pixel."""

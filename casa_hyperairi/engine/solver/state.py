@@ -1,7 +1,9 @@
 """A reconstruction under way: all that the loop and its safeguards share."""
 
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
+
+import numpy as np
 
 from casa_hyperairi.arrays import Cube, Vector
 from casa_hyperairi.engine.measurement.band import Band
@@ -24,6 +26,10 @@ class Record:
     ending: list[Any] | None = None
     """If the present estimate has converged or settled: which, and for what `tolerance`."""
     history: list[Progress] = field(default_factory=list)
+    acted: list[str] = field(default_factory=list)
+    """The safeguards that have changed something."""
+    restarts: int = 0
+    """How often a remedy has made the run begin again."""
 
 
 class SolverState:
@@ -39,7 +45,7 @@ class SolverState:
     ) -> None:
         self.band: Band = data.band
         self.data, self.schedule, self.settings = data, schedule, settings
-        self.constraint, self._start = constraint, start
+        self.constraint, self.start = constraint, start
         self._norms = self.band.gather(plane.operator.norm for plane in self.band.planes)
         self.recipe = (
             Recipe.accelerated(self._norms, schedule)
@@ -54,11 +60,15 @@ class SolverState:
         """The prior's noise level in Jy/pixel, for every plane."""
         return self.band.noise * self.settings.noisescale * self.level.factor
 
+    def note(self, safeguard: str) -> None:
+        if safeguard not in self.record.acted:
+            self.record.acted.append(safeguard)
+
     def begin(self) -> None:
         """Stand at the start model, with the noise level at its highest."""
         band, data = self.band, self.data
-        self.iterates, residual = Iterates(band, self._start), data.target
-        if self._start is not None or self.record.iteration:
+        self.iterates, residual = Iterates(band, self.start), data.target
+        if self.start is not None or self.record.iteration or data.sources:
             count = data.cycles.count
             residual = data.major_cycle(self.iterates.model, self.record.iteration).residual
             data.cycles = Cycles(count, self.record.iteration)
@@ -74,13 +84,25 @@ class SolverState:
             "level": asdict(self.level),
             "cycles": asdict(self.data.cycles),
         }
-        return State(self._cubes(), {}, scalars)
+        now, then = (
+            self.data.sources.stored("source"),
+            self.data.anchored_sources.stored("anchored"),
+        )
+        planes = self._cubes() | now.planes | then.planes
+        if isinstance(self.constraint.signed, np.ndarray):
+            planes["signed"] = self.constraint.signed
+        return State(planes, now.shared | then.shared, scalars)
 
     def restore(self, stored: State) -> None:
         """Stand where a stored run stood."""
         for name, cube in self._cubes().items():
             if len(cube):
                 cube[:] = stored.planes[name]
+        data = self.data
+        data.sources = data.sources.restored(stored, "source")
+        data.anchored_sources = data.anchored_sources.restored(stored, "anchored")
+        if "signed" in stored.planes:
+            self.constraint = replace(self.constraint, signed=stored.planes["signed"])
         record = stored.scalars["record"]
         self.record = Record(**record | {"history": [Progress(**row) for row in record["history"]]})
         self.level = NoiseLevel(**stored.scalars["level"])

@@ -78,7 +78,8 @@ def _observe_again(band: Band, solution: Solution, channels: Sequence[Channel], 
 
         def residual(model: Image, nthreads: int = 1, points: Points | None = None) -> Image:
             if operator.wide:
-                return operator.exact_residual(model, nthreads, points) + (dirty - plane.dirty)
+                exact = operator.exact_residual(model, nthreads, points)
+                return np.asarray(exact + (dirty - plane.dirty))
             return np.asarray(dirty - blur(model, nthreads, points))
 
         return replace(

@@ -51,7 +51,9 @@ def test_an_empty_model_has_no_islands(islands):
 )
 def test_a_run_clears_them_once_annealing_has_ended(islands, checked_by, kept):
     prior = StandIn(lambda noisy, context: context.model, checked_by=checked_by)
-    model = solve(islands.band, prior, SolverSettings(), start=islands.model).model
+    model = solve(
+        islands.band, prior, SolverSettings(without={"points"}), start=islands.model
+    ).model
     assert [point for point in (BRIGHT, FAINT, FALSE) if model[0][point] > 0] == kept
 
 

@@ -14,10 +14,9 @@ from casa_hyperairi.engine.priors.prior import Schedule
 from casa_hyperairi.engine.priors.schedule import descent
 from casa_hyperairi.engine.solver.data_term import FIRST_CYCLE, DataTerm
 from casa_hyperairi.engine.solver.iteration import Solver
-from casa_hyperairi.engine.solver.loop import solve
+from casa_hyperairi.engine.solver import loop
 from casa_hyperairi.engine.solver.misfit import Misfit
 from casa_hyperairi.engine.solver.noise_level import NoiseLevel
-from casa_hyperairi.engine.solver.safeguards import bright_points
 from casa_hyperairi.engine.solver.safeguards.noise_floor import NoiseFloor
 from casa_hyperairi.engine.solver.safeguards.overshoot import Overshoot
 from casa_hyperairi.engine.solver.safeguards.roster import SAFEGUARDS
@@ -28,6 +27,12 @@ from casa_hyperairi.errors import HyperAiriError, ParameterError
 from casa_hyperairi.stopwatch import Stopwatch
 
 PLAIN = SolverSettings(accelerate=False)
+
+
+def solve(band, prior, settings, **options):
+    """Keep the whole sky on pixels, under the prior."""
+    without = {"points", "cores", "negative", *settings.without}
+    return loop.solve(band, prior, replace(settings, without=without), **options)
 
 
 def shrink(strength=0.3):
@@ -180,18 +185,6 @@ def test_the_tether_stops_a_drift_that_the_data_cannot_see(tether, most, least):
     )
     drift = np.sum((long.model - short.model) * stripes) / np.sum(stripes**2)
     assert least < drift < most
-
-
-def test_a_very_bright_point_is_gathered_into_its_pixel():
-    plane, sky, model = toy_plane(0), np.zeros(SHAPE, np.float32), np.zeros(SHAPE, np.float32)
-    sky[3, 10] = 1000
-    model[2:5, 9:12], model[3, 10] = 10, 920
-    residual = plane.operator.apply(sky - model)
-    change = bright_points.refit(model, residual, RMS, plane.operator.apply, None)
-    np.testing.assert_allclose(model + change, sky, atol=0.5)
-    free = np.indices(SHAPE)[0] != 2
-    assert not bright_points.refit(model, residual, RMS, plane.operator.apply, free)[2].any()
-    assert not bright_points.refit(model, residual, 10.0, plane.operator.apply, None).any()
 
 
 def test_a_change_that_overshot_is_taken_back_to_the_best_point_on_its_way():

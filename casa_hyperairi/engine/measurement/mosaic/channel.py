@@ -100,7 +100,8 @@ class MosaicChannel:
         for subfield in self._subfields:
             uvw, data, variance = draw(subfield.visibilities, fraction, len(self._subfields))
             parts.append((uvw, data, predict(subfield, uvw).astype(np.complex64), 1 / variance))
-        return Sample(*map(np.concatenate, zip(*parts, strict=True)))
+        uvw, data, model, weight = map(np.concatenate, zip(*parts, strict=True))
+        return Sample(uvw, data, model.astype(np.complex64), weight)
 
     def _make_images(self, imaging: Imaging, nthreads: int) -> None:
         noise = self._noise()

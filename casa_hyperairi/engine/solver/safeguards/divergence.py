@@ -52,6 +52,7 @@ class Divergence(Safeguard):
                 "empty, raise noisescale, or use deconvolver='hyperusara'."
             )
         self.memory.retreats += 1
+        state.note(self.name)
         log.warning(
             "Iteration %d diverged; starting again with shorter steps and less momentum.",
             state.record.iteration,

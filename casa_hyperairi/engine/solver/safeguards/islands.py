@@ -41,6 +41,8 @@ class Islands(Safeguard):
                 found = [test.false_in_band()] * len(planes)
             else:
                 found = band.map(test.false_in_plane, planes)
+            if band.anywhere(found):
+                state.note(self.name)
             for k, false in enumerate(found):
                 state.iterates.overwrite(k, 0.0, false)
         return False

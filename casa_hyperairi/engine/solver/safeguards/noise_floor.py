@@ -4,9 +4,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from casa_hyperairi.arrays import Vector
 from casa_hyperairi.engine.solver.noise_level import NOISE_LIKE, RAISED
-from casa_hyperairi.engine.solver.safeguards.safeguard import Iteration, Safeguard
+from casa_hyperairi.engine.solver.safeguards.safeguard import Iteration, Safeguard, is_stuck
 from casa_hyperairi.engine.solver.state import SolverState
 
 
@@ -38,16 +37,17 @@ class NoiseFloor(Safeguard):
         if self.memory.probed:
             if not level.annealing:
                 level.floor = np.minimum(level.floor, wanted).tolist()
-        elif self._overfitted(state, excess):
+        elif self._overfitted(state, done):
             self.memory.probed, level.floor = True, wanted.tolist()
             if not level.raised:
                 level.floor = np.where(wanted > RAISED, wanted, 1.0).tolist()
             elif state.recipe.anneals:
                 level.headroom, level.settled = self.reheat, 0
+            if max(level.floor) > 1:
+                state.note(self.name)
         return False
 
-    def _overfitted(self, state: SolverState, excess: Vector) -> bool:
-        level = state.level
+    def _overfitted(self, state: SolverState, done: Iteration) -> bool:
         if not state.recipe.anneals:
-            return level.age >= self.plain_probe
-        return level.settled >= 8 or (level.age >= 30 and 4 * level.headroom < excess.min())
+            return state.level.age >= self.plain_probe
+        return state.level.settled >= 8 or is_stuck(state, done)

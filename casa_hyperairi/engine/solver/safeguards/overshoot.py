@@ -12,7 +12,6 @@ import numpy as np
 
 from casa_hyperairi.arrays import Cube
 from casa_hyperairi.engine.measurement.sums import dot
-from casa_hyperairi.engine.priors.schedule import COOLING
 from casa_hyperairi.engine.solver.data_term import Correction
 from casa_hyperairi.engine.solver.safeguards.safeguard import Safeguard
 from casa_hyperairi.engine.solver.state import SolverState
@@ -50,7 +49,7 @@ class Overshoot(Safeguard):
     def before_denoiser(self, state: SolverState, noisy: Cube, sizes: StepSizes) -> None:
         if not (state.level.annealing and any(self.memory.force)):
             return
-        fading = COOLING ** (state.record.iteration - state.data.cycles.iteration)
+        fading = state.schedule.cooling ** (state.record.iteration - state.data.cycles.iteration)
         threshold = self.strength * fading * np.multiply(self.memory.force, self.memory.error)
         for k, cut in enumerate((threshold * sizes.gamma)[state.band.mine].tolist()):
             signed = state.constraint.may_be_negative(k)
@@ -63,18 +62,19 @@ class Overshoot(Safeguard):
             overshoot = band.gather(band.map(lambda k: self._judge(state, correction, k), planes))
         lasting = self.lasting * np.array(self.memory.force or 0.0)
         self.memory.force = np.maximum(lasting, (overshoot - self.harmless).clip(0, 1)).tolist()
+        if any(self.memory.force):
+            state.note(self.name)
         self.memory.error = band.gather(error.std() for error in correction.error).tolist()
 
     def _judge(self, state: SolverState, correction: Correction, k: int) -> float:
         """Return the overshoot of my plane `k`, and take it back if it went too far."""
         data, estimate = state.data, state.iterates.estimate[k]
-        change = estimate - data.anchor[k]
+        change = data.change(k, estimate)
         expected = dot(change, data.convolve(k, change))
         overshoot = 1 - dot(change, correction.error[k]) / expected if expected > 0 else 1.0
         if overshoot > self.too_far:
             share = 1 / overshoot
             state.iterates.overwrite(k, (1 - share) * data.anchor[k] + share * estimate)
-            # The error is linear in the change, so the residual stays exact.
-            correction.error[k] *= share
-            correction.residual[k] = data.residual(k, estimate) + correction.error[k]
+            correction.residual[k] = data.exact_plane(k, estimate)
+            correction.error[k] = correction.residual[k] - data.residual(k, estimate)
         return overshoot

@@ -1,18 +1,32 @@
 """Which safeguards a run has, in the order in which their hooks are called."""
 
 from casa_hyperairi.engine.priors.prior import Schedule
-from casa_hyperairi.engine.solver.safeguards.bright_points import BrightPoints
+from casa_hyperairi.engine.solver.safeguards.cores import Cores
 from casa_hyperairi.engine.solver.safeguards.divergence import Divergence
 from casa_hyperairi.engine.solver.safeguards.islands import Islands
+from casa_hyperairi.engine.solver.safeguards.negative import NegativeSky
 from casa_hyperairi.engine.solver.safeguards.noise_floor import NoiseFloor
+from casa_hyperairi.engine.solver.safeguards.outside import Outside
 from casa_hyperairi.engine.solver.safeguards.overshoot import Overshoot
+from casa_hyperairi.engine.solver.safeguards.points import FreePoints
 from casa_hyperairi.engine.solver.safeguards.safeguard import Safeguard
 from casa_hyperairi.engine.solver.safeguards.scale import Scale
 from casa_hyperairi.engine.solver.safeguards.tether import Tether
 from casa_hyperairi.engine.solver.settings import SolverSettings
 from casa_hyperairi.errors import ParameterError
 
-_KINDS = (Divergence, NoiseFloor, Overshoot, BrightPoints, Islands, Tether, Scale)
+_KINDS = (
+    Divergence,
+    FreePoints,
+    Outside,
+    Cores,
+    NegativeSky,
+    NoiseFloor,
+    Overshoot,
+    Islands,
+    Tether,
+    Scale,
+)
 SAFEGUARDS = tuple(kind.name for kind in _KINDS)
 
 
@@ -20,12 +34,15 @@ def safeguards_for(settings: SolverSettings, schedule: Schedule) -> list[Safegua
     """Return new safeguards: those that suit the recipe and the prior, less `settings.without`."""
     if unknown := sorted(set(settings.without) - set(SAFEGUARDS)):
         raise ParameterError(f"There is no safeguard {unknown[0]!r}. Choose from {SAFEGUARDS}.")
-    chosen: list[Safeguard] = [Divergence(), NoiseFloor()]
+    joint = schedule.checked_by == "band"
+    chosen: list[Safeguard] = [Divergence(), Cores(), NoiseFloor()]
+    if settings.signed == "auto":
+        chosen.append(NegativeSky(joint))
     if settings.accelerate:
-        chosen += [Overshoot(), BrightPoints()]
+        chosen.append(Overshoot())
         if schedule.checked_by:
-            joint = schedule.checked_by == "band"
             chosen += [Islands(joint), Scale(joint)]
         if schedule.tether:
             chosen.append(Tether(schedule.tether))
+    chosen.sort(key=lambda safeguard: SAFEGUARDS.index(safeguard.name))
     return [safeguard for safeguard in chosen if safeguard.name not in settings.without]

@@ -3,11 +3,19 @@
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+import numpy as np
+
 from casa_hyperairi.arrays import Cube, Vector
 from casa_hyperairi.engine.solver.data_term import Correction
 from casa_hyperairi.engine.solver.misfit import Misfit
 from casa_hyperairi.engine.solver.state import SolverState
 from casa_hyperairi.engine.solver.step import StepSizes
+
+_CHECKUP = 3
+"""Iterations after annealing."""
+_PLAIN_CHECKUP = 300
+_FITTED = 1.1
+_MOST_RESTARTS = 4
 
 
 @dataclass(frozen=True)
@@ -52,6 +60,9 @@ class Safeguard:
     def wants_major_cycle(self, state: SolverState) -> bool:
         return False
 
+    def before_major_cycle(self, state: SolverState) -> None:
+        """The exact residual of the estimate is about to be found."""
+
     def before_anchoring(self, state: SolverState, correction: Correction) -> None:
         """A major cycle has found the exact residual. It and the estimate may change together."""
 
@@ -67,3 +78,39 @@ class Safeguard:
     def restore(self, stored: dict[str, Any]) -> None:
         if hasattr(self, "memory"):
             vars(self.memory).update(stored)
+
+
+def is_checkup(state: SolverState, done: Iteration) -> bool:
+    """Say whether the iteration has just fitted all that it is going to."""
+    level = state.level
+    if not state.recipe.anneals:
+        return level.age == _PLAIN_CHECKUP
+    return level.settled == _CHECKUP or (not level.raised and is_stuck(state, done))
+
+
+def is_stuck(state: SolverState, done: Iteration) -> bool:
+    """Say whether annealing has gone far below a residual that does not follow it."""
+    excess = done.misfit.robust_rms / state.band.rms
+    return bool(state.level.age >= 30 and 4 * state.level.headroom < excess.min())
+
+
+class Remedy(Safeguard):
+    """Widens the model at a checkup. If the residual was far above the noise, the pixels hold its
+    sidelobes, and the run begins again with the wider model."""
+
+    only_when_unfitted: ClassVar[bool] = True
+
+    def mend(self, state: SolverState, done: Iteration) -> bool:
+        """Return whether the model was widened."""
+        raise NotImplementedError
+
+    def after_iteration(self, state: SolverState, done: Iteration) -> bool:
+        excess = float(np.max(done.misfit.rms / state.band.rms))
+        if not is_checkup(state, done) or (self.only_when_unfitted and excess <= _FITTED):
+            return False
+        if state.record.restarts >= _MOST_RESTARTS or not self.mend(state, done):
+            return False
+        state.note(self.name)
+        state.record.restarts += 1
+        state.start = None
+        return True

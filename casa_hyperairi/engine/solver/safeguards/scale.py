@@ -24,12 +24,14 @@ class Scale(Safeguard):
         # Least squares holds for thermal noise. With calibration errors it would fit those.
         if level.settled < state.schedule.least_settling or level.raised:
             return
-        triples = list(zip(band.planes, state.iterates.estimate, residual, strict=True))
-        left = band.gather(dot(x, r) for _, x, r in triples) / band.rms**2
-        fitted = band.gather(dot(x, plane.dirty - r) for plane, x, r in triples) / band.rms**2
+        model = state.iterates.estimate
+        seen = band.map(lambda k: state.data.convolve(k, model[k]), range(len(model)))
+        left = band.gather(map(dot, model, residual)) / band.rms**2
+        fitted = band.gather(map(dot, model, seen)) / band.rms**2
         if self.joint:
             left[:], fitted[:] = left.sum(), fitted.sum()
         gains = (left / (fitted.clip(0) + self.doubt**-2)).clip(-2 * self.doubt, 2 * self.doubt)
-        for (plane, x, r), gain in zip(triples, gains[band.mine].tolist(), strict=True):
-            x *= 1 + gain
-            r -= gain * (plane.dirty - r)
+        for k, gain in enumerate(gains[band.mine].tolist()):
+            model[k] *= 1 + gain
+            residual[k] -= gain * seen[k]
+        state.note(self.name)

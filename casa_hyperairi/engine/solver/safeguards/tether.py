@@ -30,6 +30,7 @@ class Tether(Safeguard):
 
     def after_denoiser(self, state: SolverState, model: Cube) -> None:
         if self.memory.tethered:
+            state.note(self.name)
             for plane, anchor in zip(model, state.data.anchor, strict=True):
                 plane += self.share * (anchor - plane)
 

@@ -1,0 +1,86 @@
+"""Freeing the pixels of bright cores that the iteration cannot fit."""
+
+import logging
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from casa_hyperairi.arrays import Cube, Vector
+from casa_hyperairi.engine.solver.core_fit import CoreModes, stiffness_for
+from casa_hyperairi.engine.solver.peaks import Snapshot, compact_peaks
+from casa_hyperairi.engine.solver.safeguards.safeguard import Iteration, Remedy
+from casa_hyperairi.engine.solver.source_fit import refine_sources
+from casa_hyperairi.engine.solver.state import SolverState
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Cores(Remedy):
+    """A core that is double or barely resolved is neither a point nor easy for pixels. Where the
+    residual gathers round a bright peak, its pixels leave the prior and are solved for directly."""
+
+    name = "cores"
+    faintest: float = 100.0
+    """The peak over the residual's rms."""
+    doubt: float = 0.03
+    """How wrong each of its middle pixels is taken to be, as a share of its flux."""
+    gain: float = 4.0
+    """How many times more of the residual than of mere noise a core must explain."""
+    most: int = 50
+
+    def mend(self, state: SolverState, done: Iteration) -> bool:
+        band, data, sources = state.band, state.data, state.data.sources
+        if min(band.shape) < 2 * sources.side:
+            return False
+        now, whole = Snapshot.of(state), band.zeros()
+        for k, model in enumerate(state.iterates.model):
+            whole[k] = sources.whole(k, model)
+        before = len(sources.corners)
+        for peak in compact_peaks(state, whole, now, self.faintest)[: self.most - before]:
+            side = sources.side
+            corner = (np.rint(peak).astype(np.intp) - side // 2).clip(
+                0, np.subtract(band.shape, side)
+            )
+            if (abs(data.sources.corners - corner) <= side // 2).all(axis=1).any():
+                continue
+            square = np.s_[:, corner[0] : corner[0] + side, corner[1] : corner[1] + side]
+            doubt = self.doubt * abs(whole[square].sum(axis=(1, 2), dtype=np.float64))
+            if self._explains(state, now, now.residual[square], doubt):
+                _adopt(state, corner, doubt)
+        if len(data.sources.corners) == before:
+            return False
+        refine_sources(state, lambda k: state.iterates.model[k])
+        log.info("Fitting the pixels of %d bright core(s) directly.", len(data.sources.corners))
+        return True
+
+    def _explains(self, state: SolverState, now: Snapshot, squares: Cube, doubt: Vector) -> bool:
+        rows = []
+        for k, square in enumerate(squares):
+            modes = CoreModes.of(state, k)
+            weights = 1 / (modes.values + stiffness_for(now.rms[k], doubt[k]))
+            found = modes.project(square.ravel() * modes.freedom) / now.rms[k]
+            rows.append([(found**2 * weights).sum(), (modes.values * weights).sum()])
+        explained, by_chance = state.band.gather(np.ravel(rows)).reshape(-1, 2).sum(axis=0)
+        return bool(explained > self.gain * by_chance)
+
+
+def _adopt(state: SolverState, corner: np.ndarray, doubt: Vector) -> None:
+    """Move all that stands above the rim of a square of the model into a new core."""
+    sources, side = state.data.sources, state.data.sources.side
+    square = np.s_[corner[0] : corner[0] + side, corner[1] : corner[1] + side]
+    offsets = np.indices((side, side)) - side // 2
+    taper = np.sin(np.pi * (1 - np.hypot(*offsets) / (side / 2)).clip(0, 0.5)) ** 2
+    first = np.zeros((len(doubt), 1, side, side))
+    for k, model in enumerate(state.iterates.model):
+        rim = np.median(model[square][taper < 0.1])
+        first[k, 0] = taper * (model[square] - np.clip(model[square], -abs(rim), abs(rim)))
+        model[square] -= first[k, 0]
+        state.iterates.overwrite(k, model)
+    state.data.sources = replace(
+        sources,
+        corners=np.vstack([sources.corners, corner]),
+        doubt=np.hstack([sources.doubt, doubt[:, None]]),
+        first=np.hstack([sources.first, first]),
+        cores=np.hstack([sources.cores, first]),
+    )

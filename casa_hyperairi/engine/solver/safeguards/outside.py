@@ -1,0 +1,155 @@
+"""Modelling bright sources beyond the edge of the image, so that their sidelobes go."""
+
+import logging
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from casa_hyperairi.arrays import Cube, Vector
+from casa_hyperairi.engine.measurement.components import direction_cosines, inside, phases
+from casa_hyperairi.engine.measurement.grid import Grid
+from casa_hyperairi.engine.measurement.outliers import Outlier, find_outlier
+from casa_hyperairi.engine.measurement.sample import Sample
+from casa_hyperairi.engine.solver.safeguards.safeguard import Iteration, Remedy
+from casa_hyperairi.engine.solver.state import SolverState
+from casa_hyperairi.units import angle_text, flux_text
+
+log = logging.getLogger(__name__)
+
+_SAMPLE_SIZE = 400_000
+"""Visibilities of the band."""
+_FEWEST = 20_000
+"""Of one plane."""
+
+
+@dataclass
+class _Memory:
+    moving: bool = False
+    """The last fit changed a source by more than the noise hides."""
+
+
+@dataclass(frozen=True)
+class Outside(Remedy):
+    """No PSF on the image's pixels reaches such a source, so it is found and fitted in a sample of
+    the visibilities, as a point, and takes effect at major cycles."""
+
+    name = "outside"
+    faintest: float = 20.0
+    """Times the noise of the band's image."""
+    most: int = 12
+    spacing: int = 10
+    """Iterations between major cycles while the sources still change."""
+    memory: _Memory = field(default_factory=_Memory)
+
+    def mend(self, state: SolverState, done: Iteration) -> bool:
+        band, data = state.band, state.data
+        if band.gather(plane.operator.sample is None for plane in band.planes).any():
+            return False
+        left, before = _Visibilities(state, state.iterates.model), len(data.sources.positions)
+        least = self.faintest * float((band.rms**-2).sum()) ** -0.5
+        while (~inside(data.sources.positions, band.shape)).sum() < self.most:
+            if (found := left.search()) is None or found.flux < least:
+                break
+            position, flux = left.home_in(found)
+            mean = float(np.average(band.gather(flux), weights=band.rms**-2))
+            if inside(position[None], band.shape)[0] or mean < least:
+                break
+            data.sources = data.sources.with_points(position[None], flux[:, None])
+            east, north, _ = direction_cosines(position[None], left.grid)[0]
+            log.info(
+                "A source of about %s lies outside the image, %s %s and %s %s of its centre. It is "
+                "modelled as a point, so that its sidelobes go.",
+                *(flux_text(mean), angle_text(abs(east)), "east" if east > 0 else "west"),
+                *(angle_text(abs(north)), "north" if north > 0 else "south"),
+            )
+        self.memory.moving |= len(data.sources.positions) > before
+        return len(data.sources.positions) > before
+
+    def start(self, state: SolverState) -> None:
+        """What the model had absorbed of these sources is theirs again."""
+        if self._refit(state, state.iterates.model):
+            self.memory.moving = True
+            state.begin()
+
+    def wants_major_cycle(self, state: SolverState) -> bool:
+        since = state.record.iteration - state.data.cycles.iteration
+        return self.memory.moving and since >= self.spacing
+
+    def before_major_cycle(self, state: SolverState) -> None:
+        self.memory.moving = self._refit(state, state.iterates.estimate)
+
+    def _refit(self, state: SolverState, model: Cube) -> bool:
+        band, sources = state.band, state.data.sources
+        beyond = np.flatnonzero(~inside(sources.positions, band.shape))
+        if not len(beyond) or band.gather(p.operator.sample is None for p in band.planes).any():
+            return False
+        left = _Visibilities(state, model)
+        positions, flux = sources.positions.copy(), sources.flux.copy()
+        for n in [*beyond, *beyond]:
+            position, fitted = left.refit(positions[n], flux[:, n])
+            if not inside(position[None], band.shape)[0]:
+                positions[n], flux[:, n] = position, fitted
+        state.data.sources = replace(sources, positions=positions, flux=flux)
+        change = band.gather(abs(flux - sources.flux).max(axis=1)) / band.rms
+        return bool(change.max() > self.faintest / 4)
+
+
+class _Visibilities:
+    """Samples of what a model leaves of my planes. Fits take their sources off. Collective."""
+
+    def __init__(self, state: SolverState, model: Cube) -> None:
+        band, sources = state.band, state.data.sources
+        count = max(_FEWEST, _SAMPLE_SIZE // band.size)
+
+        def draw(k: int) -> Sample:
+            sample = band.planes[k].operator.sample
+            assert sample is not None
+            return sample(sources.with_cores(k, model[k]), count, sources.points(k))
+
+        self._band, self._samples = band, band.map(draw, range(len(model)))
+        self._signed = state.settings.signed is True
+        cells = band.gather(side for sample in self._samples for side in sample.cell)
+        self.grid = Grid(band.shape, (cells[0], cells[1]))
+
+    def search(self) -> Outlier | None:
+        """Return the clearest source in the plane with the least noise."""
+        band, found = self._band, []
+        k = int(band.rms.argmin()) - band.mine.start
+        if 0 <= k < len(self._samples):
+            outlier = find_outlier(self._samples[k], self.grid, band.nthreads)
+            found = list(vars(outlier).values()) if outlier else []
+        values = band.gather(found)
+        return Outlier(*values) if len(values) else None
+
+    def home_in(self, found: Outlier) -> tuple[Vector, Vector]:
+        """Fit a roughly placed source on ever longer baselines."""
+        position = np.divide([-found.east, found.north], self.grid.cell) + self.grid.reference_pixel
+        longest = self._band.gather(sample.baseline.max() for sample in self._samples).max()
+        flux, reach = np.zeros(len(self._samples)), 0.3 / found.cell
+        for step in range(max(0, math.ceil(math.log(longest / reach, 1.5))) + 3):
+            position, flux = self.refit(position, flux, reach * 1.5**step)
+        return position, flux
+
+    def refit(self, position: Vector, flux: Vector, reach: float = np.inf) -> tuple[Vector, Vector]:
+        """Move a source by one Gauss-Newton step, and fit its flux, on baselines up to `reach`."""
+        towards = direction_cosines(position + np.array([[0, 0], [1, 0], [0, 1]]), self.grid)
+        rows, fitted = [], np.zeros_like(flux)
+        for sample, before in zip(self._samples, flux, strict=True):
+            wave = np.exp(1j * phases(sample.uvw, towards[:1])[0])
+            sample.model[:] -= before * wave
+            seen = (sample.data - sample.model) * wave.conj()
+            weight = sample.weight * (sample.baseline <= reach)
+            rates = 2 * np.pi * np.einsum("ai,ri->ar", towards[1:] - towards[0], sample.uvw)
+            level = (weight * seen.real).sum() / (weight.sum() or 1)
+            slope = level * np.einsum("ar,r->a", rates, weight * seen.imag)
+            rows.append([*slope, *(level**2 * np.einsum("ar,br->ab", rates * weight, rates)).flat])
+        sums = self._band.gather(np.ravel(rows)).reshape(-1, 6).sum(axis=0)
+        position = position + np.linalg.lstsq(sums[2:].reshape(2, 2), sums[:2], 1e-6)[0]
+        for k, sample in enumerate(self._samples):
+            wave = np.exp(1j * phases(sample.uvw, direction_cosines(position[None], self.grid))[0])
+            seen = ((sample.data - sample.model) * wave.conj()).real
+            fitted[k] = np.average(seen, weights=sample.weight)
+            fitted[k] = fitted[k] if self._signed else max(fitted[k], 0)
+            sample.model[:] += fitted[k] * wave
+        return position, fitted

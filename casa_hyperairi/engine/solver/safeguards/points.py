@@ -1,0 +1,96 @@
+"""Giving points that pixels cannot hold their own components."""
+
+import logging
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from casa_hyperairi.arrays import Vector
+from casa_hyperairi.engine.measurement.components import inside
+from casa_hyperairi.engine.solver.peaks import Snapshot, compact_peaks
+from casa_hyperairi.engine.solver.point_test import PointTest
+from casa_hyperairi.engine.solver.safeguards.safeguard import Iteration, Safeguard, is_checkup
+from casa_hyperairi.engine.solver.source_fit import refine_sources
+from casa_hyperairi.engine.solver.state import SolverState
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class FreePoints(Safeguard):
+    """The best non-negative pixels leave 3% to 11% of a point that lies between them, which for a
+    bright one drowns all that is faint. Such points are sought before the first iteration and as
+    annealing uncovers them, and are from then on fitted beside the pixels."""
+
+    name = "points"
+    faintest: float = 15.0
+    """Times the residual's rms. No fainter peak could be shown to be a point."""
+    every: int = 6
+    """Iterations between searches."""
+    rounds: int = 6
+    """The most searches before the first iteration, each under the sidelobes of the last."""
+
+    def start(self, state: SolverState) -> None:
+        rounds = next((n for n in range(self.rounds) if not self._search(state)), self.rounds)
+        if rounds:
+            state.start = None if state.start is None else state.iterates.model.copy()
+            state.begin()
+
+    def after_iteration(self, state: SolverState, done: Iteration) -> bool:
+        level = state.level
+        due = level.age % self.every == 0 and level.settled <= self.every
+        if due or is_checkup(state, done):
+            self._drop_faded(state)
+            self._search(state)
+        return False
+
+    def _search(self, state: SolverState) -> bool:
+        """Move the peaks that prove to be points out of the pixels. Return whether any did."""
+        data, now = state.data, Snapshot.of(state)
+        peaks = compact_peaks(state, state.iterates.model, now, self.faintest)
+        test = PointTest(state)
+        peaks = peaks[~data.sources.in_a_core(peaks)]
+        peaks = peaks[_apart(peaks, data.sources.positions, test.reach / 2)]
+        if not len(peaks):
+            return False
+        verdict = test(peaks, now)
+        found = verdict.is_point & inside(verdict.positions, state.band.shape)
+        if not found.any():
+            return False
+        for k, background in enumerate(verdict.background[:, found]):
+            _level_off(state, k, test, np.rint(peaks[found]).astype(np.intp), background)
+        data.sources = data.sources.with_points(verdict.positions[found], verdict.flux[:, found])
+        for _ in range(3):
+            refine_sources(state, lambda k: state.iterates.model[k])
+        state.note(self.name)
+        return True
+
+    def _drop_faded(self, state: SolverState) -> None:
+        band, sources = state.band, state.data.sources
+        kept = sources.significance(band) > self.faintest / 3
+        kept |= ~inside(sources.positions, band.shape)
+        state.data.sources = replace(
+            sources, positions=sources.positions[kept], flux=sources.flux[:, kept]
+        )
+
+
+def _apart(peaks: Vector, known: Vector, least: float) -> np.ndarray:
+    """Tell which peaks are not within `least` pixels of a known point or an earlier peak."""
+    distances = np.linalg.norm(peaks[:, None] - np.vstack([known, peaks]), axis=2)
+    return np.asarray(~np.tril(distances < least, len(known) - 1).any(axis=1))
+
+
+def _level_off(
+    state: SolverState, k: int, test: PointTest, centres: np.ndarray, background: Vector
+) -> None:
+    """Bring the pixels round each centre down to its background."""
+    model, reach = state.iterates.model[k], test.reach
+    padded, near = np.pad(model, reach), np.pad(np.zeros(model.shape, bool), reach)
+    for (x, y), level in zip(centres, background, strict=True):
+        square = np.s_[x : x + 2 * reach + 1, y : y + 2 * reach + 1]
+        level = np.clip(level, padded[square].min(), padded[square].max())
+        padded[square] += test.taper * (level - padded[square])
+        near[square] |= test.taper > 0
+    image, near = (array[reach:-reach, reach:-reach] for array in (padded, near))
+    state.constraint.project(k, image)
+    state.iterates.overwrite(k, image, near)
