@@ -350,7 +350,5 @@ def _fingerprint(
         "the frequencies of the planes": [f"{value:.11g}" for value in axis.frequencies],
         "the selection": f"{rows:08x}",
         **{name: str(value) for name, value in asdict(request.weighting).items()},
-        **beam_fingerprint(
-            request.mosaic, [r.pointing for r in routes if r.pointing], axis.reffreq
-        ),
+        **beam_fingerprint(request.mosaic, pointings, axis.reffreq),
     }

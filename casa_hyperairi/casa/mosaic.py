@@ -20,7 +20,7 @@ from casa_hyperairi.casa.request import Mosaic
 from casa_hyperairi.casa.selection import Indices, Part
 from casa_hyperairi.casa.tables import open_table
 from casa_hyperairi.engine.measurement.grid import Grid
-from casa_hyperairi.engine.measurement.mosaic.pointing import Pointing
+from casa_hyperairi.engine.measurement.mosaic.pointing import WELL_SEEN, Pointing
 from casa_hyperairi.errors import ParameterError
 
 log = logging.getLogger(__name__)
@@ -90,12 +90,15 @@ def check_reach(pointings: Sequence[Pointing], grid: Grid, frequency: float) -> 
     """Refuse an image that no pointing saw, and say how many did."""
     places: dict[tuple[float, float], bool] = {}
     for pointing in dict.fromkeys(pointings):
-        place, reaches = (pointing.east, pointing.north), pointing.beam(frequency).patch(grid)
+        place, reaches = (
+            (pointing.east, pointing.north),
+            pointing.beam(frequency).patch(grid, WELL_SEEN),
+        )
         places[place] = places.get(place, False) or reaches is not None
     if not any(places.values()):
         raise ParameterError(
-            "phasecenter: no selected pointing has a primary beam that reaches the image. Check "
-            "phasecenter, field and imsize."
+            "phasecenter: no selected pointing has a primary beam that reaches the image with a "
+            "tenth of its gain. Check phasecenter, field and imsize."
         )
     log.info("The beams of %d of %d pointings reach the image.", sum(places.values()), len(places))
 

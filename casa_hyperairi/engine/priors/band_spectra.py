@@ -8,6 +8,7 @@ from casa_hyperairi.engine.priors.prior import PriorContext, State
 from casa_hyperairi.engine.priors.settings import PriorSettings
 from casa_hyperairi.engine.priors.spectral_correction import CONTINUUM_LIMIT
 from casa_hyperairi.engine.spectra.fit import Spectra, SpectralFit, noise_of_mean
+from casa_hyperairi.engine.spectra.response import BandResponse
 
 REFIT_EVERY = 2
 HELD = 12
@@ -20,6 +21,7 @@ class BandSpectra:
     def __init__(self, band: Band, settings: PriorSettings) -> None:
         self._band, self._settings = band, settings
         self._fit = SpectralFit(band)
+        self._response = BandResponse.of(band, self._fit)
         self._ratios: dict[int, Image] = {}
         zero = np.zeros(band.shape, np.float32)
         given = settings.alpha
@@ -36,6 +38,8 @@ class BandSpectra:
         if lower not in self._ratios:
             frequencies = self._band.frequencies
             self._ratios[lower] = self._spectra.ratio(frequencies[lower + 1], frequencies[lower])
+            if self._response:
+                self._ratios[lower] *= self._response.tilt(lower + 1) / self._response.tilt(lower)
         return self._ratios[lower]
 
     def update(self, noisy: Cube, context: PriorContext) -> None:
@@ -44,7 +48,7 @@ class BandSpectra:
             self._adopt(self._first.alpha, self._first.beta)
         if context.iteration < self._first_fit or context.iteration % REFIT_EVERY:
             return
-        moments = self._fit.moments(noisy)
+        moments = self._moments(noisy, self._spectra)
         fitted = self._fit.spectra(moments, noise_of_mean(context.noise))
         alpha = np.where(self._fixed, self._spectra.alpha, fitted.alpha)
         self._adopt(alpha, np.where(self._fixed, np.float32(0), fitted.beta))
@@ -58,9 +62,15 @@ class BandSpectra:
         def draw(k: int) -> None:
             limit = CONTINUUM_LIMIT * float(noise[band.mine][k])
             smooth = intensity * self._spectra.ratio(band.planes[k].frequency, self._fit.centre)
+            if self._response:
+                smooth *= self._response.tilt(band.mine.start + k)
             noisy[k] += (smooth - noisy[k]).clip(-limit, limit)
 
         band.map(draw, range(len(noisy)))
+
+    def _moments(self, cube: Cube, spectra: Spectra) -> Cube:
+        """Return those of the true sky, given the best guess of its spectra so far."""
+        return self._fit.moments(self._response.of_sky(cube, spectra) if self._response else cube)
 
     def _adopt(self, alpha: Image, beta: Image) -> None:
         self._spectra, self._ratios = Spectra(alpha, beta, self._fit.centre), {}
@@ -70,7 +80,9 @@ class BandSpectra:
         dirty = self._band.zeros()
         for image, plane in zip(dirty, self._band.planes, strict=True):
             image[:] = plane.dirty.clip(0)
-        return self._fit.spectra(self._fit.moments(dirty), noise_of_mean(self._band.rms)).alpha
+        zero = np.zeros(self._band.shape, np.float32)
+        moments = self._moments(dirty, Spectra(zero, zero, self._fit.centre))
+        return self._fit.spectra(moments, noise_of_mean(self._band.rms)).alpha
 
     def state(self) -> State:
         return State(shared={"alpha": self._spectra.alpha, "beta": self._spectra.beta})

@@ -28,7 +28,7 @@ from casa_hyperairi.engine.measurement.mosaic.convolution import (
     Weights,
     make_tiles,
 )
-from casa_hyperairi.engine.measurement.mosaic.pointing import mosaic_weight, response_of
+from casa_hyperairi.engine.measurement.mosaic.pointing import WELL_SEEN, mosaic_weight, response_of
 from casa_hyperairi.engine.measurement.mosaic.subfields import Subfield
 from casa_hyperairi.engine.measurement.norm import Eigenvalue, top_eigenvalue
 from casa_hyperairi.engine.measurement.normal import NormalOperator
@@ -37,6 +37,7 @@ from casa_hyperairi.engine.measurement.sample import Sample, draw
 from casa_hyperairi.engine.measurement.weighted import WeightedBatch
 
 _KERNEL_ACCURACY = 1e-4
+_WELL_HELD = 0.7
 _COVERED = 0.2
 """The PSF is that of the image's centre, as in tclean, unless the response there is below this."""
 
@@ -60,7 +61,7 @@ class MosaicChannel:
         self.shares = [(s.pointing, s.frequency, self._share(s)) for s in self._subfields]
         """What the response is made of: each beam's pointing, frequency and share of weight."""
         weight = mosaic_weight(((self._share(s), s.beam) for s in self._subfields), self._grid)
-        self.blank = not weight.any()
+        self.blank = not any(s.beam.patch(self._grid, WELL_SEEN) for s in self._subfields)
         self._response = response = response_of(weight)
         self._peak = math.sqrt(weight.max())
         self._to_sky: Image = np.divide(
@@ -141,6 +142,8 @@ class MosaicChannel:
             return batch.variance() * scale**2 * batch.weight**2
 
         noise_norm = self._top_eigenvalue(self._convolution(tiles, noise_weights, nthreads), 0.04)
+        # Where only sidelobes reach, convolution is no guide, and nothing is modelled.
+        noise_map *= self._held_by(tiles) > _WELL_HELD
         wide, margin = any(tile.wide for tile in tiles), norm.bound / norm.estimate
         operator = NormalOperator(
             convolve, self.residual, norm.bound, margin, wide, noise_map, response=self._response
@@ -154,6 +157,13 @@ class MosaicChannel:
             rms=self.rms,
             beam_pixels=math.sqrt(beam.major * beam.minor / math.prod(self._grid.cell)),
         )
+
+    def _held_by(self, tiles: Sequence[Tile]) -> Image:
+        """Return the share of each pixel's weight that the tiles hold."""
+        held = np.zeros(self._grid.shape, np.float32)
+        for tile in tiles:
+            held[tile.patch.window] += sum(map(self._share, tile.subfields)) * tile.gain**2
+        return held
 
     def _convolution(
         self, tiles: Sequence[Tile], weights: Weights, nthreads: int

@@ -18,6 +18,8 @@ FAINTEST = 0.005
 """The beam ends where its gain stays below this, which is after a dish's first sidelobe."""
 MAIN_LOBE = 0.03
 """A gain that only the main lobe exceeds."""
+WELL_SEEN = 0.1
+"""An image in which no beam reaches this gain was not observed."""
 SUBBAND = 0.02
 """The fractional bandwidth over which one beam is used."""
 

@@ -1,0 +1,86 @@
+"""The primary beam of a mosaic, which depends on the weights and so is known only from its data."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from casa_hyperairi.arrays import Image, Vector
+from casa_hyperairi.casa.images import open_image
+from casa_hyperairi.casa.layout import Layout
+from casa_hyperairi.engine.communicator import Communicator
+from casa_hyperairi.engine.measurement.mosaic.channel import MosaicChannel
+from casa_hyperairi.engine.measurement.mosaic.pointing import mosaic_weight, response_of
+from casa_hyperairi.errors import ParameterError
+
+_FAINT = 1e-6
+
+
+class MosaicBeam:
+    """A PrimaryBeam for any rank and frequency. Until it learns, it is that of an earlier run."""
+
+    known = True
+
+    def __init__(self, layout: Layout, model: Path) -> None:
+        """`model` is where that run's .model would be."""
+        assert layout.mosaic is not None
+        self._layout, self._mosaic, self._model = layout, layout.mosaic, model
+        self._pointings = list(dict.fromkeys(r.pointing for r in layout.routes if r.pointing))
+        self._shares: dict[int, list[tuple[int, float, float]]] = {}
+
+    def learn(self, channels: Sequence[MosaicChannel], comm: Communicator) -> None:
+        """Take up the weights of every rank's channels. Collective."""
+        numbers = {pointing: number for number, pointing in enumerate(self._pointings)}
+        mine = [
+            (channel.index, [(numbers[pointing], *rest) for pointing, *rest in channel.shares])
+            for channel in channels
+            if not channel.blank
+        ]
+        self._shares = dict(sorted(pair for theirs in comm.gather(mine) for pair in theirs))
+
+    def weight(self, frequency: float) -> Image:
+        """Return tclean's .weight: that of the nearest channel, with its beams at `frequency`."""
+        if not self._shares:
+            return self._stored_weight(frequency)
+        centres = self._layout.axis.frequencies
+        nearest = min(self._shares, key=lambda channel: abs(centres[channel] - frequency))
+        beams = (
+            (share, self._pointings[number].beam(own * (frequency / centres[nearest])))
+            for number, own, share in self._shares[nearest]
+        )
+        return mosaic_weight(beams, self._layout.grid)
+
+    def at(self, frequency: float) -> Image:
+        return response_of(self.weight(frequency))
+
+    def spectral_index(self, frequencies: Vector, reffreq: float) -> tuple[Image, Image]:
+        """Return the index that it adds to a source's, and its least gain, or 0 below pblimit."""
+        logs = np.log(frequencies / reffreq)
+        levers = np.linalg.pinv(np.vander(logs, min(3, len(logs)), increasing=True))[1]
+        slope = np.zeros(self._layout.grid.shape, np.float32)
+        weakest = np.ones_like(slope)
+        for lever, frequency in zip(levers, frequencies, strict=True):
+            gain = self.at(frequency)
+            slope += float(lever) * np.log(gain.clip(min=_FAINT))
+            weakest = np.minimum(weakest, gain)
+        return slope, weakest * (weakest > self._mosaic.pblimit)
+
+    def _stored_weight(self, frequency: float) -> Image:
+        if (path := weight_beside(self._model)) is not None:
+            with open_image(path, "imagename") as image:
+                if image.shape == self._layout.grid.shape:
+                    return image.plane(int(np.abs(image.frequencies - frequency).argmin()))[0]
+        raise ParameterError(
+            f"calcpsf=False with calcres=False needs {self._model.with_suffix('.weight')} from an "
+            "earlier run of this mosaic. Set calcpsf=True."
+        )
+
+
+def weight_beside(model: Path) -> Path | None:
+    """Return the .weight that was written with a mosaic's .model or .model.ttN, if there is one."""
+    if not (match := re.fullmatch(r"(.*)\.model(\.tt\d+)?", model.name)):
+        return None
+    suffixes = ("weight.tt0",) if match[2] else ("weight", "weight.tt0")
+    paths = (model.with_name(f"{match[1]}.{suffix}") for suffix in suffixes)
+    return next((path for path in paths if path.is_dir()), None)
