@@ -20,6 +20,8 @@ log = logging.getLogger(__name__)
 _ALMA = ("ALMA", "ACA")
 _ALMA_APERTURES = {12: 10.7, 7: 6.25}
 """The evenly lit apertures that match ALMA's dishes, in metres."""
+_ALMA_BLOCKAGE = 0.75
+_KERNEL_APERTURES = 3.0
 _WIDEST = 4.0
 """Patterns are drawn out to this many times the wavelength over the diameter."""
 
@@ -87,7 +89,7 @@ def _voltages(
                 "fluxes will be wrong.",
                 *(dish.telescope, dish.diameter),
             )
-    return {dish: _airy(_aperture(dish)) for dish in dishes}
+    return {dish: _airy(_aperture(dish), _blockage(dish)) for dish in dishes}
 
 
 def _aperture(dish: Dish) -> float:
@@ -96,17 +98,28 @@ def _aperture(dish: Dish) -> float:
     return dish.diameter
 
 
+def _blockage(dish: Dish) -> float:
+    return _ALMA_BLOCKAGE if dish.telescope in _ALMA else dish.diameter * _ALMA_BLOCKAGE / 12
+
+
 def _widest(aperture: float, frequency: float) -> float:
     return min(_WIDEST * LIGHT_SPEED / frequency / aperture, math.pi / 2)
 
 
-def _airy(aperture: float) -> _Voltage:
-    """CASA's blockage only adds a narrow dip at the centre, which tclean's kernels smooth away."""
+def _airy(aperture: float, blockage: float) -> _Voltage:
+    """Return CASA's Airy disk as tclean's gridder applies it.
+
+    CASA's blockage is a narrow dip at the centre. The gridder's kernels span only a few apertures,
+    which leaves a wider and much shallower one: 0.2% of the voltage for ALMA's 7 m dishes.
+    """
     from scipy.special import j1
+
+    dip = (_KERNEL_APERTURES * (blockage / aperture) ** 2) ** 2
 
     def voltage(radii: Vector, frequency: float) -> Vector:
         x = np.maximum(np.pi * aperture * frequency / LIGHT_SPEED * radii, 1e-9)
-        return np.asarray(2 * j1(x) / x)
+        narrow = _KERNEL_APERTURES * x
+        return np.asarray(2 * (j1(x) / x - dip * j1(narrow) / narrow) / (1 - dip))
 
     return voltage
 
