@@ -11,7 +11,8 @@ import numpy as np
 from casa_hyperairi.arrays import Vector
 from casa_hyperairi.casa.beam_cuts import SAMPLES, casa_cuts
 from casa_hyperairi.casa.observation import Observation
-from casa_hyperairi.engine.measurement.mosaic.pointing import SUBBAND, Pattern, subbands
+from casa_hyperairi.casa.setup import load_casatools
+from casa_hyperairi.engine.measurement.mosaic.pointing import Pattern, subbands
 from casa_hyperairi.engine.measurement.operator import LIGHT_SPEED
 from casa_hyperairi.errors import DataError
 
@@ -69,13 +70,8 @@ def _voltages(
             f"of {usual.telescope}'s a DISH_DIAMETER of 0. Correct it, or leave them out."
         )
     if vptable or usual.telescope not in (*_ALMA, "OVRO"):
-        _, firsts = np.unique(subbands(frequencies, frequencies.min()), return_index=True)
-        nodes = frequencies[firsts] * (1 + SUBBAND / 4)
-        step = _widest(usual.dish_diameter, nodes[0]) / (SAMPLES - 1)
-        if (cuts := casa_cuts(usual, nodes, step, vptable)) is not None:
-            return {
-                d: _tabulated(nodes, cuts, step * usual.dish_diameter / d.diameter) for d in dishes
-            }
+        if tabulated := _from_casa(dishes, usual, frequencies, vptable):
+            return tabulated
         log.warning(
             "CASA has no primary beam for %r, so each dish is taken to be evenly lit, as in "
             "tclean. If it is not, fluxes will be wrong: give its beam in vptable.",
@@ -90,6 +86,21 @@ def _voltages(
                 *(dish.telescope, dish.diameter),
             )
     return {dish: _airy(_aperture(dish), _blockage(dish)) for dish in dishes}
+
+
+def _from_casa(
+    dishes: Collection[Dish], usual: Observation, frequencies: Vector, vptable: str
+) -> dict[Dish, _Voltage]:
+    """Return the telescope's own beam, scaled for dishes of other sizes, if CASA has one."""
+    manager = load_casatools().vpmanager()
+    if not (vptable or manager.getvp(usual.telescope, freq=f"{frequencies[0]}Hz")):
+        return {}
+    _, firsts = np.unique(subbands(frequencies, frequencies.min()), return_index=True)
+    nodes = frequencies[firsts]
+    step = _widest(usual.dish_diameter, nodes[0]) / (SAMPLES - 1)
+    if (cuts := casa_cuts(usual, nodes, step, vptable)) is None:
+        return {}
+    return {d: _tabulated(nodes, cuts, step * usual.dish_diameter / d.diameter) for d in dishes}
 
 
 def _aperture(dish: Dish) -> float:
