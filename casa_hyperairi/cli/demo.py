@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from casa_hyperairi.casa.log import casa_log
+from casa_hyperairi.errors import DataError
 from casa_hyperairi.report.case import Case
 from casa_hyperairi.report.contender import thyperairi_contender
 from casa_hyperairi.report.finished_run import FinishedRun
@@ -24,6 +25,8 @@ def main(argv: list[str]) -> int:
     )
     parser.add_argument("folder", type=Path, help="receives the data, the products and a picture")
     folder = parser.parse_args(argv).folder
+    if not (folder / "case.json").exists() and (taken := next(folder.glob("demo.*"), None)):
+        raise DataError(f"{taken} exists and is no part of an earlier demo. Choose another folder.")
     print(f"Simulating a radio galaxy with the VLA in {folder} ...", flush=True)
     with casa_log():
         case = simulate(folder, SIMULATION)

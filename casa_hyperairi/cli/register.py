@@ -13,7 +13,10 @@ try:
 except ImportError as error:
     print("thyperairi is not available in this CASA:", error)
 """
-_BLOCK = re.compile(rb"^%s\r?$.*?^%s\r?$\n?" % (_BEGIN.strip(), _END.strip()), re.S | re.M)
+_BLOCK = re.compile(
+    rb"^%s\r?\n((?:(?!%s).)*?)^%s\r?$\n?" % (_BEGIN.strip(), _BEGIN.strip(), _END.strip()),
+    re.S | re.M,
+)
 
 
 def main(argv: list[str]) -> int:
@@ -25,7 +28,7 @@ def main(argv: list[str]) -> int:
     options = parser.parse_args(argv)
     path = (options.startupfile or _configured_startup_file()).expanduser().resolve()
     old = path.read_bytes() if path.exists() else b""
-    new = _BLOCK.sub(b"", old) if options.undo else _with_block(old)
+    new = _BLOCK.sub(_users_lines, old) if options.undo else _with_block(old)
     if new == old:
         print(f"thyperairi is {'not' if options.undo else 'already'} in {path}.")
     else:
@@ -37,6 +40,12 @@ def main(argv: list[str]) -> int:
 def _configured_startup_file() -> Path:
     config = importlib.import_module("casaconfig.config")
     return Path(config.startupfile or "~/.casa/startup.py")
+
+
+def _users_lines(block: re.Match[bytes]) -> bytes:
+    """Return what the user has added between the marks."""
+    snippet = rb"\r?\n".join(map(re.escape, SNIPPET.split(b"\n")))
+    return re.sub(snippet, b"", block[1])
 
 
 def _with_block(text: bytes) -> bytes:

@@ -2,7 +2,9 @@
 
 import json
 import math
+import re
 import shutil
+import tempfile
 import time
 from collections.abc import Mapping
 from pathlib import Path
@@ -22,7 +24,10 @@ _SAME = (
 _SAME_IN_CUBES = (
     *("specmode", "nchan", "start", "width", "outframe", "veltype", "restfreq", "interpolation"),
 )
-_RECORD = "run.json"
+_NAME, _RECORD = "tclean", "run.json"
+_PRODUCT = re.compile(
+    rf"{_NAME}\.(alpha|beta|image|mask|model|pb|psf|residual|sumwt|weight)(\.(tt\d+|error|pbcor))*"
+)
 _VERSION = 1
 
 
@@ -47,35 +52,49 @@ def matching_parameters(run: FinishedRun) -> dict[str, Any]:
 
 
 def run_matching_tclean(run: FinishedRun, changes: Mapping[str, Any]) -> str:
-    """Run tclean afresh in the folder IMAGENAME.compare, and return its imagename."""
+    """Run tclean afresh in the folder IMAGENAME.compare, and return its imagename.
+
+    An earlier run there is replaced once this one has finished. Other files there are left.
+    """
     check_tclean_names(changes)
     if "imagename" in changes or changes.get("savemodel", "none") != "none":
         raise ParameterError("compare does not pass imagename or savemodel on to tclean.")
     parameters = matching_parameters(run) | dict(changes)
     folder = Path(f"{run.imagename}.compare")
-    if folder.exists() and not (folder / _RECORD).exists():
+    if folder.exists() and not tclean_record(str(folder / _NAME)):
         raise DataError(f"{folder} is in the way, and compare did not make it. Move it.")
-    shutil.rmtree(folder, ignore_errors=True)
     try:
-        folder.mkdir()
+        with tempfile.TemporaryDirectory(prefix=f".{folder.name}-", dir=folder.parent) as scratch:
+            start = time.perf_counter()
+            reason = run_tclean(parameters | {"imagename": str(Path(scratch, _NAME))})
+            record = {"version": _VERSION, "parameters": parameters, "stop_reason": reason}
+            record["seconds"] = time.perf_counter() - start
+            Path(scratch, _RECORD).write_text(json.dumps(record, default=str, indent=1))
+            _replace_run(Path(scratch), folder)
     except OSError as error:
-        raise DataError(f"{folder} cannot be made: {error.strerror}.") from error
-    imagename, record = str(folder / "tclean"), {"version": _VERSION, "parameters": parameters}
-    (folder / _RECORD).write_text(json.dumps(record, default=str))
-    start = time.perf_counter()
-    record["stop_reason"] = run_tclean(parameters | {"imagename": imagename})
-    record["seconds"] = time.perf_counter() - start
-    (folder / _RECORD).write_text(json.dumps(record, default=str, indent=1))
-    return imagename
+        raise DataError(f"{folder} cannot be written: {error.strerror}.") from error
+    return str(folder / _NAME)
+
+
+def _replace_run(new: Path, folder: Path) -> None:
+    folder.mkdir(exist_ok=True)
+    (new / _RECORD).replace(folder / _RECORD)
+    for old in folder.iterdir():
+        if _PRODUCT.fullmatch(old.name):
+            shutil.rmtree(old)
+    for product in new.iterdir():
+        if not (folder / product.name).exists():
+            product.rename(folder / product.name)
 
 
 def tclean_record(imagename: str) -> dict[str, Any]:
     """Return the parameters, seconds and stop reason of a `run_matching_tclean`, or nothing."""
     path = Path(imagename)
-    if path.name == "tclean" and path.parent.suffix == ".compare":
+    if path.name == _NAME and path.parent.suffix == ".compare":
         try:
-            return dict(json.loads(path.with_name(_RECORD).read_text()))
-        except (OSError, ValueError):
+            record = dict(json.loads(path.with_name(_RECORD).read_text()))
+            return record if {"version", "parameters"} <= record.keys() else {}
+        except (OSError, ValueError, TypeError):
             pass
     return {}
 

@@ -10,6 +10,7 @@ from casa_hyperairi.casa.log import casa_log
 from casa_hyperairi.engine.measurement.beam import Beam
 from casa_hyperairi.errors import DataError, ParameterError
 from casa_hyperairi.report import scores
+from casa_hyperairi.report.authorship import is_foreign_page
 from casa_hyperairi.report.clean_run import run_matching_tclean, tclean_record
 from casa_hyperairi.report.common_view import View, common_views, enclosing_beam
 from casa_hyperairi.report.contender import Contender, tclean_contender, thyperairi_contender
@@ -105,6 +106,8 @@ def _check(
         raise ParameterError(
             f"outfile={str(outfile)!r} must be an .html file in an existing folder."
         )
+    if is_foreign_page(page):
+        raise ParameterError(f"outfile: {page} exists and is not a page of ours. Name another.")
     return page
 
 

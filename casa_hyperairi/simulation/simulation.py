@@ -1,5 +1,6 @@
 """A wideband VLA observation of a known sky, after the recipe of Tang et al."""
 
+import json
 import math
 import shutil
 import tempfile
@@ -165,8 +166,11 @@ def _write_truth(case: Case, cube: Cube, alpha: Cube, declination: float, width:
 
 def _check_free(folder: Path, files: tuple[str, ...]) -> None:
     earlier: set[str] = set()
-    if (folder / "case.json").exists():
-        earlier = {*Case.load(folder).vis, "truth.fits", "alpha.fits", "case.json"}
+    if (record := folder / "case.json").exists():
+        names = Case.load(folder).vis
+        # Cases from other simulators can be scored too, and name no version.
+        if "version" in json.loads(record.read_text()):
+            earlier = {*names, "truth.fits", "alpha.fits", "case.json"}
     for name in files:
         if (folder / name).exists() and name not in earlier:
             raise DataError(
