@@ -78,7 +78,7 @@ class ImageWriter:
                 self._replace_beams()
             self._image.unlock()
             self.close()
-            _set_keywords(self._path, header)
+            stamp(self._path, header)
 
     def close(self) -> None:
         self._image.done()
@@ -195,7 +195,7 @@ def is_edited(path: Path) -> bool:
 
 def _checksum(path: Path) -> str:
     total = 0
-    for tiles in sorted(path.glob("table.f*_TSM*")):
+    for tiles in sorted(path.glob("table.f*_TSM*")) or sorted(path.glob("table.f*")):
         with tiles.open("rb") as file:
             while block := file.read(2**22):
                 total = zlib.crc32(block, total)
@@ -243,7 +243,8 @@ def _beam(record: dict[str, Any]) -> Beam:
     return Beam(*(float(quanta.convert(part, "rad")["value"]) for part in parts))
 
 
-def _set_keywords(path: Path, header: Header) -> None:
+def stamp(path: Path, header: Header) -> None:
+    """Set the keywords of a closed image, its checksum among them."""
     table = load_casatools().table()
     try:
         table.open(str(path), nomodify=False)

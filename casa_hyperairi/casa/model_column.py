@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from casa_hyperairi.arrays import Image, Vector
+from casa_hyperairi.arrays import Vector
 from casa_hyperairi.casa.column_writer import drafting, is_being_written, open_to_write
 from casa_hyperairi.casa.layout import Layout, Route
 from casa_hyperairi.casa.resampling import Nearest
@@ -26,6 +26,7 @@ from casa_hyperairi.engine.measurement.operator import (
     Operator,
     recentring_phase,
 )
+from casa_hyperairi.engine.measurement.sky import Sky
 from casa_hyperairi.engine.measurement.store import Store, Stored
 from casa_hyperairi.engine.measurement.visibilities import batch_size
 from casa_hyperairi.engine.measurement.weighting import on_grid
@@ -48,8 +49,7 @@ class Layer:
 
     view: Layout
     """The run's layout, with the grid, the centre and the Stokes parameter of this image."""
-    read: Callable[[], Image]
-    """Returns Jy/pixel."""
+    read: Callable[[], Sky]
     low: float = 0.0
     high: float = math.inf
     """It holds where low <= frequency < high, in the frame of the run's image."""
@@ -127,7 +127,7 @@ def _tap(route: Route, layer: Layer) -> Nearest | None:
 
 def _predict(
     layer: Layer,
-    model: Image,
+    model: Sky,
     route: Route,
     tap: Nearest,
     prediction: _Prediction,
@@ -135,7 +135,6 @@ def _predict(
     nthreads: int,
 ) -> None:
     layout, chunks = layer.view, prediction.chunks
-    operator = Operator(layout.grid, _ACCURACY, layout.use_w)
     together = max(1, batch_size(layout.grid) // (chunks[0].stop * len(tap.frequencies)))
     with open_part(route.part) as reader:
         for first in range(0, len(chunks), together):
@@ -145,11 +144,8 @@ def _predict(
             flat = (uvw[:, None] * (tap.frequencies[:, None] / LIGHT_SPEED)).reshape(-1, 3)
             doppler = route.doppler(reader.column("TIME", rows))
             wanted = tap.holds(doppler)
-            wanted &= on_grid(flat, layout.grid, standard=False).reshape(wanted.shape)
             values = np.zeros(wanted.shape, np.complex64)
-            if wanted.any():
-                arguments = (flat[wanted.ravel()], np.array([LIGHT_SPEED]), nthreads)
-                values[wanted] = operator.predict(model, *arguments)[:, 0]
+            values[wanted] = _visibilities(model, flat[wanted.ravel()], layout, nthreads)
             if layer.spectrum is not None:
                 values *= layer.spectrum(np.outer(doppler, tap.frequencies))
             if extra_w is not None:
@@ -157,6 +153,16 @@ def _predict(
             for number, chunk in enumerate(group, first):
                 stored = store.put(values[chunk.start - rows.start : chunk.stop - rows.start])
                 prediction.values.setdefault(number, []).append((tap.span, layout.stokes, stored))
+
+
+def _visibilities(model: Sky, uvw: Vector, layout: Layout, nthreads: int) -> NDArray[np.complex128]:
+    """`uvw` is in wavelengths. Pixels add nothing on baselines too long for them."""
+    values = model.points.visibilities(uvw, layout.grid, layout.use_w)
+    if (sampled := on_grid(uvw, layout.grid, standard=False)).any():
+        operator = Operator(layout.grid, _ACCURACY, layout.use_w)
+        arguments = (uvw[sampled], np.array([LIGHT_SPEED]), nthreads)
+        values[sampled] += operator.predict(model.pixels, *arguments)[:, 0]
+    return values
 
 
 def _write(vis: Path, predictions: Sequence[_Prediction], stokes: Sequence[str]) -> None:

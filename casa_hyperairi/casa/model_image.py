@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from casa_hyperairi.arrays import Image
+from casa_hyperairi.casa.carried_components import carried
 from casa_hyperairi.casa.coordinates import cube_coordinates
 from casa_hyperairi.casa.frames import Site
 from casa_hyperairi.casa.images import image_keyword, open_image
@@ -17,6 +17,8 @@ from casa_hyperairi.casa.layout import Layout
 from casa_hyperairi.casa.regridding import Regridder, cell_size, centred_grid, middle
 from casa_hyperairi.casa.spectral_frames import frequencies_in
 from casa_hyperairi.casa.stokes import POLARISED
+from casa_hyperairi.engine.measurement.components import Components, Points, inside
+from casa_hyperairi.engine.measurement.sky import Sky, gain_at
 from casa_hyperairi.errors import DataError
 
 log = logging.getLogger(__name__)
@@ -41,13 +43,14 @@ class ModelImage:
         self.specmode: str = self.summary.get("parameters", {}).get("specmode", "")
         self._own = None if self.same_pixels else centred_grid(self._coordinates, self._shape)
         self._warned = False
+        self._components: dict[str, Components] = {}
 
-    def plane(self, channel: int = 0, stokes: str = "") -> Image:
+    def plane(self, channel: int = 0, stokes: str = "") -> Sky:
         """Return a channel in Jy/pixel, on the image's own pixels. `stokes` is the layout's."""
         stokes = stokes or self._layout.stokes
         # I and the parallel hands may stand in for one another, but nothing does for Q, U or V.
         if stokes not in self.stokes_axis and {stokes, self.stokes_axis[0]} & set(POLARISED):
-            return np.zeros(self._shape, np.float32)
+            return Sky(np.zeros(self._shape, np.float32))
         with open_image(self.path, self._role, stokes) as image:
             pixels, valid = image.plane(channel)
             unit = image.unit.lower().replace(" ", "")
@@ -58,22 +61,26 @@ class ModelImage:
                         "with a beam."
                     )
                 pixels *= math.prod(cell_size(image.coordinates)) / beam.area
-        return pixels * valid
+        components = self._carried(stokes if stokes in self.stokes_axis else self.stokes_axis[0])
+        points = components.plane(channel)
+        shown = (gain_at(valid, points.positions) > 0) | ~inside(points.positions, self._shape)
+        points = Points(points.positions, points.flux * shown)
+        return Sky.from_whole(pixels * valid, points, components.signed)
 
     def is_blank(self, channel: int) -> bool:
         """Tell whether a channel is wholly masked, as one is whose data were all flagged."""
         with open_image(self.path, self._role, self._layout.stokes) as image:
             return not image.plane(channel)[1].any()
 
-    def regrid(self, pixels: Image) -> Image:
+    def regrid(self, sky: Sky) -> Sky:
         """Move a plane on to the run's pixels, keeping the flux that lies on them."""
-        moved = self._regridder.deposit(pixels)
+        pixels, places = sky.pixels, self._regridder.place(sky.points.positions)
         if not self.same_pixels and not self._warned:
             kept = self._regridder.deposit(np.abs(pixels)).sum(dtype=float)
             if kept < (1 - _NOTABLE_LOSS) * (whole := np.abs(pixels).sum(dtype=float)):
                 share, self._warned = 100 * (1 - kept / whole), True
                 log.info("%.0f%% of the flux of %s lies outside the image.", share, self.path)
-        return moved
+        return Sky(self._regridder.deposit(pixels), Points(places, sky.points.flux), sky.signed)
 
     def overlaps(self) -> bool:
         """Tell whether it may share some sky with the run's image."""
@@ -97,8 +104,17 @@ class ModelImage:
             routes = tuple(replace(r, rotation=t) for r, t in zip(routes, turns, strict=True))
         return replace(self._layout, grid=grid, centre=centre, routes=routes)
 
-    def in_view(self, pixels: Image) -> Image:
-        return self.regrid(pixels) if self._own is None else np.pad(pixels, self._own[2])
+    def in_view(self, sky: Sky) -> Sky:
+        if self._own is None:
+            return self.regrid(sky)
+        padding = self._own[2]
+        points = Points(sky.points.positions + [before for before, _ in padding], sky.points.flux)
+        return Sky(np.pad(sky.pixels, padding), points, sky.signed)
+
+    def _carried(self, stokes: str) -> Components:
+        if stokes not in self._components:
+            self._components[stokes] = carried(self.path, stokes, len(self.frequencies))
+        return self._components[stokes]
 
     def _site(self) -> Site:
         return Site(self._layout.observation.position, self._layout.observation.epoch)

@@ -23,11 +23,10 @@ def is_region(text: str) -> bool:
     return bool(_SHAPE.search(text))
 
 
-def read_region_file(path: Path) -> str:
-    """Return the text of a region file, however an editor encoded it."""
+def read_text(path: Path) -> str:
+    """Return the text of a file, however an editor encoded it. Unknown letters become U+FFFD."""
     data = path.read_bytes()
     encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8-sig")
-    # Only labels and comments can hold letters beyond ASCII, and they draw nothing.
     return "\n".join(data.decode(encoding, errors="replace").splitlines())
 
 

@@ -1,12 +1,13 @@
 """Users' images, carried onto the pixels of the cube."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from casa_hyperairi.arrays import Image
+from casa_hyperairi.arrays import Image, Vector
 from casa_hyperairi.casa.coordinates import Coordinates, coordinate_tool
 from casa_hyperairi.casa.frames import Direction
 from casa_hyperairi.casa.images import ImageReader
@@ -38,6 +39,12 @@ class Regridder:
             self._nearest = _flat(_transfer(centres, self._target, self._source), pixels.shape)
         return np.append(pixels.ravel(), np.float32(outside))[self._nearest].reshape(self._shape)
 
+    def place(self, positions: Vector) -> Vector:
+        """Return where positions (n, 2) in the source's pixels fall in the target's."""
+        if self.identical or not len(positions):
+            return positions
+        return np.asarray(_transfer(positions.T, self._source, self._target).T)
+
     def deposit(self, pixels: Image) -> Image:
         """Move fluxes to the target pixels that they lie in, which keeps their sum."""
         if self.identical:
@@ -68,7 +75,7 @@ def cell_size(coordinates: Coordinates) -> tuple[float, float]:
 
 def middle(coordinates: Coordinates, shape: tuple[int, ...]) -> Direction:
     """Return the direction of an image's central pixel."""
-    return _world(coordinates, [side // 2 for side in shape])
+    return direction_of(coordinates, [side // 2 for side in shape])
 
 
 def centred_grid(
@@ -92,10 +99,15 @@ def centred_grid(
         return None
     before, after = (halves - reference).tolist(), (halves + reference - shape).tolist()
     grid = Grid((2 * int(halves[0]), 2 * int(halves[1])), cell_size(coordinates))
-    return grid, _world(coordinates, reference.tolist()), list(zip(before, after, strict=True))
+    return (
+        grid,
+        direction_of(coordinates, reference.tolist()),
+        list(zip(before, after, strict=True)),
+    )
 
 
-def _world(coordinates: Coordinates, pixel: list[int]) -> Direction:
+def direction_of(coordinates: Coordinates, pixel: Sequence[float]) -> Direction:
+    """Return the direction of a place in an image's pixels."""
     frame = _direction(coordinates)["system"]
     with coordinate_tool(_sky_only(coordinates)) as tool:
         tool.setunits(["rad", "rad"])

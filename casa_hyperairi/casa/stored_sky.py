@@ -3,7 +3,7 @@
 import logging
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from itertools import pairwise
 from pathlib import Path
@@ -15,6 +15,7 @@ from casa_hyperairi.casa.layout import Layout
 from casa_hyperairi.casa.model_column import Layer
 from casa_hyperairi.casa.model_image import ModelImage
 from casa_hyperairi.casa.stokes import POLARISED
+from casa_hyperairi.engine.measurement.sky import Sky, weighted_sum
 from casa_hyperairi.engine.spectra.interpolation import SpectralInterpolator
 from casa_hyperairi.errors import ParameterError
 
@@ -33,8 +34,8 @@ class StoredSky(ABC):
         self.images, self._layout = tuple(images), layout
 
     @abstractmethod
-    def at(self, frequency: float) -> Image:
-        """Return the model in Jy/pixel on the run's pixels."""
+    def at(self, frequency: float) -> Sky:
+        """Return the model on the run's pixels."""
 
     @abstractmethod
     def layers(self) -> list[Layer]:
@@ -85,11 +86,9 @@ class _TaylorSeries(StoredSky):
         super().__init__(list(terms.values()), layout)
         self._terms = terms
 
-    def at(self, frequency: float) -> Image:
-        total = np.zeros(self._layout.grid.shape, np.float32)
-        for order, pixels in self._regridded.items():
-            total += float(self._power(order, np.array(frequency))) * pixels
-        return total
+    def at(self, frequency: float) -> Sky:
+        weights = [float(self._power(order, np.array(frequency))) for order in self._terms]
+        return weighted_sum(self._regridded, weights)
 
     def layers(self) -> list[Layer]:
         return [
@@ -103,28 +102,44 @@ class _TaylorSeries(StoredSky):
         ]
 
     @cached_property
-    def _regridded(self) -> dict[int, Image]:
-        return {order: image.regrid(image.plane()) for order, image in self._terms.items()}
+    def _regridded(self) -> list[Sky]:
+        return [image.regrid(image.plane()) for image in self.images]
 
     def _extent(self) -> tuple[float, float]:
         """Return where the series holds: everywhere, unless it is one channel of a line cube."""
         image, axis = self.images[0], self._layout.axis
         if len(self.images) == 1 and self._same_channels:
             return axis.lows[0], axis.highs[0]
-        if (
-            image.specmode.startswith("cube")
-            and len(widths := image.summary.get("widths", [])) == 1
-        ):
-            return image.frequencies[0] - abs(widths[0]) / 2, image.frequencies[0] + abs(
-                widths[0]
-            ) / 2
+        if image.specmode.startswith("cube") and (widths := image.summary.get("widths")):
+            centre, half = image.frequencies[0], abs(widths[0]) / 2
+            return centre - half, centre + half
         return 0.0, math.inf
 
-    def _read(self, image: ModelImage) -> Image:
+    def _read(self, image: ModelImage) -> Sky:
         return image.in_view(image.plane())
 
     def _power(self, order: int, frequencies: Vector) -> Vector:
         return np.asarray((frequencies / self._terms[order].frequencies[0] - 1) ** order)
+
+
+class ThroughBeam(StoredSky):
+    """Taylor terms that are free of the primary beam's spectrum, with that put back.
+
+    `ratio` gives, on the run's pixels, the beam at a frequency over the one that the terms hold.
+    """
+
+    def __init__(self, series: StoredSky, ratio: Callable[[float], Image], layout: Layout) -> None:
+        super().__init__(series.images, layout)
+        self._series, self._ratio = series, ratio
+
+    def at(self, frequency: float) -> Sky:
+        return self._series.at(frequency).times(self._ratio(frequency))
+
+    def layers(self) -> list[Layer]:
+        return [
+            Layer(self._layout, partial(self.at, frequency), low, high)
+            for low, high, frequency in _steps(0, math.inf, _observed(self._layout))
+        ]
 
 
 class _Cube(StoredSky):
@@ -135,7 +150,7 @@ class _Cube(StoredSky):
         self._image, self._frequencies = image, image.frequencies
         self._continuum = image.specmode == "mvc"
 
-    def at(self, frequency: float) -> Image:
+    def at(self, frequency: float) -> Sky:
         distances = np.abs(self._frequencies - frequency)
         nearest = int(distances.argmin())
         on_plane = distances[nearest] < _SAME_CHANNEL * np.abs(np.diff(self._frequencies)).min()
@@ -175,22 +190,16 @@ class _Cube(StoredSky):
             self._frequencies[self._live],
             lambda position: self._image.plane(self._live[position]),
             np.array(noise, float)[self._live] if known else None,
+            power_law=self._layout.stokes not in POLARISED,
         )
 
-    def _fitted(self, frequency: float) -> Image:
-        if self._live and self._layout.stokes in POLARISED:
-            # These are no power laws, so they go straight from plane to plane, and flat beyond.
-            place = np.interp(frequency, self._frequencies[self._live], range(len(self._live)))
-            below, above = (
-                self._image.plane(self._live[k(place)]) for k in (math.floor, math.ceil)
-            )
-            return below + float(place % 1) * (above - below)
+    def _fitted(self, frequency: float) -> Sky:
         return self._interpolator(frequency) if self._live else self._image.plane()
 
-    def _read(self, channel: int) -> Image:
+    def _read(self, channel: int) -> Sky:
         return self._image.in_view(self._image.plane(channel))
 
-    def _read_fitted(self, frequency: float) -> Image:
+    def _read_fitted(self, frequency: float) -> Sky:
         return self._image.in_view(self._fitted(frequency))
 
     def _extents(self) -> tuple[Vector, Vector]:

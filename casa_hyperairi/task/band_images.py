@@ -1,12 +1,16 @@
 """Images of the whole band, as tclean's 'mfs' and 'mvc' have them: weighted sums of the planes."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 
 from casa_hyperairi.arrays import Cube, Image, Vector
 from casa_hyperairi.engine.measurement.beam import fit_beam
+from casa_hyperairi.engine.measurement.components import Components
+from casa_hyperairi.engine.measurement.sky import gain_at
 from casa_hyperairi.engine.spectra.taylor import inverse_hessian, taylor_terms
+from casa_hyperairi.task.components import components_of, every_channel
 from casa_hyperairi.task.job import Job
 from casa_hyperairi.task.result import BandImages, ChannelResult
 
@@ -49,6 +53,21 @@ class BandSums:
             freed[place] = planes[place] / beam_ratio(job, frequency, self.gain)
         return freed
 
+    def components_of_sky(self, components: Components, channels: list[int]) -> Components:
+        """Do the same for components."""
+        job, flux = self._job, components.flux.copy()
+        if job.settings.convention.sky_spectra and len(components):
+            for row, frequency in zip(flux, job.layout.axis.frequencies[channels], strict=True):
+                row /= gain_at(beam_ratio(job, frequency, self.gain), components.positions)
+        return replace(components, flux=flux)
+
+    def component_terms(self, components: Components, inverse: Vector) -> Components:
+        """Return the Taylor terms of the components of my channels, as planes."""
+        job = self._job
+        mine = self.components_of_sky(components, job.channels)
+        powers = np.vander(self._offsets, len(inverse), increasing=True) * self.shares[:, None]
+        return replace(components, flux=inverse @ powers.T @ every_channel(job, mine).flux)
+
 
 def band_gain(job: Job, weights: Vector) -> Image:
     """Return the primary beam of the band's maps, given the weights of all channels.
@@ -80,8 +99,11 @@ def band_images(job: Job, channels: list[ChannelResult], nterms: int) -> BandIma
 
     residuals = [c.residual for c in channels if c.residual is not None]
     psf = sums.moments([c.psf for c in channels if c.psf is not None], len(means))
+    components = sums.component_terms(components_of(job, channels), inverse)
+    pixels = taylor_terms(sky_moments([c.sky.pixels for c in channels]), inverse)
     return BandImages(
-        model=taylor_terms(sky_moments([c.model for c in channels]), inverse),
+        model=components.deposited(pixels),
+        components=components,
         residual=sky_moments(residuals) if any(job.comm.gather(bool(residuals))) else None,
         psf=psf,
         sumwt=sums.total * means,

@@ -8,12 +8,15 @@ import numpy as np
 from casa_hyperairi.arrays import Cube, Image, Mask
 from casa_hyperairi.casa.planes import Channel
 from casa_hyperairi.engine.measurement.band import Band
+from casa_hyperairi.engine.measurement.components import Points
+from casa_hyperairi.engine.measurement.sky import SkyCube
 from casa_hyperairi.engine.priors.build import build_prior
 from casa_hyperairi.engine.priors.settings import PriorSettings
 from casa_hyperairi.engine.solver.loop import solve
 from casa_hyperairi.engine.solver.outcome import Solution
 from casa_hyperairi.engine.solver.variability import model_error
 from casa_hyperairi.engine.spectra.maps import band_intensity, spectral_maps
+from casa_hyperairi.engine.spectra.points import with_components
 from casa_hyperairi.report.diagnosis import diagnose
 from casa_hyperairi.task import previous_run
 from casa_hyperairi.task.band_images import BandSums
@@ -33,7 +36,7 @@ class _Problem:
     band: Band
     channels: list[Channel]
     prior: PriorSettings
-    start: Cube | None
+    start: SkyCube | None
     support: Mask | None
 
 
@@ -53,7 +56,7 @@ def deconvolve(job: Job) -> Result:
             Band(reading.planes, job.layout.grid.shape, job.comm, job.nthreads),
             [channel for channel in reading.channels if not channel.blank],
             prior,
-            None if start is None else start[live],
+            None if start is None else start.select(live),
             None if support is None else support[live],
         )
         del start
@@ -65,11 +68,14 @@ def deconvolve(job: Job) -> Result:
         for warning in diagnosis.warnings:
             log.warning("%s", warning)
         errors = _model_error(job, problem, solution)
+    model = SkyCube(solution.model, solution.components)
     channels = [_empty(channel, errors is not None) for channel in reading.channels]
     for position, result in enumerate(channels):
         result.mask = np.ones(result.model.shape, bool) if support is None else support[position]
+        result.points = Points(model.components.positions, np.zeros(len(model.components)))
+        result.signed = model.components.signed
     for position, result in enumerate(c for c, lit in zip(channels, live, strict=True) if lit):
-        result.model, result.residual = solution.model[position], solution.residual[position]
+        result.sky, result.residual = model.plane(position), solution.residual[position]
         result.noise = solution.noise[problem.band.mine][position]
         result.model_error = None if errors is None else errors[position]
     counts = solution.iterations, solution.major_cycles, solution.history
@@ -89,15 +95,15 @@ def _require_earlier_run(job: Job) -> None:
             log.info("%s=False goes on from the earlier run; the data are gridded again.", switch)
 
 
-def _solve(job: Job, problem: _Problem, live: Mask) -> tuple[Solution, Cube | None]:
+def _solve(job: Job, problem: _Problem, live: Mask) -> tuple[Solution, SkyCube | None]:
     """Return the solution, and the model that it started from."""
     band, start, alpha = problem.band, problem.start, problem.prior.alpha
     alphas = [alpha] * len(band.planes) if isinstance(alpha, np.ndarray) else None
-    guides = {"mask": problem.support, "startmodel": start, "alpha": alphas}
+    guides = {"mask": problem.support, "startmodel": _whole(start), "alpha": alphas}
     checkpoint, resumes = previous_run.open_checkpoint(job, band, problem.channels, guides)
     if not resumes and start is None and not job.settings.output.calcres:
         stored = previous_run.stored_model(job)
-        start = None if stored is None else stored[live]
+        start = None if stored is None else stored.select(live)
     with job.stopwatch("loading"):
         prior = build_prior(band, problem.prior, job.stopwatch)
     with show_progress(problem.prior.deconvolver, job.comm.rank == 0) as observer:
@@ -105,7 +111,7 @@ def _solve(job: Job, problem: _Problem, live: Mask) -> tuple[Solution, Cube | No
             band,
             prior,
             job.settings.solver,
-            start=start,
+            start=_whole(start),
             support=problem.support,
             checkpoint=checkpoint,
             observer=observer,
@@ -114,12 +120,19 @@ def _solve(job: Job, problem: _Problem, live: Mask) -> tuple[Solution, Cube | No
     return solution, start
 
 
-def _first(job: Job, channels: list[Channel], start: Cube | None) -> list[ChannelResult]:
+def _whole(model: SkyCube | None) -> Cube | None:
+    return None if model is None else model.components.deposited(model.pixels)
+
+
+def _first(job: Job, channels: list[Channel], start: SkyCube | None) -> list[ChannelResult]:
     """Return the channels as they were before the first iteration."""
     results = [replace(_empty(channel, False), residual=channel.dirty) for channel in channels]
     live = (pair for pair in zip(results, channels, strict=True) if not pair[1].blank)
-    for model, (result, channel) in zip(() if start is None else start, live, strict=False):
-        result.model, result.residual = model, channel.residual(model, job.nthreads)
+    if start is None:
+        return results
+    for position, (result, channel) in enumerate(live):
+        result.sky = sky = start.plane(position)
+        result.residual = channel.residual(sky.pixels, job.nthreads, sky.points)
     return results
 
 
@@ -157,5 +170,7 @@ def _with_spectral_maps(job: Job, band: Band, solution: Solution, result: Result
         sums = BandSums(job, [channel.sumwt for channel in result.channels])
         live = [channel.index for channel in result.channels if channel.sumwt]
         maps = spectral_maps(band, sums.of_sky(solution.model, live), solution.noise, reffreq)
+        components = sums.components_of_sky(solution.components, live)
+        maps, intensity = with_components(maps, band, components, reffreq)
         residual = band_intensity(band, sums.of_sky(solution.residual, live), reffreq)
-    return replace(result, maps=maps, band_residual=residual)
+    return replace(result, maps=maps, intensity=intensity, band_residual=residual)

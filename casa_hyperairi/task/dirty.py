@@ -5,13 +5,15 @@ from contextlib import suppress
 
 import numpy as np
 
-from casa_hyperairi.arrays import Cube
 from casa_hyperairi.casa.stored_sky import StoredSky
+from casa_hyperairi.engine.measurement.components import Components
+from casa_hyperairi.engine.measurement.sky import SkyCube
 from casa_hyperairi.errors import HyperAiriError
 from casa_hyperairi.task import previous_run
-from casa_hyperairi.task.guidance import planes_of, read_start, read_support
+from casa_hyperairi.task.guidance import read_start, read_support
 from casa_hyperairi.task.job import Job
 from casa_hyperairi.task.result import ChannelResult, Result
+from casa_hyperairi.task.stored_models import planes_of
 
 log = logging.getLogger(__name__)
 
@@ -25,8 +27,7 @@ def image_without_iterating(job: Job) -> Result:
     if stored is None and start is None:
         stored = _stored_model(job)
     zeros = np.broadcast_to(np.float32(0), (len(job.channels), *job.layout.grid.shape))
-    model = next(cube for cube in (start, stored, zeros) if cube is not None)
-    results = [ChannelResult(*pair) for pair in zip(job.channels, model, strict=True)]
+    results = _channels(job, start or stored or SkyCube(zeros, Components.none(len(zeros))))
     if support is not None:
         for result, mask in zip(results, support, strict=True):
             result.mask = mask
@@ -36,12 +37,12 @@ def image_without_iterating(job: Job) -> Result:
         _take_stored_residual(job, results)
     if output.calcpsf or output.calcres:
         _calculate(job, results)
-    return Result(results, model_is_stored=stored is not None)
+    return Result(results, model_is_stored=stored is not None and not _supersedes_cube(job))
 
 
 def describe_only(job: Job, sky: StoredSky) -> Result:
     """Return the figures of a model that is only predicted, and of its images if it has any."""
-    results = [ChannelResult(*pair) for pair in zip(job.channels, planes_of(job, sky), strict=True)]
+    results = _channels(job, planes_of(job, sky))
     if sky.images[0].path == job.product("model"):
         with suppress(HyperAiriError):
             _take_stored_psf(job, results)
@@ -49,7 +50,17 @@ def describe_only(job: Job, sky: StoredSky) -> Result:
     return Result(results, model_is_stored=True)
 
 
-def _stored_model(job: Job) -> Cube | None:
+def _channels(job: Job, model: SkyCube) -> list[ChannelResult]:
+    return [ChannelResult.of(index, model.plane(k)) for k, index in enumerate(job.channels)]
+
+
+def _supersedes_cube(job: Job) -> bool:
+    """Tell whether the stored model is Taylor terms that the .model beside them does not match."""
+    sky, cube = previous_run.earlier_sky(job), job.product("model")
+    return sky is not None and sky.images[0].path != cube and cube.exists()
+
+
+def _stored_model(job: Job) -> SkyCube | None:
     model, path = previous_run.stored_model(job), job.product("model")
     if model is not None and job.settings.output.calcres:
         log.warning(
@@ -87,6 +98,7 @@ def _calculate(job: Job, results: list[ChannelResult]) -> None:
             if output.calcpsf:
                 result.psf, result.sumwt, result.beam = channel.psf, channel.sumwt, channel.beam
             if output.calcres:
-                subtract = result.model.any() and not channel.blank
-                model, nthreads = result.model, job.nthreads
-                result.residual = channel.residual(model, nthreads) if subtract else channel.dirty
+                sky = result.sky
+                lit = sky.any() and not channel.blank
+                arguments = sky.pixels, job.nthreads, sky.points
+                result.residual = channel.residual(*arguments) if lit else channel.dirty

@@ -6,15 +6,17 @@ from pathlib import Path
 
 import numpy as np
 
-from casa_hyperairi.arrays import Cube, Image, Mask
+from casa_hyperairi.arrays import Image, Mask
 from casa_hyperairi.casa.images import open_image
-from casa_hyperairi.casa.regions import draw_region, is_region, read_region_file
+from casa_hyperairi.casa.regions import draw_region, is_region, read_text
 from casa_hyperairi.casa.regridding import Regridder
 from casa_hyperairi.casa.spectral_frames import frequencies_in
-from casa_hyperairi.casa.stored_sky import StoredSky, open_sky
+from casa_hyperairi.casa.stored_sky import StoredSky
+from casa_hyperairi.engine.measurement.sky import SkyCube
 from casa_hyperairi.errors import DataError, ParameterError
 from casa_hyperairi.task.job import Job
 from casa_hyperairi.task.products.store import has_sky_spectra
+from casa_hyperairi.task.stored_models import open_model, planes_of
 
 log = logging.getLogger(__name__)
 
@@ -42,23 +44,15 @@ def named_sky(job: Job) -> StoredSky | None:
     paths = [
         Path(name) if name else None for name in ([given] if isinstance(given, str) else given)
     ]
-    return open_sky(paths, "startmodel", job.layout) if any(paths) else None
+    return open_model(job, paths, "startmodel") if any(paths) else None
 
 
-def planes_of(job: Job, sky: StoredSky) -> Cube:
-    """Return a sky's model for each of my channels, in Jy/pixel."""
-    planes = np.empty((len(job.channels), *job.layout.grid.shape), np.float32)
-    for plane, frequency in zip(planes, job.layout.axis.frequencies[job.channels], strict=True):
-        plane[:] = sky.at(frequency)
-    return planes
-
-
-def read_start(job: Job) -> Cube | None:
-    """Return the starting model of each of my channels, in Jy/pixel. Collective."""
+def read_start(job: Job) -> SkyCube | None:
+    """Return the starting model of each of my channels. Collective."""
     if (sky := named_sky(job)) is None:
         return None
     start = planes_of(job, sky)
-    if not any(job.comm.gather(bool(start.any()))):
+    if not any(job.comm.gather(start.any())):
         log.warning("startmodel has no flux inside the image.")
     return start
 
@@ -92,7 +86,7 @@ def _mask(job: Job, entry: str) -> list[Mask]:
         )
     if path.is_dir() or _is_fits(path):
         return _image_mask(job, path)
-    if not is_region(text := read_region_file(path)):
+    if not is_region(text := read_text(path)):
         raise ParameterError(f"mask: {path} is not an image, and holds no region in CRTF.")
     return draw_region(text, job.coordinates, job.cube_shape, job.channels)
 

@@ -11,18 +11,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from casa_hyperairi.arrays import Cube
-from casa_hyperairi.casa.images import ImageReader, open_image
+from casa_hyperairi.casa.images import ImageReader, is_edited, open_image
 from casa_hyperairi.casa.planes import Channel
 from casa_hyperairi.casa.regridding import Regridder
-from casa_hyperairi.casa.stored_sky import StoredSky, open_sky
+from casa_hyperairi.casa.stored_sky import StoredSky
 from casa_hyperairi.engine.measurement.band import Band
 from casa_hyperairi.engine.measurement.beam import Beam
+from casa_hyperairi.engine.measurement.sky import SkyCube
 from casa_hyperairi.engine.solver.checkpoint import MANIFEST, SHELF_CHECKSUM, Checkpoint
 from casa_hyperairi.errors import ParameterError
-from casa_hyperairi.task.guidance import planes_of
 from casa_hyperairi.task.job import Job
 from casa_hyperairi.task.result import Result
-from casa_hyperairi.task.workspace import IMAGES, is_ours
+from casa_hyperairi.task.stored_models import open_model, planes_of
+from casa_hyperairi.task.workspace import IMAGES, has_images, is_ours
 
 log = logging.getLogger(__name__)
 
@@ -68,19 +69,23 @@ def earlier_sky(job: Job) -> StoredSky | None:
     """Return the model that lies under this imagename, whichever task made it."""
     names = (job.product(f"model.tt{order}") for order in itertools.count())
     cube, terms = job.product("model"), list(itertools.takewhile(Path.is_dir, names))
+    terms = terms[: job.settings.convention.nterms or None]
     if cube.is_dir() and not _terms_come_first(job, terms):
-        return open_sky([cube], "imagename", job.layout)
-    return open_sky(terms, "imagename", job.layout) if terms else None
+        return open_model(job, [cube], "imagename")
+    return open_model(job, terms, "imagename") if terms else None
 
 
 def _terms_come_first(job: Job, terms: list[Path]) -> bool:
-    """Choose between .model and Taylor terms beside it. Our own terms only restate the cube."""
-    if all(map(is_ours, terms)):
+    """Choose between .model and Taylor terms beside it, which may only restate it."""
+    convention = job.settings.convention
+    if not (convention.nterms and terms):
         return False
-    return is_ours(job.product("model")) or job.parameters["specmode"] == "mvc"
+    if is_ours(job.product("model")):
+        return not all(is_ours(term) and not is_edited(term) for term in terms)
+    return not convention.sky_spectra  # tclean's 'mvc' predicts from its cube.
 
 
-def stored_model(job: Job) -> Cube | None:
+def stored_model(job: Job) -> SkyCube | None:
     """Return the .model that tclean would go on from, unless it is empty.
 
     Another task's model is taken only on the express word of calcres=False.
@@ -94,7 +99,9 @@ def models_to_spare(job: Job, result: Result) -> list[str]:
     if job.settings.iterates or result.model_is_stored or not _has_own_model(job):
         return []
     sky = earlier_sky(job)
-    return [s for s in IMAGES if s.startswith("model")] if sky and not sky.is_empty() else []
+    return (
+        [s for s in IMAGES if s.startswith(("model", "cl"))] if sky and not sky.is_empty() else []
+    )
 
 
 def _has_own_model(job: Job) -> bool:
@@ -130,10 +137,21 @@ def open_checkpoint(
         if not (objection := checkpoint.mismatch()):
             log.info("Going on from %s. niter counts its iterations too.", path)
             return checkpoint, True
+        _spare_unfinished(job, part)
         # A later Stokes parameter starts afresh whenever the first has moved on.
         say = log.info if part else log.warning
         say("%s Starting afresh; the earlier products will be replaced.", objection)
     return _FreshCheckpoint(path, fingerprint, band), False
+
+
+def _spare_unfinished(job: Job, part: str) -> None:
+    """Keep a checkpoint that is all there is of an interrupted run. Collective."""
+    if job.comm.rank == 0 and not part and not has_images(job.workspace.imagename):
+        labels = itertools.chain(["previous"], (f"previous_{n}" for n in itertools.count(2)))
+        refuge = next(p for n in labels if not (p := job.product(f"{n}.checkpoint")).exists())
+        job.product("checkpoint").rename(refuge)
+        log.warning("The checkpoint of an unfinished run is kept as %s.", refuge)
+    job.comm.gather(None)
 
 
 class _FreshCheckpoint(Checkpoint):

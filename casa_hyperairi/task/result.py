@@ -7,6 +7,8 @@ import numpy as np
 
 from casa_hyperairi.arrays import Cube, Image, Mask, Vector
 from casa_hyperairi.engine.measurement.beam import Beam
+from casa_hyperairi.engine.measurement.components import Components, Points
+from casa_hyperairi.engine.measurement.sky import NO_POINTS, Sky
 from casa_hyperairi.engine.solver.outcome import Progress
 from casa_hyperairi.engine.spectra.maps import SpectralMaps
 from casa_hyperairi.engine.spectra.taylor import inverse_hessian
@@ -19,6 +21,7 @@ class ChannelResult:
 
     index: int
     model: Image
+    """The whole sky inside the image, with the deposit of `points`."""
     sumwt: float = math.nan
     """0 for a wholly flagged channel, whose images are zeros."""
     beam: Beam | None = None
@@ -30,6 +33,23 @@ class ChannelResult:
     """The final noise level of the prior, in Jy/pixel."""
     rms: float = math.nan
     """The residual rms that the measured noise explains, in Jy/beam."""
+    points: Points = NO_POINTS
+    """The components. They are at the same positions in every channel."""
+    signed: bool = True
+    """Which kernel deposited them."""
+
+    @classmethod
+    def of(cls, index: int, sky: Sky) -> "ChannelResult":
+        return cls(index, sky.whole(), points=sky.points, signed=sky.signed)
+
+    @property
+    def sky(self) -> Sky:
+        """The model in its exact form."""
+        return Sky.from_whole(self.model, self.points, self.signed)
+
+    @sky.setter
+    def sky(self, sky: Sky) -> None:
+        self.model, self.points, self.signed = sky.whole(), sky.points, sky.signed
 
 
 @dataclass(frozen=True)
@@ -47,6 +67,15 @@ class BandImages:
     gain: Image
     """The primary beam that the terms hold."""
     beam: Beam
+    components: Components | None = None
+    """Those that are deposited in `model`, with their n coefficients."""
+
+    def term(self, order: int) -> Sky:
+        """Return a term of the model in its exact form."""
+        if self.components is None:
+            return Sky(self.model[order])
+        points = self.components.plane(order)
+        return Sky.from_whole(self.model[order], points, self.components.signed)
 
     @property
     def measured(self) -> int:
@@ -64,6 +93,8 @@ class Result:
     major_cycles: int = 0
     history: tuple[Progress, ...] = ()
     maps: SpectralMaps | None = None
+    intensity: Sky | None = None
+    """That of `maps`, in its exact form."""
     band_residual: Image | None = None
     """The residual at the reference frequency."""
     band: BandImages | None = None

@@ -25,6 +25,7 @@ from casa_hyperairi.task.dirty import describe_only, image_without_iterating
 from casa_hyperairi.task.finishing import finish
 from casa_hyperairi.task.job import Job
 from casa_hyperairi.task.memory import visibility_allowance
+from casa_hyperairi.task.obstacles import check_name_is_free
 from casa_hyperairi.task.parameters import PARAMETERS
 from casa_hyperairi.task.prediction import Prediction, plan_prediction, save_sky
 from casa_hyperairi.task.previous_run import models_to_spare
@@ -44,6 +45,7 @@ def run(comm: Communicator, parameters: dict[str, Any]) -> dict[str, Any]:
     with casa_log(leads) as warnings, _announced(parameters, leads), ExitStack() as stack:
         job = _plan(comm, translate(parameters), named_convention(parameters))
         if leads:
+            check_name_is_free(job)
             stack.enter_context(job.workspace.claim())
             job.workspace.check_space(disk_needed(job))
         comm.gather("The workspace is ready.")

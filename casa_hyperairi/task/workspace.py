@@ -34,7 +34,9 @@ TERMS = tuple(
     for name in ("model.tt{}", "image.tt{}", "image.tt{}.pbcor", "residual.tt{}", "pb.tt{}")
     for term in range(MOST_TERMS)
 ) + tuple(f"{kind}.tt{t}" for kind in ("psf", "sumwt", "weight") for t in range(2 * MOST_TERMS - 1))
-IMAGES = tuple(dict.fromkeys((*CUBES, *MAPS, *TERMS)))
+COMPONENT_LIST = "cl"
+"""CASA opens this as an image too."""
+IMAGES = tuple(dict.fromkeys((*CUBES, *MAPS, *TERMS, COMPONENT_LIST)))
 REPORT = "report.html"
 
 

@@ -24,6 +24,7 @@ from ms_imaging import layout_of
 
 from casa_hyperairi.casa import model_column
 from casa_hyperairi.casa.model_column import Layer, check_writable, save_model
+from casa_hyperairi.engine.measurement.sky import Sky
 from casa_hyperairi.errors import DataError
 
 POINT = Source(2.0, 12.0, -8.0, -1.0)
@@ -44,7 +45,7 @@ def vis(original, tmp_path):
 
 def layers(layout, read_plane):
     extents = zip(layout.axis.lows, layout.axis.highs, strict=True)
-    return [Layer(layout, partial(read_plane, k), *extent) for k, extent in enumerate(extents)]
+    return [Layer(layout, partial(Sky, read_plane(k)), *ends) for k, ends in enumerate(extents)]
 
 
 def save(vis, scale=1.0, **parameters):

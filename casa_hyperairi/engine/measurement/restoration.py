@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from casa_hyperairi.arrays import Image
 from casa_hyperairi.engine.measurement.beam import Beam
+from casa_hyperairi.engine.measurement.sky import Sky
 
 _FWHM = math.sqrt(8 * math.log(2))
 _REACH = 6
@@ -26,6 +27,21 @@ def restore(
         residual = _smooth(residual, covariance - _covariance(fitted, cell))
         residual *= beam.major * beam.minor / (fitted.major * fitted.minor)
     return residual + _convolve(model, covariance) if model.any() else residual
+
+
+def restore_sky(
+    sky: Sky, residual: Image, fitted: Beam, beam: Beam, cell: tuple[float, float]
+) -> Image:
+    """Restore as `restore` does, with the beam itself at the exact place of each point."""
+    image = restore(sky.pixels, residual, fitted, beam, cell)
+    image = image.copy() if len(sky.points) else image
+    covariance = _covariance(beam, cell)
+    form, reach = np.linalg.inv(covariance), _REACH * np.sqrt(np.diag(covariance))
+    for position, flux in zip(sky.points.positions, sky.points.flux, strict=True):
+        (x0, y0), (x1, y1) = np.ceil([position - reach, position + reach]).clip(0, image.shape)
+        offsets = np.arange(x0, x1) - position[0], np.arange(y0, y1) - position[1]
+        image[int(x0) : int(x1), int(y0) : int(y1)] += float(flux) * _gaussian(form, *offsets)
+    return image
 
 
 def encloses(beam: Beam, other: Beam) -> bool:

@@ -1,14 +1,16 @@
 """A model at a frequency where it has no plane."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
-from casa_hyperairi.arrays import Image, Vector
+from casa_hyperairi.arrays import Vector
 from casa_hyperairi.engine.communicator import Communicator, Serial
+from casa_hyperairi.engine.measurement.sky import Sky, weighted_sum
 from casa_hyperairi.engine.spectra.fit import Spectra, SpectralFit, noise_of_mean
+from casa_hyperairi.engine.spectra.points import fit_points
 
 _BEAM_PIXELS = 3.0
 _DEPTH = 1e-4
@@ -29,34 +31,62 @@ class SpectralInterpolator:
     """Carries the nearest planes along the spectra that are fitted to all of them.
 
     `read` gives the plane at a position in `frequencies`, which rise. `noise` is in Jy/pixel.
+    Without `power_law` it goes straight from plane to plane, and is flat beyond them.
     """
 
     def __init__(
-        self, frequencies: Vector, read: Callable[[int], Image], noise: Vector | None = None
+        self,
+        frequencies: Vector,
+        read: Callable[[int], Sky],
+        noise: Vector | None = None,
+        power_law: bool = True,
     ) -> None:
-        self._frequencies, self._read, self._noise = frequencies, read, noise
+        self._frequencies, self._read, self._given_noise = frequencies, read, noise
+        self._power_law = power_law
 
-    def __call__(self, frequency: float) -> Image:
+    def __call__(self, frequency: float) -> Sky:
         above = int(np.searchsorted(self._frequencies, frequency))
         if above in (0, len(self._frequencies)):
-            return self._beyond(frequency, max(0, above - 1))
+            # Beyond the band a curvature would soon run away.
+            return self._carry(max(0, above - 1), frequency, curved=False)
         low, high = self._frequencies[above - 1 : above + 1]
         share = float((frequency - low) / (high - low))
-        first = self._read(above - 1) * self._spectra.ratio(frequency, low)
-        return first + share * (self._read(above) * self._spectra.ratio(frequency, high) - first)
+        skies = [self._carry(position, frequency, curved=True) for position in (above - 1, above)]
+        return weighted_sum(skies, [1 - share, share])
 
-    def _beyond(self, frequency: float, edge: int) -> Image:
-        """Follow a power law, since a curvature would soon run away."""
-        straight = Spectra(self._spectra.alpha, 0 * self._spectra.beta, self._spectra.centre)
-        return self._read(edge) * straight.ratio(frequency, self._frequencies[edge])
+    def _carry(self, position: int, frequency: float, curved: bool) -> Sky:
+        sky = self._read(position)
+        if not self._power_law:
+            return sky
+        origin = self._frequencies[position]
+        of_pixels, of_points = (
+            replace(spectra, beta=spectra.beta * curved).ratio(frequency, origin)
+            for spectra in (self._of_pixels, self._of_points)
+        )
+        points = replace(sky.points, flux=sky.points.flux * of_points)
+        return Sky(sky.pixels * of_pixels, points, sky.signed)
+
+    def _planes(self) -> Iterator[Sky]:
+        return map(self._read, range(len(self._frequencies)))
 
     @cached_property
-    def _spectra(self) -> Spectra:
-        positions, noise = range(len(self._frequencies)), self._noise
-        if noise is None or not (noise > 0).all():
-            peak = max(float(np.abs(self._read(position)).max()) for position in positions)
-            noise = np.full(len(positions), _DEPTH * peak or 1.0)
-        nx, ny = self._read(0).shape
-        beams = np.full(len(positions), _BEAM_PIXELS)
-        fit = SpectralFit(_StoredBand(self._frequencies, noise, beams, (nx, ny)))
-        return fit.spectra(fit.moments(map(self._read, positions)), noise_of_mean(noise))
+    def _noise(self) -> Vector:
+        if self._given_noise is not None and (self._given_noise > 0).all():
+            return self._given_noise
+        peak = max(float(np.abs(sky.whole()).max()) for sky in self._planes())
+        return np.full(len(self._frequencies), _DEPTH * peak or 1.0)
+
+    @cached_property
+    def _of_pixels(self) -> Spectra:
+        nx, ny = self._read(0).pixels.shape
+        beams = np.full(len(self._frequencies), _BEAM_PIXELS)
+        fit = SpectralFit(_StoredBand(self._frequencies, self._noise, beams, (nx, ny)))
+        moments = fit.moments(sky.pixels for sky in self._planes())
+        return fit.spectra(moments, noise_of_mean(self._noise))
+
+    @cached_property
+    def _of_points(self) -> Spectra:
+        fluxes = np.array([sky.points.flux for sky in self._planes()])
+        found = fit_points(self._frequencies, fluxes, self._noise, self._of_pixels.centre)
+        alpha, beta = (values.astype(np.float32) for values in (found.alpha, found.beta))
+        return Spectra(alpha, beta, self._of_pixels.centre)

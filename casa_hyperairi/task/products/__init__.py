@@ -3,8 +3,10 @@
 import logging
 from typing import Any
 
+from casa_hyperairi.task.components import components_of, every_channel
 from casa_hyperairi.task.job import Job
 from casa_hyperairi.task.products.beams import PlaneBeams
+from casa_hyperairi.task.products.catalogue import write_components
 from casa_hyperairi.task.products.cubes import write_cubes
 from casa_hyperairi.task.products.maps import write_corrected_maps, write_maps
 from casa_hyperairi.task.products.store import Store
@@ -18,7 +20,9 @@ _BYTES_PER_PIXEL = 4.6
 """Single precision, a bit of mask, and tiles that overhang the edges."""
 _HEADER_BYTES = 200_000
 _FROM_THE_MODEL = tuple(
-    suffix for suffix in IMAGES if suffix.startswith(("model", "image.tt", "alpha", "beta", "mask"))
+    suffix
+    for suffix in IMAGES
+    if suffix.startswith(("model", "image.tt", "alpha", "beta", "mask", "cl"))
 )
 
 
@@ -46,7 +50,9 @@ class Products:
         """Collective."""
         store, result = self._store, self._result
         write_cubes(store, result.channels, self._beams)
+        components = every_channel(self._job, components_of(self._job, result.channels))
         if self._job.comm.rank == 0:
+            write_components(store, components)
             write_maps(store, result, self._beams)
             if result.band is not None:
                 write_band(store, result.band)

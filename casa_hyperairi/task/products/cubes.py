@@ -8,7 +8,7 @@ import numpy as np
 from casa_hyperairi.arrays import Cube, Image, Mask
 from casa_hyperairi.casa.images import ImageWriter
 from casa_hyperairi.engine.measurement.beam import Beam
-from casa_hyperairi.engine.measurement.restoration import restore
+from casa_hyperairi.engine.measurement.restoration import restore_sky
 from casa_hyperairi.parallel.funnel import funnel
 from casa_hyperairi.task.products.beams import PlaneBeams
 from casa_hyperairi.task.products.store import Store, divide
@@ -57,8 +57,8 @@ def _stack(store: Store, channel: ChannelResult, beams: PlaneBeams, suffixes: li
     planes = _planes(store, channel)
     if "image" in suffixes and channel.residual is not None:
         pair = beams.fitted[channel.index], beams.restoring[channel.index]
-        planes["image"] = restore(
-            channel.model, channel.residual, *pair, store.job.layout.grid.cell
+        planes["image"] = restore_sky(
+            channel.sky, channel.residual, *pair, store.job.layout.grid.cell
         )
     return np.array([planes[suffix] for suffix in suffixes], np.float32)
 

@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from casa_hyperairi.arrays import Image, Mask
-from casa_hyperairi.engine.measurement.restoration import restore
+from casa_hyperairi.engine.measurement.restoration import restore_sky
+from casa_hyperairi.engine.measurement.sky import Sky
 from casa_hyperairi.task.band_images import WEAKEST_GAIN, band_gain
 from casa_hyperairi.task.products.beams import PlaneBeams
 from casa_hyperairi.task.products.store import Store, divide
@@ -26,11 +27,12 @@ def write_maps(store: Store, result: Result, beams: PlaneBeams) -> None:
         store.write_map(suffix, pixels, known & np.isfinite(pixels))
     if result.band is not None:
         return  # The first Taylor terms have these names.
-    store.write_map("model.tt0", maps.intensity)
+    intensity = result.intensity or Sky(maps.intensity)
+    store.write_model_map("model.tt0", intensity)
     if job.settings.output.restoration:
         nearest = _reference_channel(store)
         pair = beams.fitted[nearest], beams.restoring[nearest]
-        image = restore(maps.intensity, residual, *pair, job.layout.grid.cell)
+        image = restore_sky(intensity, residual, *pair, job.layout.grid.cell)
         store.write_map("image.tt0", image, shown, pair[1])
 
 

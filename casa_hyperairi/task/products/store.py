@@ -10,12 +10,16 @@ from typing import Any
 import numpy as np
 
 from casa_hyperairi.arrays import Image, Mask
+from casa_hyperairi.casa.carried_components import carry
+from casa_hyperairi.casa.component_list import Entry, write_component_list
 from casa_hyperairi.casa.coordinates import band_coordinates
 from casa_hyperairi.casa.images import Header, ImageWriter, image_keyword, open_image
 from casa_hyperairi.casa.stokes import POLARISED
 from casa_hyperairi.engine.measurement.beam import Beam
+from casa_hyperairi.engine.measurement.components import Components
+from casa_hyperairi.engine.measurement.sky import Sky
 from casa_hyperairi.task.job import Job
-from casa_hyperairi.task.workspace import FORMAT_KEY, FORMAT_VERSION
+from casa_hyperairi.task.workspace import COMPONENT_LIST, FORMAT_KEY, FORMAT_VERSION
 
 POWER_LAW = ("alpha", "alpha.error", "alpha.pbcor", "beta")
 """Q, U and V follow none, so these are masked there."""
@@ -84,6 +88,18 @@ class Store:
         )
         with self._writer(suffix, header) as writer:
             writer.put(0, np.nan_to_num(pixels, posinf=0, neginf=0), valid)
+
+    def write_model_map(self, suffix: str, sky: Sky) -> None:
+        """Write a model of the whole band, which carries its components."""
+        self.write_map(suffix, sky.whole())
+        if len(points := sky.points):
+            components = Components(points.positions, points.flux[None], sky.signed)
+            carry(self.job.workspace.path(suffix), self.job.layout.stokes, components)
+
+    def write_list(self, entries: Sequence[Entry]) -> None:
+        """Write the component list."""
+        layout, header = self.job.layout, self._header(COMPONENT_LIST, ())
+        write_component_list(self.job.workspace.path(COMPONENT_LIST), entries, layout, header)
 
     @contextmanager
     def cube(self, suffix: str, beams: Sequence[Beam] = ()) -> Iterator[ImageWriter]:

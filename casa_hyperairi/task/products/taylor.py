@@ -4,7 +4,7 @@ import numpy as np
 
 from casa_hyperairi.arrays import Cube, Image, Mask
 from casa_hyperairi.engine.measurement.beam import Beam
-from casa_hyperairi.engine.measurement.restoration import restore
+from casa_hyperairi.engine.measurement.restoration import restore_sky
 from casa_hyperairi.engine.spectra.taylor import inverse_hessian, taylor_terms
 from casa_hyperairi.task.products.beams import restoring_beam
 from casa_hyperairi.task.products.store import Store, divide
@@ -15,7 +15,8 @@ def write_band(store: Store, band: BandImages) -> None:
     """Write the terms of every product."""
     pblimit = store.job.settings.output.pblimit
     within = band.gain > abs(pblimit)
-    _write_terms(store, "model", band.model)
+    for term in range(len(band.model)):
+        store.write_model_map(_name("model", term), band.term(term))
     _write_terms(store, "sumwt", band.sumwt.astype(np.float32)[:, None, None])
     for term, psf in enumerate(band.psf):
         store.write_map(_name("psf", term), psf, beam=None if term else band.beam)
@@ -35,8 +36,8 @@ def restore_band(store: Store, band: BandImages) -> None:
     grid, pblimit = store.job.layout.grid, store.job.settings.output.pblimit
     inverse = inverse_hessian(band.psf[(slice(None), *grid.reference_pixel)].astype(float))
     residual, beam = taylor_terms(band.residual, inverse), restoring_beam(store.job, [band.beam])
-    pairs = zip(band.model, residual, strict=True)
-    images = np.array([restore(*pair, band.beam, beam, grid.cell) for pair in pairs])
+    pairs = zip(map(band.term, range(len(band.model))), residual, strict=True)
+    images = np.array([restore_sky(*pair, band.beam, beam, grid.cell) for pair in pairs])
     within = band.gain > abs(pblimit)
     shown = within if pblimit > 0 else np.ones_like(within)
     for term, image in enumerate(images):
