@@ -23,7 +23,7 @@ def carry(path: Path, stokes: str, components: Components) -> None:
     record.setdefault("stokes", {})[stokes] = {
         "positions": components.positions.tolist(),
         "flux": components.flux.tolist(),
-        "signed": components.signed,
+        "signed": np.broadcast_to(components.signed, len(components)).tolist(),
     }
     table = load_casatools().table()
     try:
@@ -46,6 +46,7 @@ def carried(path: Path, stokes: str, channels: int) -> Components:
             return Components.none(channels)
         positions = np.array(entry["positions"], float).reshape(-1, 2)
         flux = np.array(entry["flux"], float).reshape(channels, len(positions))
+        signed = np.array(entry["signed"], bool).reshape(len(positions))
     except (ValueError, TypeError, KeyError) as error:
         if isinstance(error, DataError):
             raise
@@ -57,4 +58,4 @@ def carried(path: Path, stokes: str, channels: int) -> Components:
             *(path, len(positions)),
         )
         return Components.none(channels)
-    return Components(positions, flux, bool(entry["signed"]))
+    return Components(positions, flux, signed)

@@ -11,11 +11,11 @@ from casa_hyperairi.task.result import ChannelResult
 
 def components_of(job: Job, channels: list[ChannelResult]) -> Components:
     """Return the components of my channels, of which there may be none. Collective."""
-    mine = [[c.points.positions.tolist(), c.signed] for c in channels[:1]]
+    mine = [[c.points.positions.tolist(), np.asarray(c.signed).tolist()] for c in channels[:1]]
     listed, signed = next(pair for theirs in job.comm.gather(mine) for pair in theirs)
     positions = np.array(listed, float).reshape(-1, 2)
     flux = np.array([c.points.flux for c in channels]).reshape(len(channels), len(positions))
-    return Components(positions, flux, signed)
+    return Components(positions, flux, np.array(signed, bool))
 
 
 def every_channel(job: Job, mine: Components) -> Components:

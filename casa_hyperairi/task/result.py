@@ -35,8 +35,8 @@ class ChannelResult:
     """The residual rms that the measured noise explains, in Jy/beam."""
     points: Points = NO_POINTS
     """The components. They are at the same positions in every channel."""
-    signed: bool = True
-    """Which kernel deposited them."""
+    signed: Mask | bool = True
+    """Which kernel deposited each."""
 
     @classmethod
     def of(cls, index: int, sky: Sky) -> "ChannelResult":

@@ -18,6 +18,7 @@ SOURCES = (Source(10.0, 12.9, -7.3, -0.7), Source(3.0, -150.5, 31.0, 1.0))
 POSITIONS = np.array([[24 - s.east_arcsec / 2, 20 + s.north_arcsec / 2] for s in SOURCES])
 FREQUENCIES = np.array([1.0e9, 1.2e9, 1.4e9, 1.6e9])
 FLUXES = np.array([s.flux * (FREQUENCIES / REFERENCE_HZ) ** s.alpha for s in SOURCES]).T
+RINGS = np.array([True, False])
 BAND = {"specmode": "mvc", "gridder": "wgridder", "reffreq": "1.3GHz"}
 PREDICT = {"niter": 0, "calcres": False, "calcpsf": False, "savemodel": "modelcolumn"}
 
@@ -28,7 +29,7 @@ def run_with_the_true_sky(vis, name, **options):
 
     def exactly(band, *arguments, **keywords):
         solution = solve(band, *arguments, **keywords)
-        components = Components(POSITIONS, FLUXES[[plane.index for plane in band.planes]])
+        components = Components(POSITIONS, FLUXES[[plane.index for plane in band.planes]], RINGS)
         nothing = np.zeros_like(solution.model)
         return replace(solution, model=nothing, residual=nothing, components=components)
 
@@ -92,6 +93,17 @@ def test_a_copied_model_keeps_its_components_on_any_pixels(folder):
     moved = run(vis, folder / "b", niter=0, startmodel=copy, **BAND | elsewhere)
     again = run(vis, folder / "b", niter=0, **BAND | elsewhere)
     assert max(moved["residual_peak"] + again["residual_peak"]) < 1e-4
+
+
+def test_the_solver_s_own_components_reach_the_products_and_a_restart(folder):
+    vis = make_ms(folder / "noisy.ms", SOURCES[:1], noise=0.02, times=6)
+    options = BAND | {"savemodel": "modelcolumn"}
+    first = run(vis, folder / "b", niter=40, **options)
+    assert "cl" in first["products"]
+    assert np.std((read_column(vis, "MODEL_DATA") - read_column(vis, "DATA")).real) < 0.021
+    shutil.rmtree(folder / "b.checkpoint")
+    again = run(vis, folder / "b", niter=1, calcres=False, **options)
+    assert max(np.divide(again["residual_rms"], again["rms"])) < 1.5
 
 
 def test_restoring_again_is_exact(folder):

@@ -18,11 +18,11 @@ class Sky:
     pixels: Image
     """Jy/pixel, without the points."""
     points: Points = NO_POINTS
-    signed: bool = True
+    signed: Mask | bool = True
     """Which of `Points.deposit`'s kernels puts the points on pixels."""
 
     @classmethod
-    def from_whole(cls, whole: Image, points: Points, signed: bool = True) -> "Sky":
+    def from_whole(cls, whole: Image, points: Points, signed: Mask | bool = True) -> "Sky":
         """Take apart what `whole` has put together."""
         return cls(cls(whole, replace(points, flux=-points.flux), signed).whole(), points, signed)
 
@@ -70,10 +70,11 @@ def weighted_sum(skies: Sequence[Sky], weights: Sequence[float]) -> Sky:
     positions = skies[0].points.positions
     if all(np.array_equal(sky.points.positions, positions) for sky in skies):
         flux = np.sum([weight * sky.points.flux for sky, weight in pairs], axis=0)
-    else:
-        positions = np.concatenate([sky.points.positions for sky in skies])
-        flux = np.concatenate([weight * sky.points.flux for sky, weight in pairs])
-    return Sky(pixels, Points(positions, flux), all(sky.signed for sky in skies))
+        return Sky(pixels, Points(positions, flux), skies[0].signed)
+    positions = np.concatenate([sky.points.positions for sky in skies])
+    flux = np.concatenate([weight * sky.points.flux for sky, weight in pairs])
+    signed = np.concatenate([np.broadcast_to(sky.signed, len(sky.points)) for sky in skies])
+    return Sky(pixels, Points(positions, flux), signed)
 
 
 def gain_at(gain: Image | Mask, positions: Vector) -> Vector:

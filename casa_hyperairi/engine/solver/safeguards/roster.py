@@ -35,7 +35,7 @@ def safeguards_for(settings: SolverSettings, schedule: Schedule) -> list[Safegua
     if unknown := sorted(set(settings.without) - set(SAFEGUARDS)):
         raise ParameterError(f"There is no safeguard {unknown[0]!r}. Choose from {SAFEGUARDS}.")
     joint = schedule.checked_by == "band"
-    chosen: list[Safeguard] = [Divergence(), Cores(), NoiseFloor()]
+    chosen: list[Safeguard] = [Divergence(), FreePoints(), Outside(), Cores(), NoiseFloor()]
     if settings.signed == "auto":
         chosen.append(NegativeSky(joint))
     if settings.accelerate:
