@@ -2,6 +2,7 @@
 
 import importlib
 import os
+import re
 import subprocess
 import sys
 from dataclasses import dataclass
@@ -71,6 +72,15 @@ def contents(folder):
     """Return the bytes of every file below a folder, but for casacore's lock files."""
     files = (p for p in Path(folder).rglob("*") if p.is_file() and p.name != "table.lock")
     return {str(path.relative_to(folder)): path.read_bytes() for path in files}
+
+
+def documented_fates():
+    """Return what the manual says becomes of each of tclean's parameters."""
+    page = (ROOT / "docs/tclean.md").read_text()
+    rows = re.findall(r"^\| (Honoured|No effect|Refused)[^|]*\|([^|]*)\|", page, re.MULTILINE)
+    pairs = [(name, fate) for fate, names in rows for name in re.findall(r"`(\w+)`", names)]
+    assert len(pairs) == len(dict(pairs))
+    return dict(pairs)
 
 
 def environment(home):
