@@ -139,11 +139,16 @@
     </param>
     <param name="stokes" type="string">
       <shortdescription>Stokes plane to make</shortdescription>
-      <description>'I' needs both parallel hands unflagged; 'pseudoI' takes either.</description>
+      <description>
+        The planes of the Stokes axis. A flag on one correlation flags them all, but 'pseudoI' takes
+        either parallel hand. Stokes I guides Q, U and V when it is imaged with them.
+      </description>
       <value type="string">I</value>
       <allowed kind="enum">
         <value>I</value> <value>pseudoI</value> <value>RR</value> <value>LL</value>
-        <value>XX</value> <value>YY</value>
+        <value>XX</value> <value>YY</value> <value>Q</value> <value>U</value> <value>V</value>
+        <value>IV</value> <value>QU</value> <value>IQ</value> <value>UV</value>
+        <value>IQUV</value> <value>RRLL</value> <value>XXYY</value>
       </allowed>
     </param>
     <param name="projection" type="string" subparam="true">

@@ -88,6 +88,8 @@ class _Handler(logging.Handler):
         if record.levelno >= logging.ERROR:
             priority = "SEVERE"
         elif record.levelno >= logging.WARNING:
+            if message in self.warnings:  # Each Stokes parameter may find the same thing.
+                return
             priority = "WARN"
             self.warnings.append(message)
         if self.speak:

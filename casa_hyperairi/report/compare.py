@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from casa_hyperairi.casa.log import casa_log
+from casa_hyperairi.casa.stokes import POLARISED
 from casa_hyperairi.engine.measurement.beam import Beam
 from casa_hyperairi.errors import DataError, ParameterError
 from casa_hyperairi.report import scores
@@ -50,9 +51,12 @@ def compare(
     -------
     A dictionary. 'thyperairi' and 'tclean' each hold flux, spectrum, peak, residual_rms,
     dynamic_range, alpha and seconds, and with `truth` also scores. Beside them are flux_ratio,
-    residual_ratio, difference_rms, beam, frequencies, tcleanname and page.
+    residual_ratio, difference_rms, beam, frequencies, tcleanname and page. These are of the first
+    Stokes parameter; by_stokes has those of Q, U and V, and linear the polarised flux and angle.
     """
-    from casa_hyperairi.report.comparison_page import write_comparison  # Loads matplotlib.
+    # These load matplotlib.
+    from casa_hyperairi.report.comparison_page import write_comparison
+    from casa_hyperairi.report.stokes_comparison import stokes_figures, stokes_views
 
     page = _check(imagename, tcleanname, outfile, tclean_parameters)
     with casa_log():
@@ -61,17 +65,18 @@ def compare(
         sky = Truth.load(Path(truth).expanduser(), run) if truth else None
     name = str(Path(tcleanname or run_matching_tclean(run, tclean_parameters)).expanduser())
     with casa_log():
-        theirs = tclean_contender(name, frequencies)
+        theirs = tclean_contender(name, frequencies, run.stokes_axis[0])
         _check_same_pixels(ours, theirs)
         beam = enclosing_beam([ours, theirs])
         views = common_views([ours, theirs], frequencies, beam)
-        figures = _figures(views, beam)
+        further = stokes_views(run, name, beam)
+        figures = _figures(views, beam) | stokes_figures(further)
         figures |= {"frequencies": frequencies.tolist(), "tcleanname": name, "page": str(page)}
         figures["thyperairi"]["seconds"] = run.summary["seconds"]["total"]
         figures["tclean"]["seconds"] = tcleanseconds or tclean_record(name).get("seconds", math.nan)
         if sky:
             _add_scores(figures, run, ours, theirs, sky)
-        write_comparison(run, figures, (ours, theirs), views, beam, sky)
+        write_comparison(run, figures, (ours, theirs), views, beam, sky, further)
     return figures
 
 
@@ -113,6 +118,11 @@ def _check(
 
 def _check_same_pixels(ours: Contender, theirs: Contender) -> None:
     first, second = ours.terms[0].image, theirs.terms[0].image
+    if first.stokes != second.stokes and {first.stokes, second.stokes} & set(POLARISED):
+        raise DataError(
+            f"tcleanname: {second.path} has no Stokes {first.stokes}. Image with the same stokes, "
+            "or leave tcleanname empty to have tclean run."
+        )
     turn = math.remainder(first.centre[0] - second.centre[0], math.tau)
     shift = math.hypot(turn * math.cos(first.centre[1]), first.centre[1] - second.centre[1])
     same_cell = np.allclose(first.grid.cell, second.grid.cell, 0.1 / max(first.grid.shape), 0)

@@ -15,6 +15,7 @@ from casa_hyperairi.report.contender import Contender
 from casa_hyperairi.report.finished_run import FinishedRun
 from casa_hyperairi.report.page import Picture, plain_style, write_page
 from casa_hyperairi.report.panels import Scale, SkyFigure, peak_of
+from casa_hyperairi.report.stokes_comparison import stokes_pictures, stokes_rows
 from casa_hyperairi.report.truth import Truth
 from casa_hyperairi.units import angle_text, flux_text, frequency_text, number_text
 
@@ -26,12 +27,16 @@ def write_comparison(
     views: Sequence[View],
     beam: Beam,
     truth: Truth | None,
+    further: Mapping[str, list[View]],
 ) -> None:
     product, record = run.open("model"), tclean_record(figures["tcleanname"])
     with plain_style():
-        sections = {
-            "At a common beam": [_common_picture(product, views, beam)],
-            "Each at its own resolution": [_sharp_picture(run, contenders, truth)],
+        sections = {}
+        if not run.is_polarised:
+            sections["At a common beam"] = [_common_picture(product, views, beam)]
+            sections["Each at its own resolution"] = [_sharp_picture(run, contenders, truth)]
+        sections |= {
+            "Polarisation": stokes_pictures(product, further, beam),
             "Residuals": [_residual_picture(product, views)],
             "Spectra": [_spectra_picture(figures, views), *_index_pictures(product, views, beam)],
         }
@@ -70,7 +75,7 @@ def table_rows(figures: Mapping[str, Any]) -> list[tuple[str, ...]]:
         labels["flux"] = "Scored flux / true flux"
         for key, label in labels.items():
             rows.append((label, *(number_text(side["scores"][key]) for side in sides)))
-    return rows
+    return rows + stokes_rows(figures)
 
 
 def _common_picture(product: Product, views: Sequence[View], beam: Beam) -> Picture:

@@ -89,22 +89,22 @@ def thyperairi_contender(run: FinishedRun) -> Contender:
     return Contender("thyperairi", terms, np.eye(len(terms)), weights / weights.sum())
 
 
-def tclean_contender(imagename: str, frequencies: Vector) -> Contender:
+def tclean_contender(imagename: str, frequencies: Vector, stokes: str = "") -> Contender:
     """Return tclean's cube, single plane or Taylor terms, at the given frequencies in Hz."""
     if Path(f"{imagename}.image").exists() or not Path(f"{imagename}.image.tt0").exists():
-        return _from_cube(imagename, frequencies)
+        return _from_cube(imagename, frequencies, stokes)
     terms: list[Term] = []
     while Path(f"{imagename}.image.tt{len(terms)}").exists():
-        terms.append(Term(*_open_all(imagename, f".tt{len(terms)}")))
+        terms.append(Term(*_open_all(imagename, stokes, f".tt{len(terms)}")))
     offsets = frequencies / terms[0].image.frequencies[0] - 1
     mix = offsets[:, None] ** np.arange(len(terms))
     return Contender("tclean", tuple(terms), mix, np.eye(len(terms))[0])
 
 
-def _from_cube(imagename: str, frequencies: Vector) -> Contender:
+def _from_cube(imagename: str, frequencies: Vector, stokes: str) -> Contender:
     """Give each plane the mean of the channels nearest to it, or else its own nearest channel."""
-    products = _open_all(imagename)
-    weights = _sum_of_weights(Product.open(f"{imagename}.sumwt", "tcleanname"))
+    products = _open_all(imagename, stokes)
+    weights = _sum_of_weights(Product.open(f"{imagename}.sumwt", "tcleanname", stokes))
     filled = np.flatnonzero(weights > 0)
     if not filled.size:
         raise DataError(f"tcleanname: {imagename} holds no data in any channel.")
@@ -127,9 +127,9 @@ def _spacing(frequencies: Vector) -> float:
     return float(np.diff(np.sort(frequencies)).max()) if len(frequencies) > 1 else math.inf
 
 
-def _open_all(imagename: str, term: str = "") -> tuple[Product, Product, Product]:
+def _open_all(imagename: str, stokes: str, term: str = "") -> tuple[Product, Product, Product]:
     image, model, residual = (
-        Product.open(f"{imagename}.{suffix}{term}", "tcleanname")
+        Product.open(f"{imagename}.{suffix}{term}", "tcleanname", stokes)
         for suffix in ("image", "model", "residual")
     )
     if not image.beams:

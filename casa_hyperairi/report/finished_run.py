@@ -9,6 +9,7 @@ import numpy as np
 
 from casa_hyperairi.arrays import Vector
 from casa_hyperairi.casa.products import Product
+from casa_hyperairi.casa.stokes import POLARISED, stokes_axis
 
 
 @dataclass(frozen=True)
@@ -17,16 +18,35 @@ class FinishedRun:
 
     imagename: str
     summary: Mapping[str, Any]
+    stokes: str = ""
+    """The plane of the Stokes axis that is described, if not simply the first."""
 
     @classmethod
     def load(cls, imagename: str | Path) -> "FinishedRun":
         return cls(str(imagename), Product.open(f"{imagename}.model").summary())
 
+    @property
+    def stokes_axis(self) -> tuple[str, ...]:
+        return stokes_axis(self.summary["parameters"]["stokes"])
+
+    @property
+    def is_polarised(self) -> bool:
+        """Whether it describes Q, U or V, which have no power law and may be negative."""
+        return (self.stokes or self.stokes_axis[0]) in POLARISED
+
+    def for_stokes(self, name: str) -> "FinishedRun":
+        figures = self.summary.get("by_stokes", {}).get(name, {})
+        return FinishedRun(self.imagename, {**self.summary, **figures}, name)
+
+    def further(self) -> list["FinishedRun"]:
+        """Return every plane of the Stokes axis but a first that is an intensity."""
+        return [self.for_stokes(name) for name in self.stokes_axis[not self.is_polarised :]]
+
     def has(self, suffix: str) -> bool:
         return Path(f"{self.imagename}.{suffix}").exists()
 
     def open(self, suffix: str) -> Product:
-        return Product.open(f"{self.imagename}.{suffix}")
+        return Product.open(f"{self.imagename}.{suffix}", stokes=self.stokes)
 
     def column(self, name: str) -> Vector:
         """Return one of the summary's lists by channel, with NaN for channels without data."""

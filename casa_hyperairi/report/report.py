@@ -11,6 +11,7 @@ from casa_hyperairi.report import plots
 from casa_hyperairi.report.finished_run import FinishedRun
 from casa_hyperairi.report.page import Picture, plain_style, write_page
 from casa_hyperairi.report.panels import Scale, SkyFigure, peak_of
+from casa_hyperairi.report.polarisation import polarisation_pictures
 from casa_hyperairi.units import frequency_text
 
 
@@ -44,9 +45,11 @@ def write_report(
 def _sections(run: FinishedRun, diagnosis: Diagnosis | None) -> dict[str, list[Picture]]:
     """Return the pictures that this run's products allow, by heading."""
     knows_noise = np.isfinite(run.column("rms")).any()
+    intensity = not run.is_polarised
     return {
-        "Images": [_plane_picture(run, channel) for channel in run.shown],
-        "Spectral index": [_index_picture(run)] if run.has("alpha") else [],
+        "Images": [_plane_picture(run, channel) for channel in run.shown] if intensity else [],
+        "Spectral index": [_index_picture(run)] if intensity and run.has("alpha") else [],
+        "Polarisation": polarisation_pictures(run),
         "Is it real?": [_error_picture(run)] if run.has("model.error") else [],
         "Spectrum and residual": [_spectrum_picture(run)] if knows_noise else [],
         "Visibilities and convergence": [_fit_picture(run, diagnosis)] if diagnosis else [],
@@ -88,7 +91,7 @@ def _index_picture(run: FinishedRun) -> Picture:
 def _error_picture(run: FinishedRun) -> Picture:
     channel, product = run.shown[len(run.shown) // 2], run.open("model")
     model, error = product.plane(channel), run.open("model.error").plane(channel)
-    noise = run.column("noise")[channel]
+    noise, model = run.column("noise")[channel], abs(model) if run.is_polarised else model
     ratio = np.divide(
         model,
         error,

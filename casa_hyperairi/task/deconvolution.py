@@ -1,86 +1,164 @@
 """A run that iterates: from visibilities to this rank's planes of every product."""
 
+import itertools
 import logging
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from casa_hyperairi.arrays import Cube, Image, Mask
 from casa_hyperairi.casa.planes import Channel
+from casa_hyperairi.casa.stokes import POLARISED
+from casa_hyperairi.engine.diagnosis.checks import Diagnosis, _residual_warning, diagnose
 from casa_hyperairi.engine.measurement.band import Band
 from casa_hyperairi.engine.measurement.components import Points
 from casa_hyperairi.engine.measurement.sky import SkyCube
 from casa_hyperairi.engine.priors.build import build_prior
+from casa_hyperairi.engine.priors.polarised import PolarisedPrior
+from casa_hyperairi.engine.priors.prior import Prior
 from casa_hyperairi.engine.priors.settings import PriorSettings
+from casa_hyperairi.engine.solver.checkpoint import Checkpoint
 from casa_hyperairi.engine.solver.loop import solve
 from casa_hyperairi.engine.solver.outcome import Solution
 from casa_hyperairi.engine.solver.variability import model_error
+from casa_hyperairi.engine.spectra.between import between_planes, interpolated_maps
 from casa_hyperairi.engine.spectra.maps import band_intensity, spectral_maps
 from casa_hyperairi.engine.spectra.points import with_components
-from casa_hyperairi.report.diagnosis import diagnose
 from casa_hyperairi.task import previous_run
 from casa_hyperairi.task.band_images import BandSums
 from casa_hyperairi.task.dirty import image_without_iterating
 from casa_hyperairi.task.guidance import read_alpha, read_start, read_support
 from casa_hyperairi.task.job import Job
+from casa_hyperairi.task.problem import (
+    Problem,
+    joined_band,
+    joined_start,
+    part_of_sky,
+    part_of_solution,
+)
 from casa_hyperairi.task.progress import show_progress
 from casa_hyperairi.task.result import ChannelResult, Result
 
 log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True)
-class _Problem:
-    """What the solver is given. All of it is for my channels that hold data."""
+def deconvolve(jobs: Sequence[Job], intensity: Result | None = None) -> list[Result]:
+    """Read the data of one Stokes parameter, or of Q and U, and iterate. Collective.
 
-    band: Band
-    channels: list[Channel]
-    prior: PriorSettings
-    start: SkyCube | None
-    support: Mask | None
-
-
-def deconvolve(job: Job) -> Result:
-    """Read the data and iterate. Collective."""
-    support, start, prior = read_support(job), read_start(job), _prior_settings(job)
+    `intensity` is the result for Stokes I, which then guides them.
+    """
+    job, prior = jobs[0], _prior_settings(jobs[0])
+    supports, starts = [read_support(j) for j in jobs], [read_start(j) for j in jobs]
     _require_earlier_run(job)
-    if not any(job.comm.gather(support is None or bool(support.any()))):
+    if not any(job.comm.gather(any(support is None or support.any() for support in supports))):
         log.warning(
-            "mask and pbmask leave no pixel to reconstruct, so nothing is deconvolved. Check that "
-            "the mask overlaps the image, or leave it out: none is needed."
+            "%smask and pbmask leave no pixel to reconstruct, so nothing is deconvolved. Check "
+            "that the mask overlaps the image, or leave it out: none is needed.",
+            _subject(jobs),
         )
-        return replace(image_without_iterating(job), stop_reason="zero mask")
-    with job.read() as reading:
-        live = np.array([not channel.blank for channel in reading.channels], bool)
-        problem = _Problem(
-            Band(reading.planes, job.layout.grid.shape, job.comm, job.nthreads),
-            [channel for channel in reading.channels if not channel.blank],
-            prior,
-            None if start is None else start.select(live),
-            None if support is None else support[live],
+        return [_left_empty(j) for j in jobs]
+    with ExitStack() as stack:
+        parts = []
+        for part, support in zip(jobs, supports, strict=True):
+            reading = stack.enter_context(part.read())
+            band = Band(reading.planes, job.layout.grid.shape, job.comm, job.nthreads)
+            parts.append(Problem(part, reading.channels, support, band))
+        if all(job.comm.gather(np.array_equal(parts[0].live, parts[-1].live))):
+            return _reconstruct(parts, starts, prior, intensity)
+        log.info("Q and U have data in different planes, so each is reconstructed alone.")
+        return [_reconstruct([p], [starts[k]], prior, intensity)[0] for k, p in enumerate(parts)]
+
+
+def _left_empty(job: Job) -> Result:
+    return replace(image_without_iterating(job), stop_reason="zero mask")
+
+
+def _subject(jobs: Sequence[Job]) -> str:
+    """Return the start of a message that concerns only some of the run's Stokes parameters."""
+    names = " and ".join(job.layout.stokes for job in jobs)
+    return f"Stokes {names}: " if len(jobs) < len(jobs[0].layout.stokes_axis) else ""
+
+
+def _reconstruct(
+    parts: list[Problem],
+    starts: list[SkyCube | None],
+    prior: PriorSettings,
+    intensity: Result | None,
+) -> list[Result]:
+    job, start = parts[0].job, joined_start(parts, starts)
+    band, channels, support = joined_band(parts)
+    guide = None
+    build: Callable[..., Prior] = build_prior
+    if intensity is not None:
+        models = [c.model for c, lit in zip(intensity.channels, parts[0].live, strict=True) if lit]
+        guide = np.array(models, np.float32).reshape(len(models), *band.shape)
+    if job.layout.stokes in POLARISED:
+        build = partial(PolarisedPrior, parts=len(parts), intensity=guide)
+    alphas = [prior.alpha] * len(band.planes) if isinstance(prior.alpha, np.ndarray) else None
+    guides = {"mask": support, "startmodel": _whole(start), "alpha": alphas}
+    guides |= {} if guide is None else {"Stokes I": guide}
+    name = "".join(part.job.layout.stokes for part in parts) if job.stokes_index else ""
+    checkpoint, resumes = previous_run.open_checkpoint(job, band, channels, guides, name)
+    if not resumes and start is None and not job.settings.output.calcres:
+        start = joined_start(parts, [previous_run.stored_model(part.job) for part in parts])
+    with job.stopwatch("loading"):
+        built = build(band, prior, job.stopwatch)
+    solution = _solve(job, band, built, start, support, checkpoint)
+    del built
+    errors = None
+    if count := job.settings.output.nrealizations:
+        log.info("Reconstructing %d more times for .model.error.", count)
+        with job.stopwatch("realizations"):
+            settings = prior, job.settings.solver
+            errors = model_error(band, solution, channels, *settings, count, support, build)
+    return [
+        _result(
+            part,
+            part_of_solution(solution, planes),
+            None if start is None else part_of_sky(start, planes),
+            None if errors is None else errors[planes],
         )
-        del start
-        solution, start = _solve(job, problem, live)
-        first = _first(job, reading.channels, start) if job.settings.output.fullsummary else None
-        del start
-        with job.stopwatch("diagnosis"):
-            diagnosis = diagnose(problem.band, solution, problem.channels, job.layout.grid)
-        for warning in diagnosis.warnings:
-            log.warning("%s", warning)
-        errors = _model_error(job, problem, solution)
+        for k, part in enumerate(parts)
+        for planes in [slice(k, None, len(parts))]
+    ]
+
+
+def _result(
+    problem: Problem, solution: Solution, start: SkyCube | None, errors: Cube | None
+) -> Result:
+    job, support = problem.job, problem.support
+    first = _first(job, problem.channels, start) if job.settings.output.fullsummary else None
+    diagnosis = _diagnose(problem, solution)
     model = SkyCube(solution.model, solution.components)
-    channels = [_empty(channel, errors is not None) for channel in reading.channels]
+    channels = [_empty(channel, errors is not None) for channel in problem.channels]
     for position, result in enumerate(channels):
         result.mask = np.ones(result.model.shape, bool) if support is None else support[position]
         result.points = Points(model.components.positions, np.zeros(len(model.components)))
         result.signed = model.components.signed
-    for position, result in enumerate(c for c, lit in zip(channels, live, strict=True) if lit):
+    for position, result in enumerate(itertools.compress(channels, problem.live)):
         result.sky, result.residual = model.plane(position), solution.residual[position]
         result.noise = solution.noise[problem.band.mine][position]
         result.model_error = None if errors is None else errors[position]
     counts = solution.iterations, solution.major_cycles, solution.history
     outcome = Result(channels, solution.stop_reason, *counts, start=first, diagnosis=diagnosis)
     return _with_spectral_maps(job, problem.band, solution, outcome)
+
+
+def _diagnose(problem: Problem, solution: Solution) -> Diagnosis | None:
+    """Check the first Stokes parameter in full. The others add only what their residuals show."""
+    job, band = problem.job, problem.band
+    with job.stopwatch("diagnosis"):
+        if job.stokes_index:
+            if warning := _residual_warning(band, solution):
+                log.warning("%s%s", _subject([job]), warning)
+            return None
+        diagnosis = diagnose(band, solution, problem.live_channels, job.layout.grid)
+    for warning in diagnosis.warnings:
+        log.warning("%s", warning)
+    return diagnosis
 
 
 def _prior_settings(job: Job) -> PriorSettings:
@@ -95,30 +173,26 @@ def _require_earlier_run(job: Job) -> None:
             log.info("%s=False goes on from the earlier run; the data are gridded again.", switch)
 
 
-def _solve(job: Job, problem: _Problem, live: Mask) -> tuple[Solution, SkyCube | None]:
-    """Return the solution, and the model that it started from."""
-    band, start, alpha = problem.band, problem.start, problem.prior.alpha
-    alphas = [alpha] * len(band.planes) if isinstance(alpha, np.ndarray) else None
-    guides = {"mask": problem.support, "startmodel": _whole(start), "alpha": alphas}
-    checkpoint, resumes = previous_run.open_checkpoint(job, band, problem.channels, guides)
-    if not resumes and start is None and not job.settings.output.calcres:
-        stored = previous_run.stored_model(job)
-        start = None if stored is None else stored.select(live)
-    with job.stopwatch("loading"):
-        prior = build_prior(band, problem.prior, job.stopwatch)
-    with show_progress(problem.prior.deconvolver, job.comm.rank == 0) as observer:
-        solution = solve(
+def _solve(
+    job: Job,
+    band: Band,
+    prior: Prior,
+    start: SkyCube | None,
+    support: Mask | None,
+    checkpoint: Checkpoint,
+) -> Solution:
+    with show_progress(job.settings.prior.deconvolver, job.comm.rank == 0) as observer:
+        return solve(
             band,
             prior,
             job.settings.solver,
             start=None if start is None else start.pixels,
             start_components=None if start is None else start.components,
-            support=problem.support,
+            support=support,
             checkpoint=checkpoint,
             observer=observer,
             stopwatch=job.stopwatch,
         )
-    return solution, start
 
 
 def _whole(model: SkyCube | None) -> Cube | None:
@@ -135,17 +209,6 @@ def _first(job: Job, channels: list[Channel], start: SkyCube | None) -> list[Cha
         result.sky = sky = start.plane(position)
         result.residual = channel.residual(sky.pixels, job.nthreads, sky.points)
     return results
-
-
-def _model_error(job: Job, problem: _Problem, solution: Solution) -> Cube | None:
-    if not (count := job.settings.output.nrealizations):
-        return None
-    log.info("Reconstructing %d more times for .model.error.", count)
-    settings = problem.prior, job.settings.solver
-    with job.stopwatch("realizations"):
-        return model_error(
-            problem.band, solution, problem.channels, *settings, count, problem.support
-        )
 
 
 def _empty(channel: Channel, with_error: bool) -> ChannelResult:
@@ -170,8 +233,13 @@ def _with_spectral_maps(job: Job, band: Band, solution: Solution, result: Result
     with job.stopwatch("spectral fit"):
         sums = BandSums(job, [channel.sumwt for channel in result.channels])
         live = [channel.index for channel in result.channels if channel.sumwt]
-        maps = spectral_maps(band, sums.of_sky(solution.model, live), solution.noise, reffreq)
+        pixels = sums.of_sky(solution.model, live)
         components = sums.components_of_sky(solution.components, live)
-        maps, intensity = with_components(maps, band, components, reffreq)
-        residual = band_intensity(band, sums.of_sky(solution.residual, live), reffreq)
+        if job.layout.stokes in POLARISED:
+            maps, intensity = interpolated_maps(band, SkyCube(pixels, components), reffreq)
+            residual = between_planes(band, sums.of_sky(solution.residual, live), reffreq)
+        else:
+            maps = spectral_maps(band, pixels, solution.noise, reffreq)
+            maps, intensity = with_components(maps, band, components, reffreq)
+            residual = band_intensity(band, sums.of_sky(solution.residual, live), reffreq)
     return replace(result, maps=maps, intensity=intensity, band_residual=residual)

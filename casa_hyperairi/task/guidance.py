@@ -52,7 +52,7 @@ def read_start(job: Job) -> SkyCube | None:
     if (sky := named_sky(job)) is None:
         return None
     start = planes_of(job, sky)
-    if not any(job.comm.gather(start.any())):
+    if not any(job.comm.gather(start.any())) and not job.stokes_index:
         log.warning("startmodel has no flux inside the image.")
     return start
 
@@ -78,7 +78,7 @@ def read_alpha(job: Job, path: Path) -> Image:
 def _mask(job: Job, entry: str) -> list[Mask]:
     path = Path(entry)
     if not path.is_absolute() and is_region(entry):
-        return draw_region(entry, job.coordinates, job.cube_shape, job.channels)
+        return draw_region(entry, job.coordinates, job.cube_shape, job.channels, job.stokes_index)
     if not path.exists():
         raise ParameterError(
             f"mask: {entry!r} is neither a file nor a region such as "
@@ -88,7 +88,7 @@ def _mask(job: Job, entry: str) -> list[Mask]:
         return _image_mask(job, path)
     if not is_region(text := read_text(path)):
         raise ParameterError(f"mask: {path} is not an image, and holds no region in CRTF.")
-    return draw_region(text, job.coordinates, job.cube_shape, job.channels)
+    return draw_region(text, job.coordinates, job.cube_shape, job.channels, job.stokes_index)
 
 
 def _is_fits(path: Path) -> bool:
@@ -98,7 +98,7 @@ def _is_fits(path: Path) -> bool:
 
 def _image_mask(job: Job, path: Path) -> list[Mask]:
     masks = []
-    with open_image(path, "mask") as image:
+    with open_image(path, "mask", job.layout.stokes) as image:
         regridder = Regridder(image, job.coordinates, job.layout.grid.shape)
         theirs = frequencies_in(image, job.layout)
         spacing = np.abs(np.diff(theirs)).max(initial=0) or math.inf

@@ -9,6 +9,7 @@ import psutil
 
 from casa_hyperairi.casa.layout import Layout
 from casa_hyperairi.casa.planes import memory_needed
+from casa_hyperairi.casa.stokes import POLARISED
 from casa_hyperairi.engine.communicator import Communicator
 from casa_hyperairi.errors import HyperAiriError
 from casa_hyperairi.parallel.layout import CGROUP, node_total
@@ -19,6 +20,10 @@ log = logging.getLogger(__name__)
 _LIBRARIES = 400e6
 _IMAGES_PER_PLANE = {"dirty": 2, "hyperairi": 8, "airi": 8, "hyperusara": 20, "usara": 29}
 """Single-precision images of the solver and prior, besides those that reading the data keeps."""
+_POLARISED_IMAGES = 4
+"""What the prior of Q, U and V adds to them."""
+_FINISHED_IMAGES = 4
+"""What is kept of a Stokes parameter while the others are made."""
 _WORKING_IMAGES = 8
 """Whatever the number of planes. The fit and the writer also reuse the gridder's room."""
 _SHARE_FOR_VISIBILITIES = 0.5
@@ -43,8 +48,12 @@ def estimate(settings: Settings, layout: Layout, channels: list[int], nthreads: 
     """Return the bytes that one rank needs, even with its visibilities streamed from disk."""
     per_plane = _IMAGES_PER_PLANE[settings.prior.deconvolver if settings.iterates else "dirty"]
     per_plane += 4 * bool(settings.output.nrealizations) + bool(settings.guidance.startmodel)
+    stokes, together = set(layout.stokes_axis), 1
+    if settings.iterates and stokes & set(POLARISED):
+        together, per_plane = 1 + ({"Q", "U"} <= stokes), per_plane + _POLARISED_IMAGES
+    per_plane = together * per_plane + _FINISHED_IMAGES * (len(stokes) - together)
     images = per_plane * len(channels) + _WORKING_IMAGES
-    reading = memory_needed(layout, channels, nthreads)
+    reading = together * memory_needed(layout, channels, nthreads)
     return float(_LIBRARIES + 4 * images * math.prod(layout.grid.shape) + reading)
 
 
@@ -59,6 +68,8 @@ def _refusal(settings: Settings, layout: Layout, needed: float, available: float
     remedies = [f"lower imsize to about {int(math.sqrt(nx * ny * scale) * 0.95)}"]
     if planes > 1:
         remedies += ["lower nchan", "spread the planes over more hosts with parallel=True"]
+    if len(layout.stokes_axis) > 1:
+        remedies.append("image fewer Stokes parameters")
     if settings.iterates and "sara" in settings.prior.deconvolver:
         remedies.append("use deconvolver='hyperairi', which needs less")
     return (

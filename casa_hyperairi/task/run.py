@@ -19,7 +19,6 @@ from casa_hyperairi.parallel.layout import share, threads_per_rank
 from casa_hyperairi.stopwatch import Stopwatch
 from casa_hyperairi.task.compatibility import translate
 from casa_hyperairi.task.convention import Convention, named_convention
-from casa_hyperairi.task.deconvolution import deconvolve
 from casa_hyperairi.task.devices import with_device
 from casa_hyperairi.task.dirty import describe_only, image_without_iterating
 from casa_hyperairi.task.finishing import finish
@@ -29,11 +28,12 @@ from casa_hyperairi.task.obstacles import check_name_is_free
 from casa_hyperairi.task.parameters import PARAMETERS
 from casa_hyperairi.task.prediction import Prediction, plan_prediction, save_sky
 from casa_hyperairi.task.previous_run import models_to_spare
-from casa_hyperairi.task.products import Products, disk_needed
+from casa_hyperairi.task.products import disk_needed, write_products
 from casa_hyperairi.task.result import Result
 from casa_hyperairi.task.settings import Output, parse_settings
-from casa_hyperairi.task.summary import history_rows, log_summary, summarise
-from casa_hyperairi.task.tclean_keys import tclean_keys
+from casa_hyperairi.task.stokes_order import deconvolve_every_stokes
+from casa_hyperairi.task.summary import history_rows, log_summary, summarise_every_stokes
+from casa_hyperairi.task.tclean_keys import joined_along_stokes, tclean_keys
 from casa_hyperairi.task.workspace import IMAGES, REPORT, Workspace, unused_name
 
 log = logging.getLogger(__name__)
@@ -50,14 +50,15 @@ def run(comm: Communicator, parameters: dict[str, Any]) -> dict[str, Any]:
             job.workspace.check_space(disk_needed(job))
         comm.gather("The workspace is ready.")
         prediction = plan_prediction(job)
-        result = finish(job, _result(job, prediction))
-        summary = summarise(job, result)
+        jobs = job.by_stokes()
+        results = [finish(*pair) for pair in zip(jobs, _results(job, prediction), strict=True)]
+        summary, result = summarise_every_stokes(jobs, results), results[0]
         summary["warnings"] = warnings
-        keys = tclean_keys(job, result)
+        keys = joined_along_stokes(list(map(tclean_keys, jobs, results)))
         log_summary(summary)
         summary["seconds"] = _seconds(job, started)
         if not (prediction and prediction.alone):
-            _publish(job, result, summary)
+            _publish(jobs, results, summary)
         summary["products"] = {s: str(job.product(s)) for s in IMAGES if job.product(s).exists()}
         if leads:
             _after_publishing(job, result, summary, prediction)
@@ -108,20 +109,23 @@ def _free_name(comm: Communicator, output: Output) -> Path:
     return name
 
 
-def _result(job: Job, prediction: Prediction | None) -> Result:
+def _results(job: Job, prediction: Prediction | None) -> list[Result]:
+    """Return one for each plane of the Stokes axis."""
     if prediction and prediction.alone:
-        return describe_only(job, prediction.sky)
-    return deconvolve(job) if job.settings.iterates else image_without_iterating(job)
+        return [describe_only(j, plan.sky) for j in job.by_stokes() if (plan := plan_prediction(j))]
+    if job.settings.iterates:
+        return deconvolve_every_stokes(job)
+    return [image_without_iterating(part) for part in job.by_stokes()]
 
 
-def _publish(job: Job, result: Result, summary: dict[str, Any]) -> None:
+def _publish(jobs: list[Job], results: list[Result], summary: dict[str, Any]) -> None:
+    job = jobs[0]
     with job.stopwatch("writing"):
-        products = Products(job, result, summary)
         if job.comm.rank == 0:
             job.workspace.check_space(disk_needed(job))
-        products.write()
+        kept = write_products(jobs, results, summary)
         if job.comm.rank == 0:
-            job.workspace.publish(products.kept, models_to_spare(job, result))
+            job.workspace.publish(kept, models_to_spare(job, results[0]))
 
 
 def _after_publishing(

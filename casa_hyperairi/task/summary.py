@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
 
@@ -15,6 +16,10 @@ from casa_hyperairi.version import __version__
 log = logging.getLogger(__name__)
 
 _ARCSEC = math.radians(1 / 3600)
+_OF_ONE_STOKES = (
+    *("iterations", "major_cycles", "stop_reason", "flux", "noise", "rms"),
+    *("residual_rms", "residual_peak", "sumwt", "beams"),
+)
 
 
 def summarise(job: Job, result: Result) -> dict[str, Any]:
@@ -38,6 +43,20 @@ def summarise(job: Job, result: Result) -> dict[str, Any]:
     }
 
 
+def summarise_every_stokes(jobs: Sequence[Job], results: Sequence[Result]) -> dict[str, Any]:
+    """Return the first Stokes parameter's summary. With several, `by_stokes` has each one's."""
+    summaries = list(map(summarise, jobs, results))
+    if len(jobs) == 1:
+        return summaries[0]
+    own = ({key: summary[key] for key in _OF_ONE_STOKES} for summary in summaries)
+    return summaries[0] | {"by_stokes": dict(zip(jobs[0].layout.stokes_axis, own, strict=True))}
+
+
+def for_stokes(summary: dict[str, Any], name: str) -> dict[str, Any]:
+    """Return the summary with one Stokes parameter's figures at its top."""
+    return summary | dict(summary.get("by_stokes", {}).get(name, {}))
+
+
 def history_rows(result: Result) -> list[dict[str, float]]:
     """Return the state after each iteration."""
     return [
@@ -55,6 +74,13 @@ def fitted_beams(summary: dict[str, Any]) -> list[Beam | None]:
 
 
 def log_summary(summary: dict[str, Any]) -> None:
+    for name in summary.get("by_stokes", [""]):
+        if name:
+            log.info("Stokes %s:", name)
+        _log_figures(for_stokes(summary, name))
+
+
+def _log_figures(summary: dict[str, Any]) -> None:
     log.info(
         "Stopped after %d iterations and %d major cycles: %s.",
         *(summary[key] for key in ("iterations", "major_cycles", "stop_reason")),

@@ -59,6 +59,12 @@ def tclean_keys(job: Job, result: Result) -> dict[str, Any]:
     }
 
 
+def joined_along_stokes(keys: list[dict[str, Any]]) -> dict[str, Any]:
+    """Return the keys of the first Stokes parameter, with all of them in `summaryminor`."""
+    channels = zip(*(part["summaryminor"][0] for part in keys), strict=True)
+    return keys[0] | {"summaryminor": [[[entry for (entry,) in row] for row in channels]]}
+
+
 def numbered(entries: Any) -> Any:
     """Turn the lists of `summaryminor` into tclean's dictionaries, which JSON cannot carry."""
     return dict(enumerate(map(numbered, entries))) if isinstance(entries, list) else entries

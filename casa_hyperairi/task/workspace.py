@@ -34,9 +34,11 @@ TERMS = tuple(
     for name in ("model.tt{}", "image.tt{}", "image.tt{}.pbcor", "residual.tt{}", "pb.tt{}")
     for term in range(MOST_TERMS)
 ) + tuple(f"{kind}.tt{t}" for kind in ("psf", "sumwt", "weight") for t in range(2 * MOST_TERMS - 1))
+LINEAR = ("poli", "poli.pbcor", "pola", "poli.band", "pola.zero", "rm", "rm.error")
+"""What follows from Q and U."""
 COMPONENT_LIST = "cl"
 """CASA opens this as an image too."""
-IMAGES = tuple(dict.fromkeys((*CUBES, *MAPS, *TERMS, COMPONENT_LIST)))
+IMAGES = tuple(dict.fromkeys((*CUBES, *MAPS, *TERMS, *LINEAR, COMPONENT_LIST)))
 REPORT = "report.html"
 
 

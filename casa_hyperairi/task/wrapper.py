@@ -169,8 +169,10 @@ def thyperairi(
         Phase center of the image. A field number or a direction, such as 'J2000 19h30m00
         -40d00m00'. Left empty, it is the centre of the first selected field.
     stokes = 'I'
-        Stokes plane to make. 'I' needs both parallel hands unflagged; 'pseudoI' takes either.
-        Options: 'I', 'pseudoI', 'RR', 'LL', 'XX', 'YY'.
+        Stokes plane to make. The planes of the Stokes axis. A flag on one correlation flags
+        them all, but 'pseudoI' takes either parallel hand. Stokes I guides Q, U and V when it
+        is imaged with them. Options: 'I', 'pseudoI', 'RR', 'LL', 'XX', 'YY', 'Q', 'U', 'V',
+        'IV', 'QU', 'IQ', 'UV', 'IQUV', 'RRLL', 'XXYY'.
     projection = 'SIN'
         Coordinate projection. Only the orthographic projection is built.
     startmodel = ''

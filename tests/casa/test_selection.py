@@ -72,7 +72,7 @@ def test_each_measurement_set_of_a_list_has_its_own_selection(varied_ms, small_m
         {"field": '0" || TRUE || "'},
         {"field": "0", "scan": "2"},
         {"datacolumn": "model"},
-        {"stokes": "IQUV"},
+        {"stokes": "IQU"},
     ],
     ids=str,
 )

@@ -71,7 +71,7 @@ def test_a_clean_algorithm_means_hyperairi(caplog):
 @pytest.mark.parametrize(
     "arguments",
     [
-        {"gridder": "mosaic"}, {"stokes": "IQUV"}, {"specmode": "cubic"},
+        {"gridder": "mosaic"}, {"stokes": "IQU"}, {"specmode": "cubic"},
         {"savemodel": "virtual"}, {"deconvolver": "hyperary"}, {"vis": ""}, {"vis": 3},
         {"imagename": ""}, {"imagename": "folder/"}, {"imagename": ["a", "b"]},
         {"imagename": "a$HOME"}, {"imsize": 0}, {"imsize": [8, 8, 8]}, {"imsize": 32.5},

@@ -22,7 +22,9 @@ SCALES = (8.0, 4.0, 2.0, 1.0, 0.5)
 DETECTION = 3.0
 """How many times its noise a fraction must be to count."""
 REFINEMENT = 1.5
-"""The same for a change to one that a coarser scale has found."""
+"""The same for a change to one that is strong, and so likely to have detail above the noise."""
+STRONG = 10.0
+"""The signal-to-noise ratio at which the threshold is halfway between the two."""
 MOST_SAY = 100.0
 """No pixel counts for more than one of this squared signal-to-noise ratio, so that a bright source
 does not set the fraction of faint ones nearby."""
@@ -83,10 +85,10 @@ def fraction(match: Cube, power: Image, beam_pixels: float) -> Cube:
     for beams in SCALES:
         kernel = _gaussian(beams * beam_pixels / 2.355, max(power.shape))
         left, weight = _blur(say * (match - found * power), kernel), _blur(say * power, kernel)
-        threshold = np.where(found.any(axis=0), np.float32(REFINEMENT), np.float32(DETECTION))
-        kept = _shrinkage(
-            np.square(left).sum(axis=0), threshold**2 * _blur(say**2 * power, kernel**2)
-        )
+        variance = _blur(say**2 * power, kernel**2)
+        depth = np.square(found * weight).sum(axis=0) / np.maximum(variance, _TINY)
+        threshold = REFINEMENT + (DETECTION - REFINEMENT) / (1 + depth / STRONG**2)
+        kept = _shrinkage(np.square(left).sum(axis=0), threshold**2 * variance)
         found += left * np.divide(kept, weight, out=np.zeros_like(kept), where=weight > _TINY)
         found /= np.maximum(1, np.sqrt(np.square(found).sum(axis=0)))
     found *= _confirmed(found, match, power)

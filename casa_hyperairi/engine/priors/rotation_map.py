@@ -11,7 +11,9 @@ from casa_hyperairi.engine.priors.guide import Parts
 from casa_hyperairi.engine.spectra.faraday import FaradaySynthesis
 
 DETECTION = 4.5
-"""The signal-to-noise ratio in a beam from which a measure is fitted, and not taken from nearby."""
+"""The signal-to-noise ratio in a beam from which the peak of a source gets its own measure."""
+STRONG = 8.0
+"""The same for any pixel. All others take the nearest measure."""
 
 
 class RotationMap:
@@ -36,7 +38,8 @@ class RotationMap:
             samples[:] = smooth[:, ::stride, ::stride].reshape(2, -1)
         measure, amplitude = (found.reshape(shape) for found in self._fit(sampled))
         level = math.hypot(*self._synthesis.weights * noise) / math.sqrt(4 * math.pi * sigma**2)
-        faint = amplitude < DETECTION * level
+        peaks = amplitude == ndimage.maximum_filter(amplitude, 3)
+        faint = amplitude < np.where(peaks, DETECTION, STRONG) * level
         if faint.all():
             self.measure = np.zeros(band.shape, np.float32)
             return

@@ -1,7 +1,7 @@
 """How much the model varies over noise, flips and turns: the .model.error product."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -13,6 +13,7 @@ from casa_hyperairi.engine.measurement.components import Points
 from casa_hyperairi.engine.measurement.plane import Plane
 from casa_hyperairi.engine.measurement.sums import robust_rms
 from casa_hyperairi.engine.priors.build import build_prior
+from casa_hyperairi.engine.priors.prior import Prior
 from casa_hyperairi.engine.priors.settings import PriorSettings
 from casa_hyperairi.engine.solver.loop import solve
 from casa_hyperairi.engine.solver.outcome import Solution
@@ -30,6 +31,7 @@ def model_error(
     solver_settings: SolverSettings,
     count: int,
     support: Mask | None = None,
+    build: Callable[[Band, PriorSettings], Prior] = build_prior,
 ) -> Cube:
     """Return the standard deviation in Jy/pixel of `count` reconstructions of the model.
 
@@ -43,7 +45,7 @@ def model_error(
     for done in range(1, count + 1):
         seed = prior_settings.seed + done
         redrawn = _observe_again(band, solution, channels, seed)
-        prior = build_prior(redrawn, replace(prior_settings, seed=seed))
+        prior = build(redrawn, replace(prior_settings, seed=seed))
         model = solve(redrawn, prior, solver_settings, support=support).whole()
         # Welford's update, which keeps its accuracy in single precision.
         step = model - mean

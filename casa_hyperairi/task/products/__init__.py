@@ -1,6 +1,7 @@
 """The images of a run. Every rank restores its own planes, and rank 0 writes them."""
 
 import logging
+from collections.abc import Sequence
 from typing import Any
 
 from casa_hyperairi.task.components import components_of, every_channel
@@ -8,10 +9,12 @@ from casa_hyperairi.task.job import Job
 from casa_hyperairi.task.products.beams import PlaneBeams
 from casa_hyperairi.task.products.catalogue import write_components
 from casa_hyperairi.task.products.cubes import write_cubes
+from casa_hyperairi.task.products.linear import write_linear
 from casa_hyperairi.task.products.maps import write_corrected_maps, write_maps
 from casa_hyperairi.task.products.store import Store
 from casa_hyperairi.task.products.taylor import write_band
 from casa_hyperairi.task.result import Result
+from casa_hyperairi.task.summary import for_stokes
 from casa_hyperairi.task.workspace import IMAGES, REPORT, is_ours
 
 log = logging.getLogger(__name__)
@@ -32,38 +35,47 @@ def disk_needed(job: Job) -> list[int]:
     output = job.settings.output
     cubes = 5 + output.restoration + output.pbcor + bool(output.nrealizations)
     maps = 5 * job.settings.iterates + 2 * output.pbcor + 9 * job.settings.convention.nterms
-    planes = [channels] * cubes + [1] * maps + [0]
+    stokes = job.layout.stokes_axis
+    planes = [len(stokes) * count for count in [channels] * cubes + [1] * maps + [0]]
+    if {"Q", "U"} <= set(stokes):
+        planes += [channels] * (2 + output.pbcor) + [1] * 4
     return [int(_BYTES_PER_PIXEL * nx * ny * count) + _HEADER_BYTES for count in planes]
 
 
-class Products:
-    """Writes one run's images into its workspace."""
+def write_products(
+    jobs: Sequence[Job], results: Sequence[Result], summary: dict[str, Any]
+) -> tuple[str, ...]:
+    """Write every Stokes parameter's images into the workspace. Collective.
 
-    def __init__(self, job: Job, result: Result, summary: dict[str, Any]) -> None:
-        self._job, self._result = job, result
-        self.kept = self._still_true()
-        self._store = Store(job, summary, self.kept)
-        self._beams = PlaneBeams.of(job, summary)
-        _warn_of_the_primary_beam(job)
+    Return the earlier products that the run leaves in place unless it has written them.
+    """
+    first, kept = jobs[0], _still_true(jobs[0], results)
+    _warn_of_the_primary_beam(first)
+    stores = [Store(job, for_stokes(summary, job.layout.stokes), kept) for job in jobs]
+    for store, result in zip(stores, results, strict=True):
+        _write(store, result)
+    if first.comm.rank == 0:
+        write_linear(stores[0])
+    return kept
 
-    def write(self) -> None:
-        """Collective."""
-        store, result = self._store, self._result
-        write_cubes(store, result.channels, self._beams)
-        components = every_channel(self._job, components_of(self._job, result.channels))
-        if self._job.comm.rank == 0:
-            write_components(store, components)
-            write_maps(store, result, self._beams)
-            if result.band is not None:
-                write_band(store, result.band)
-            if store.corrects:
-                write_corrected_maps(store)
 
-    def _still_true(self) -> tuple[str, ...]:
-        """Return the earlier products that this run leaves in place unless it writes them."""
-        if not (self._result.model_is_stored and is_ours(self._job.product("model"))):
-            return ()
-        return _FROM_THE_MODEL if self._job.settings.output.calcres else (*IMAGES, REPORT)
+def _write(store: Store, result: Result) -> None:
+    job, beams = store.job, PlaneBeams.of(store.job, store.summary)
+    write_cubes(store, result.channels, beams)
+    components = every_channel(job, components_of(job, result.channels))
+    if job.comm.rank == 0:
+        write_components(store, components)
+        write_maps(store, result, beams)
+        if result.band is not None:
+            write_band(store, result.band)
+        if store.corrects:
+            write_corrected_maps(store)
+
+
+def _still_true(job: Job, results: Sequence[Result]) -> tuple[str, ...]:
+    if not (all(result.model_is_stored for result in results) and is_ours(job.product("model"))):
+        return ()
+    return _FROM_THE_MODEL if job.settings.output.calcres else (*IMAGES, REPORT)
 
 
 def _warn_of_the_primary_beam(job: Job) -> None:

@@ -3,7 +3,7 @@
 import json
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import closing, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +24,7 @@ from casa_hyperairi.task.workspace import COMPONENT_LIST, FORMAT_KEY, FORMAT_VER
 POWER_LAW = ("alpha", "alpha.error", "alpha.pbcor", "beta")
 """Q, U and V follow none, so these are masked there."""
 _UNITS = {"model": "Jy/pixel", "image": "Jy/beam"}
+_UNITS |= {"poli": "Jy/beam", "pola": "deg", "rm": "rad/m2"}
 _SPECTRA_KEY, _SKY = "spectra", "sky"
 
 
@@ -51,6 +52,8 @@ class Store:
     summary: dict[str, Any]
     kept: Collection[str]
     """The earlier products that stay in place unless they are written again."""
+    written: set[str] = field(default_factory=set)
+    """The products in which the job's Stokes parameter has been filled."""
 
     @property
     def corrects(self) -> bool:
@@ -60,7 +63,7 @@ class Store:
     def find(self, suffix: str) -> Path | None:
         """Return where a product is that this run has written or keeps."""
         paths = [
-            self.job.workspace.path(suffix),
+            *[self.job.workspace.path(suffix)] * (suffix in self.written),
             *[self.job.product(suffix)] * (suffix in self.kept),
         ]
         return next((path for path in paths if path.exists()), None)
@@ -131,6 +134,7 @@ class Store:
         with closing(ImageWriter(self.job.workspace.path(suffix), header)) as writer:
             yield writer
             writer.finish()
+        self.written.add(suffix)
 
 
 def divide(pixels: Image, gain: Image, where: Mask) -> Image:
