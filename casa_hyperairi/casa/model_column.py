@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from casa_hyperairi.arrays import Vector
 from casa_hyperairi.casa.column_writer import drafting, is_being_written, open_to_write
 from casa_hyperairi.casa.layout import Layout, Route
+from casa_hyperairi.casa.mosaic_model import through_beam
 from casa_hyperairi.casa.resampling import Nearest
 from casa_hyperairi.casa.rows import open_part
 from casa_hyperairi.casa.setup import load_casatools
@@ -145,7 +146,14 @@ def _predict(
             doppler = route.doppler(reader.column("TIME", rows))
             wanted = tap.holds(doppler)
             values = np.zeros(wanted.shape, np.complex64)
-            values[wanted] = _visibilities(model, flat[wanted.ravel()], layout, nthreads)
+            flat = flat[wanted.ravel()]
+            if route.pointing:
+                hertz = np.broadcast_to(tap.frequencies, wanted.shape)[wanted]
+                values[wanted] = through_beam(
+                    model, layout.grid, route.pointing, flat, hertz, _ACCURACY
+                )
+            else:
+                values[wanted] = _visibilities(model, flat, layout, nthreads)
             if layer.spectrum is not None:
                 values *= layer.spectrum(np.outer(doppler, tap.frequencies))
             if extra_w is not None:

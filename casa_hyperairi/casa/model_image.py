@@ -9,12 +9,15 @@ from typing import Any
 
 import numpy as np
 
+from casa_hyperairi.arrays import Vector
 from casa_hyperairi.casa.carried_components import carried
 from casa_hyperairi.casa.coordinates import cube_coordinates
 from casa_hyperairi.casa.frames import Site
 from casa_hyperairi.casa.images import image_keyword, open_image
-from casa_hyperairi.casa.layout import Layout
+from casa_hyperairi.casa.layout import Layout, Route
+from casa_hyperairi.casa.mosaic_model import true_sky
 from casa_hyperairi.casa.regridding import Regridder, cell_size, centred_grid, middle
+from casa_hyperairi.casa.request import POWERS
 from casa_hyperairi.casa.spectral_frames import frequencies_in
 from casa_hyperairi.casa.stokes import POLARISED
 from casa_hyperairi.engine.measurement.components import Components, Points, inside
@@ -41,6 +44,9 @@ class ModelImage:
         self.summary = _json_keyword(path, "summary")
         """That of the thyperairi run which wrote it, or nothing."""
         self.specmode: str = self.summary.get("parameters", {}).get("specmode", "")
+        made, mosaic = self.summary.get("parameters", {}), layout.mosaic
+        self.power = POWERS[made.get("normtype", mosaic.normtype if mosaic else "flatnoise")]
+        """A mosaic's model is the sky times this power of the response."""
         self._own = None if self.same_pixels else centred_grid(self._coordinates, self._shape)
         self._warned = False
         self._components: dict[str, Components] = {}
@@ -65,7 +71,10 @@ class ModelImage:
         points = components.plane(channel)
         shown = (gain_at(valid, points.positions) > 0) | ~inside(points.positions, self._shape)
         points = Points(points.positions, points.flux * shown)
-        return Sky.from_whole(pixels * valid, points, components.signed)
+        sky = Sky.from_whole(pixels * valid, points, components.signed)
+        if (mosaic := self._layout.mosaic) and mosaic.predicting:
+            return true_sky(sky, self.path, channel, stokes, self.power)
+        return sky
 
     def is_blank(self, channel: int) -> bool:
         """Tell whether a channel is wholly masked, as one is whose data were all flagged."""
@@ -100,8 +109,7 @@ class ModelImage:
         turn = self._site().rotation(self._layout.centre, centre)
         routes = self._layout.routes
         if turn is not None:
-            turns = (turn if r.rotation is None else turn @ r.rotation for r in routes)
-            routes = tuple(replace(r, rotation=t) for r, t in zip(routes, turns, strict=True))
+            routes = tuple(_turned(route, turn) for route in routes)
         return replace(self._layout, grid=grid, centre=centre, routes=routes)
 
     def in_view(self, sky: Sky) -> Sky:
@@ -118,6 +126,13 @@ class ModelImage:
 
     def _site(self) -> Site:
         return Site(self._layout.observation.position, self._layout.observation.epoch)
+
+
+def _turned(route: Route, turn: Vector) -> Route:
+    rotation = turn if route.rotation is None else turn @ route.rotation
+    return replace(
+        route, rotation=rotation, pointing=route.pointing and route.pointing.turned(turn)
+    )
 
 
 def _json_keyword(path: Path, name: str) -> dict[str, Any]:

@@ -1,17 +1,17 @@
 """The primary beam of a mosaic, which depends on the weights and so is known only from its data."""
 
-import re
-from collections.abc import Sequence
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
 
-from casa_hyperairi.arrays import Image, Vector
+from casa_hyperairi.arrays import Cube, Image, Vector
 from casa_hyperairi.casa.images import open_image
 from casa_hyperairi.casa.layout import Layout
+from casa_hyperairi.casa.mosaic_model import beside
 from casa_hyperairi.engine.communicator import Communicator
-from casa_hyperairi.engine.measurement.mosaic.channel import MosaicChannel
 from casa_hyperairi.engine.measurement.mosaic.pointing import mosaic_weight, response_of
+from casa_hyperairi.engine.measurement.mosaic.subfields import Shares
 from casa_hyperairi.errors import ParameterError
 
 _FAINT = 1e-6
@@ -29,13 +29,13 @@ class MosaicBeam:
         self._pointings = list(dict.fromkeys(r.pointing for r in layout.routes if r.pointing))
         self._shares: dict[int, list[tuple[int, float, float]]] = {}
 
-    def learn(self, channels: Sequence[MosaicChannel], comm: Communicator) -> None:
+    def learn(self, channels: Mapping[int, Shares], comm: Communicator) -> None:
         """Take up the weights of every rank's channels. Collective."""
         numbers = {pointing: number for number, pointing in enumerate(self._pointings)}
         mine = [
-            (channel.index, [(numbers[pointing], *rest) for pointing, *rest in channel.shares])
-            for channel in channels
-            if not channel.blank
+            (index, [(numbers[pointing], hertz, share) for pointing, hertz, share in shares])
+            for index, shares in channels.items()
+            if shares
         ]
         self._shares = dict(sorted(pair for theirs in comm.gather(mine) for pair in theirs))
 
@@ -50,6 +50,14 @@ class MosaicBeam:
             for number, own, share in self._shares[nearest]
         )
         return mosaic_weight(beams, self._layout.grid)
+
+    def weight_moments(self, sumwt: Vector, count: int) -> Cube:
+        """Return the band's means of the weight times the powers of frequency / reffreq - 1."""
+        axis, moments = self._layout.axis, np.zeros((count, *self._layout.grid.shape), np.float32)
+        for frequency, share in zip(axis.frequencies, sumwt / sumwt.sum(), strict=True):
+            powers = share * (frequency / axis.reffreq - 1) ** np.arange(count)
+            moments += powers[:, None, None] * self.weight(frequency)
+        return moments
 
     def at(self, frequency: float) -> Image:
         return response_of(self.weight(frequency))
@@ -67,7 +75,7 @@ class MosaicBeam:
         return slope, weakest * (weakest > self._mosaic.pblimit)
 
     def _stored_weight(self, frequency: float) -> Image:
-        if (path := weight_beside(self._model)) is not None:
+        if (path := beside(self._model, "weight")) is not None:
             with open_image(path, "imagename") as image:
                 if image.shape == self._layout.grid.shape:
                     return image.plane(int(np.abs(image.frequencies - frequency).argmin()))[0]
@@ -75,12 +83,3 @@ class MosaicBeam:
             f"calcpsf=False with calcres=False needs {self._model.with_suffix('.weight')} from an "
             "earlier run of this mosaic. Set calcpsf=True."
         )
-
-
-def weight_beside(model: Path) -> Path | None:
-    """Return the .weight that was written with a mosaic's .model or .model.ttN, if there is one."""
-    if not (match := re.fullmatch(r"(.*)\.model(\.tt\d+)?", model.name)):
-        return None
-    suffixes = ("weight.tt0",) if match[2] else ("weight", "weight.tt0")
-    paths = (model.with_name(f"{match[1]}.{suffix}") for suffix in suffixes)
-    return next((path for path in paths if path.is_dir()), None)

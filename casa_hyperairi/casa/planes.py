@@ -4,7 +4,7 @@ import logging
 import math
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from pathlib import Path
 from typing import cast
@@ -17,6 +17,7 @@ from casa_hyperairi.casa.reader import Loaded, band_density, collect
 from casa_hyperairi.engine.communicator import Communicator, Serial
 from casa_hyperairi.engine.measurement.channel import Channel, Imaging, Sample
 from casa_hyperairi.engine.measurement.mosaic.channel import MosaicChannel
+from casa_hyperairi.engine.measurement.mosaic.subfields import Shares, beam_shares
 from casa_hyperairi.engine.measurement.plane import Plane
 from casa_hyperairi.engine.measurement.store import Store
 from casa_hyperairi.engine.measurement.visibilities import batch_size
@@ -25,7 +26,7 @@ from casa_hyperairi.errors import DataError, ParameterError
 from casa_hyperairi.heap import release_freed_memory
 from casa_hyperairi.stopwatch import Stopwatch
 
-__all__ = ["Channel", "Reading", "Sample", "memory_needed", "read_planes"]
+__all__ = ["Channel", "Reading", "Sample", "memory_needed", "read_planes", "read_shares"]
 
 log = logging.getLogger(__name__)
 
@@ -49,6 +50,11 @@ class Reading:
     @property
     def planes(self) -> list[Plane]:
         return [channel.plane for channel in self.channels if channel.plane is not None]
+
+    @property
+    def shares(self) -> dict[int, Shares]:
+        """What the response of each channel of a mosaic is made of."""
+        return {c.index: cast(MosaicChannel, c).shares for c in self.channels}
 
     def __enter__(self) -> "Reading":
         return self
@@ -112,6 +118,19 @@ def read_planes(
         _report_gridding(reading, comm)
         on_error.pop_all()
     return reading
+
+
+def read_shares(
+    layout: Layout, channels: Sequence[int], comm: Communicator, memory: float, scratch: Path
+) -> dict[int, Shares]:
+    """Weigh a mosaic's data without imaging them, for its response alone. Collective."""
+    with closing(Store(memory, scratch)) as store:
+        subfields, loaded = collect_mosaic(layout, channels, store, comm, _shares_density(layout))
+    shares = {index: beam_shares(subfields[index], layout.grid) for index in channels}
+    ranks = comm.gather([any(shares.values()), loaded.invalid])
+    if not any(found for found, _ in ranks):
+        raise DataError(_nothing_to_image(layout, sum(invalid for _, invalid in ranks)))
+    return shares
 
 
 def memory_needed(layout: Layout, channels: Sequence[int], nthreads: int = 1) -> float:

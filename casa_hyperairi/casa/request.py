@@ -8,6 +8,7 @@ from typing import Any
 from casa_hyperairi.errors import ParameterError
 
 SELECTION = ("field", "spw", "timerange", "uvrange", "antenna", "scan", "observation", "intent")
+POWERS = {"flatsky": 0, "flatnoise": 1, "pbsquare": 2}
 A_PROJECTION = ("awproject", "awprojectft", "awp2", "awphpg")
 MOSAIC_GRIDDERS = ("mosaic", "ftmosaic", "mosaicft", *A_PROJECTION)
 
@@ -52,7 +53,7 @@ class Spectral:
     reffreq: Any = ""
     interpolation: str = "linear"
     for_mfs: bool = False
-    """The planes of 'mvc' stand for tclean's 'mfs', whose one channel the band's maps are to have."""
+    """The planes of 'mvc' stand for tclean's 'mfs', whose one channel the band's maps have."""
 
 
 @dataclass(frozen=True)
@@ -73,11 +74,13 @@ class Mosaic:
     """The response below which there is no model. Not negative."""
     normtype: str = "flatnoise"
     vptable: str = ""
+    predicting: bool = False
+    """Stored models are to be read as the true sky, since each pointing applies its own beam."""
 
     @property
     def power(self) -> int:
         """The products hold the true sky times this power of the response."""
-        return {"flatsky": 0, "flatnoise": 1, "pbsquare": 2}[self.normtype]
+        return POWERS[self.normtype]
 
 
 @dataclass(frozen=True)

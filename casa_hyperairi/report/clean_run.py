@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from casa_hyperairi.casa.clean import check_tclean_names, run_tclean
+from casa_hyperairi.casa.request import MOSAIC_GRIDDERS
 from casa_hyperairi.errors import DataError, ParameterError
 from casa_hyperairi.report.finished_run import FinishedRun
 
@@ -24,6 +25,7 @@ _SAME = (
 _SAME_IN_CUBES = (
     *("specmode", "nchan", "start", "width", "outframe", "veltype", "restfreq", "interpolation"),
 )
+_SAME_IN_MOSAICS = ("mosweight", "usepointing", "normtype")
 _NAME, _RECORD = "tclean", "run.json"
 _PRODUCT = re.compile(
     rf"{_NAME}\.(alpha|beta|image|mask|model|pb|psf|residual|sumwt|weight)(\.(tt\d+|error|pbcor))*"
@@ -46,7 +48,9 @@ def matching_parameters(run: FinishedRun) -> dict[str, Any]:
     }
     # The longest w is about one over the beam, which gives its phase at the field's edge.
     w_matters = math.pi * psf.grid.radius**2 / 2 / finest > 0.1
-    if w_matters and given["gridder"] not in ("standard", "ft", "gridft"):
+    if given["gridder"] in MOSAIC_GRIDDERS:
+        parameters |= {"gridder": "mosaic"} | {name: given[name] for name in _SAME_IN_MOSAICS}
+    elif w_matters and given["gridder"] not in ("standard", "ft", "gridft"):
         parameters |= {"gridder": "wproject", "wprojplanes": -1}
     return parameters | _spectral_parameters(run)
 

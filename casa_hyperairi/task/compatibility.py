@@ -4,7 +4,7 @@ import logging
 from dataclasses import fields
 from typing import Any, get_args
 
-from casa_hyperairi.casa.request import SELECTION, as_list
+from casa_hyperairi.casa.request import A_PROJECTION, MOSAIC_GRIDDERS, SELECTION, as_list
 from casa_hyperairi.engine.measurement.outline import Outlining
 from casa_hyperairi.engine.priors.settings import Deconvolver
 from casa_hyperairi.errors import ParameterError
@@ -19,10 +19,11 @@ WITHOUT_EFFECT = {
         *("dogrowprune", "minpercentchange", "verbose", "fastnoise"),
     ),
     "the w-gridder chooses its own planes and needs no facets": ("wprojplanes", "facets"),
-    "they only concern the mosaic and A-projection gridders": (
-        *("psfphasecenter", "mosweight", "aterm", "psterm", "wbawp", "conjbeams", "cfcache"),
+    "each beam is circular, and is applied at its own frequency": (
+        *("aterm", "psterm", "wbawp", "conjbeams", "cfcache"),
         *("computepastep", "rotatepastep", "pointingoffsetsigdev"),
     ),
+    "the PSF is taken at the centre, or where a mosaic is deepest": ("psfphasecenter",),
 }
 
 REFUSED = {
@@ -52,7 +53,7 @@ def translate(parameters: dict[str, Any]) -> dict[str, Any]:
             "interactive=True has no effect: the run goes on without a viewer. No mask is "
             "needed, but mask= takes one."
         )
-    values = parameters | _algorithm(parameters) | _mask(parameters)
+    values = parameters | _algorithm(parameters) | _mask(parameters) | _gridder(parameters)
     unused = _UNUSED_BY.get(values["deconvolver"], ())
     _log_no_effect(values, unused, f"deconvolver={values['deconvolver']!r} does not use them")
     if not values["restoration"]:
@@ -76,6 +77,20 @@ def _algorithm(parameters: dict[str, Any]) -> dict[str, Any]:
     if asked == "mtmfs" and continuum and parameters["weighting"] != "briggsbwtaper":
         changes["perchanweightdensity"] = False  # tclean's Taylor terms have one density.
     return changes | {"deconvolver": "hyperairi"}
+
+
+def _gridder(parameters: dict[str, Any]) -> dict[str, Any]:
+    gridder = parameters["gridder"]
+    if gridder in A_PROJECTION:
+        log.warning(
+            "gridder=%r runs as gridder='mosaic', with circular beams and the exact w-term. The "
+            "beams' squint, rotation and polarisation are not corrected.",
+            gridder,
+        )
+    if gridder in MOSAIC_GRIDDERS:
+        return {}
+    _log_no_effect(parameters, ("mosweight", "usepointing", "normtype"), "this is no mosaic")
+    return {"normtype": "flatnoise"}
 
 
 def _mask(parameters: dict[str, Any]) -> dict[str, Any]:

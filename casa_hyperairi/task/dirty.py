@@ -12,6 +12,7 @@ from casa_hyperairi.errors import HyperAiriError
 from casa_hyperairi.task import previous_run
 from casa_hyperairi.task.guidance import read_start, read_support
 from casa_hyperairi.task.job import Job
+from casa_hyperairi.task.normtype import flattening
 from casa_hyperairi.task.result import ChannelResult, Result
 from casa_hyperairi.task.stored_models import planes_of
 
@@ -35,14 +36,16 @@ def image_without_iterating(job: Job) -> Result:
         _take_stored_psf(job, results)
     if not output.calcres and start is None:
         _take_stored_residual(job, results)
+        _flatten_residual(job, results)
     if output.calcpsf or output.calcres:
         _calculate(job, results)
-    return Result(results, model_is_stored=stored is not None and not _supersedes_cube(job))
+    kept = stored is not None and not (_supersedes_cube(job) or _changes_normtype(job))
+    return Result(results, model_is_stored=kept)
 
 
 def describe_only(job: Job, sky: StoredSky) -> Result:
     """Return the figures of a model that is only predicted, and of its images if it has any."""
-    results = _channels(job, planes_of(job, sky))
+    results = _channels(job, planes_of(job, sky, flat_noise=False))
     if sky.images[0].path == job.product("model"):
         with suppress(HyperAiriError):
             _take_stored_psf(job, results)
@@ -58,6 +61,11 @@ def _supersedes_cube(job: Job) -> bool:
     """Tell whether the stored model is Taylor terms that the .model beside them does not match."""
     sky, cube = previous_run.earlier_sky(job), job.product("model")
     return sky is not None and sky.images[0].path != cube and cube.exists()
+
+
+def _changes_normtype(job: Job) -> bool:
+    mosaic, sky = job.layout.mosaic, previous_run.earlier_sky(job)
+    return bool(mosaic and sky and sky.images[0].power != mosaic.power)
 
 
 def _stored_model(job: Job) -> SkyCube | None:
@@ -88,6 +96,16 @@ def _take_stored_residual(job: Job, results: list[ChannelResult]) -> None:
         return
     for result, residual in zip(results, planes, strict=True):
         result.residual = residual
+
+
+def _flatten_residual(job: Job, results: list[ChannelResult]) -> None:
+    """Undo the normtype of a mosaic's stored residual, which is that of the model beside it."""
+    sky = previous_run.earlier_sky(job) if job.layout.mosaic else None
+    if sky and (power := sky.images[0].power) != 1:
+        for result in results:
+            if result.residual is not None:
+                frequency = job.layout.axis.frequencies[result.index]
+                result.residual = result.residual * flattening(job, frequency, power)
 
 
 def _calculate(job: Job, results: list[ChannelResult]) -> None:

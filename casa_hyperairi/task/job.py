@@ -6,12 +6,13 @@ from typing import Any
 
 from casa_hyperairi.casa.coordinates import Coordinates
 from casa_hyperairi.casa.layout import Layout
-from casa_hyperairi.casa.planes import Reading, read_planes
+from casa_hyperairi.casa.mosaic_beam import MosaicBeam
+from casa_hyperairi.casa.planes import Reading, read_planes, read_shares
 from casa_hyperairi.casa.primary_beam import PrimaryBeam
 from casa_hyperairi.engine.communicator import Communicator
 from casa_hyperairi.stopwatch import Stopwatch
 from casa_hyperairi.task.settings import Settings
-from casa_hyperairi.task.workspace import Workspace, product_path
+from casa_hyperairi.task.workspace import Workspace, has_images, product_path
 
 
 @dataclass(frozen=True)
@@ -22,7 +23,7 @@ class Job:
     settings: Settings
     layout: Layout
     coordinates: Coordinates
-    primary_beam: PrimaryBeam
+    primary_beam: PrimaryBeam | MosaicBeam
     comm: Communicator
     channels: list[int]
     """This rank's channels of the cube, in order of rising frequency. There may be none."""
@@ -52,7 +53,7 @@ class Job:
 
     def read(self) -> Reading:
         """Read and grid this rank's channels. Collective."""
-        return read_planes(
+        reading = read_planes(
             self.layout,
             self.channels,
             self.comm,
@@ -63,3 +64,19 @@ class Job:
             scratch=self.workspace.scratch,
             stopwatch=self.stopwatch,
         )
+        if isinstance(self.primary_beam, MosaicBeam):
+            self.primary_beam.learn(reading.shares, self.comm)
+        return reading
+
+    def foresee_beam(self) -> None:
+        """Find a mosaic's response now, if masks or models need it before imaging. Collective."""
+        guidance, output = self.settings.guidance, self.settings.output
+        needed = guidance.pbmask or guidance.startmodel or guidance.alpha_image
+        reads = self.settings.iterates or output.calcres or output.calcpsf
+        if not (isinstance(self.primary_beam, MosaicBeam) and reads):
+            return
+        if needed or self.comm.gather(has_images(self.workspace.imagename))[0]:
+            room = (self.visibility_memory, self.workspace.scratch)
+            with self.stopwatch("reading"):
+                shares = read_shares(self.layout, self.channels, self.comm, *room)
+            self.primary_beam.learn(shares, self.comm)

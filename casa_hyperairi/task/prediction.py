@@ -2,10 +2,11 @@
 
 import logging
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from casa_hyperairi.casa.images import open_image
 from casa_hyperairi.casa.model_column import Layer, reaches_data, save_model
+from casa_hyperairi.casa.mosaic_model import beside
 from casa_hyperairi.casa.stored_sky import StoredSky
 from casa_hyperairi.engine.measurement.restoration import encloses
 from casa_hyperairi.errors import DataError
@@ -34,17 +35,26 @@ def plan_prediction(job: Job) -> Prediction | None:
     if job.settings.iterates or not job.settings.output.savemodel:
         return None
     sky = _sky_to_predict(job)
-    return Prediction(sky, _layers(job, sky), _only_predicts(job, sky))
+    alone = _only_predicts(job, sky)
+    return Prediction(sky, _layers(_predicting(job) if alone else job, sky), alone)
 
 
 def save_sky(job: Job, prediction: Prediction | None) -> None:
     """Write MODEL_DATA, once any products are in place."""
-    if prediction and (prediction.alone or not _is_among_products(job, prediction.sky)):
+    # A mosaic's model goes with the response that has just been written beside it.
+    anew = job.layout.mosaic or (prediction and _is_among_products(job, prediction.sky))
+    if prediction and (prediction.alone or not anew):
         save_model(job.layout, prediction.layers, job.nthreads)
     elif (sky := previous_run.earlier_sky(job)) is None or sky.is_empty():
         log.warning("savemodel: the model is empty. %s", _UNTOUCHED)
     else:
-        save_model(job.layout, _layers_of(job, previous_run.earlier_sky), job.nthreads)
+        save_model(job.layout, _layers_of(_predicting(job), previous_run.earlier_sky), job.nthreads)
+
+
+def _predicting(job: Job) -> Job:
+    """Return the job that reads a mosaic's stored models as the true sky."""
+    mosaic = job.layout.mosaic and replace(job.layout.mosaic, predicting=True)
+    return replace(job, layout=replace(job.layout, mosaic=mosaic))
 
 
 def _layers_of(job: Job, find: Callable[[Job], StoredSky | None]) -> list[Layer]:
@@ -76,6 +86,12 @@ def _sky_to_predict(job: Job) -> StoredSky:
             f"savemodel: {path} is of another part of the sky. Check field, or give the model's "
             f"phasecenter. {_UNTOUCHED}"
         )
+    if not job.layout.mosaic and beside(path, "weight"):
+        log.warning(
+            "savemodel: %s is the model of a mosaic, and is predicted here without the pointings' "
+            "beams, so MODEL_DATA will be wrong. Use gridder='mosaic'.",
+            path,
+        )
     if len(held := sky.images[0].stokes_axis) > 1 and set(held) - set(job.layout.stokes_axis):
         log.warning(
             "savemodel: %s holds Stokes %s, but only what stokes=%r asks for is predicted.",
@@ -99,7 +115,7 @@ def _only_predicts(job: Job, sky: StoredSky) -> bool:
     """Tell whether a call with niter=0 and savemodel is to leave every image as it is."""
     output, path = job.settings.output, sky.images[0].path
     if not has_images(job.workspace.imagename):
-        return False
+        return bool(job.layout.mosaic) and not (output.calcres or output.calcpsf)
     earlier = path in (job.product("model"), job.product("model.tt0"))
     continues = earlier and sky.fits and is_ours(path)
     if not (output.calcres or output.calcpsf):

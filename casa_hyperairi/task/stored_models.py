@@ -14,6 +14,7 @@ from casa_hyperairi.engine.measurement.components import Components
 from casa_hyperairi.engine.measurement.sky import SkyCube
 from casa_hyperairi.task.band_images import beam_ratio
 from casa_hyperairi.task.job import Job
+from casa_hyperairi.task.normtype import flattening
 from casa_hyperairi.task.products.store import has_sky_spectra
 from casa_hyperairi.task.workspace import is_ours
 
@@ -24,6 +25,8 @@ def open_model(job: Job, paths: Sequence[Path | None], role: str) -> StoredSky:
     """Open one image or Taylor terms, as the sky times the primary beam at each frequency."""
     sky, convention = open_sky(paths, role, job.layout), job.settings.convention
     first = sky.images[0].path
+    if job.layout.mosaic and job.layout.mosaic.predicting:
+        return sky
     named = convention.sky_spectra and convention.nterms and not is_ours(first)
     if len(sky.images) < 2 or not (named or has_sky_spectra(first)) or not job.primary_beam.known:
         return sky
@@ -37,12 +40,15 @@ def open_model(job: Job, paths: Sequence[Path | None], role: str) -> StoredSky:
     return ThroughBeam(sky, partial(beam_ratio, job, gain=_held_gain(job, first)), job.layout)
 
 
-def planes_of(job: Job, sky: StoredSky) -> SkyCube:
-    """Return a sky's model for each of my channels."""
+def planes_of(job: Job, sky: StoredSky, flat_noise: bool = True) -> SkyCube:
+    """Return a sky's model for each of my channels. A mosaic's is as stored unless `flat_noise`."""
+    power = sky.images[0].power if flat_noise and job.layout.mosaic else 1
     frequencies = job.layout.axis.frequencies
     pixels, fluxes = np.empty((len(job.channels), *job.layout.grid.shape), np.float32), []
     for plane, frequency in zip(pixels, frequencies[job.channels], strict=True):
         found = sky.at(frequency)
+        if power != 1:
+            found = found.times(flattening(job, frequency, power))
         plane[:] = found.pixels
         fluxes.append(found.points.flux)
     # A rank with no plane needs the positions too.

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import ndimage
 
 from casa_hyperairi.arrays import Cube, Image, Mask, Vector
 from casa_hyperairi.engine.measurement.components import Components, Points
@@ -39,7 +40,8 @@ class Sky:
 
     def times(self, gain: Image) -> "Sky":
         """Return the sky seen through a smooth gain, which is held beyond the edges."""
-        flux = self.points.flux * gain_at(gain, self.points.positions)
+        places = self.points.positions.T
+        flux = self.points.flux * ndimage.map_coordinates(gain, places, order=1, mode="nearest")
         return Sky(self.pixels * gain, replace(self.points, flux=flux), self.signed)
 
 

@@ -7,9 +7,11 @@ import numpy as np
 
 from casa_hyperairi.arrays import Cube, Image, Mask
 from casa_hyperairi.casa.images import ImageWriter
+from casa_hyperairi.casa.mosaic_beam import MosaicBeam
 from casa_hyperairi.engine.measurement.beam import Beam
 from casa_hyperairi.engine.measurement.restoration import restore_sky
 from casa_hyperairi.parallel.funnel import funnel
+from casa_hyperairi.task.normtype import held_gain
 from casa_hyperairi.task.products.beams import PlaneBeams
 from casa_hyperairi.task.products.store import Store, divide
 from casa_hyperairi.task.result import ChannelResult
@@ -23,6 +25,7 @@ def write_cubes(store: Store, channels: list[ChannelResult], beams: PlaneBeams) 
         sent = [*sent, "image"]
     corrected = store.corrects and "image" in sent
     suffixes = [*sent, "pb", *["sumwt"] * ("psf" in sent), *["image.pbcor"] * corrected]
+    suffixes += ["weight"] if job.layout.mosaic else []
     with ExitStack() as stack:
         writers = {
             suffix: stack.enter_context(store.cube(suffix, _header_beams(store, beams, suffix)))
@@ -79,4 +82,8 @@ def _put(
     if "sumwt" in writers:
         writers["sumwt"].put(index, np.full((1, 1), sumwt, np.float32))
     if "image.pbcor" in writers:
-        writers["image.pbcor"].put(index, divide(planes["image"], gain, within), within)
+        corrected = divide(planes["image"], held_gain(job, gain), within)
+        writers["image.pbcor"].put(index, corrected, within)
+    if isinstance(job.primary_beam, MosaicBeam):
+        weight = job.primary_beam.weight(job.layout.axis.frequencies[index])
+        writers["weight"].put(index, weight * has_data)

@@ -8,6 +8,7 @@ from casa_hyperairi.arrays import Image, Mask
 from casa_hyperairi.engine.measurement.restoration import restore_sky
 from casa_hyperairi.engine.measurement.sky import Sky
 from casa_hyperairi.task.band_images import WEAKEST_GAIN, band_gain
+from casa_hyperairi.task.normtype import held_gain
 from casa_hyperairi.task.products.beams import PlaneBeams
 from casa_hyperairi.task.products.store import Store, divide
 from casa_hyperairi.task.result import Result
@@ -42,7 +43,8 @@ def write_corrected_maps(store: Store) -> None:
     if not job.settings.convention.nterms and (image := store.read_map("image.tt0")):
         gain = _gain(store) if image.of_sky else job.primary_beam.at(job.layout.axis.reffreq)
         valid: Mask = image.valid & (gain > limit)
-        store.write_map("image.tt0.pbcor", divide(image.pixels, gain, valid), valid, image.beam)
+        corrected = divide(image.pixels, held_gain(job, gain), valid)
+        store.write_map("image.tt0.pbcor", corrected, valid, image.beam)
     if np.count_nonzero(store.summary["sumwt"]) > 1 and (alpha := store.read_map("alpha")):
         slope, weakest = _beam_spectrum(store)
         corrected = alpha.pixels if alpha.of_sky else alpha.pixels - slope

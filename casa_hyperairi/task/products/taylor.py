@@ -3,9 +3,11 @@
 import numpy as np
 
 from casa_hyperairi.arrays import Cube, Image, Mask
+from casa_hyperairi.casa.mosaic_beam import MosaicBeam
 from casa_hyperairi.engine.measurement.beam import Beam
 from casa_hyperairi.engine.measurement.restoration import restore_sky
 from casa_hyperairi.engine.spectra.taylor import inverse_hessian, taylor_terms
+from casa_hyperairi.task.normtype import held_gain
 from casa_hyperairi.task.products.beams import restoring_beam
 from casa_hyperairi.task.products.store import Store, divide
 from casa_hyperairi.task.result import BandImages
@@ -23,6 +25,9 @@ def write_band(store: Store, band: BandImages) -> None:
     store.write_map(_name("pb", 0), band.gain * within, within)
     for term in range(1, len(band.model)):  # tclean leaves these empty.
         store.write_map(_name("pb", term), np.zeros_like(band.gain))
+    if isinstance(beam := store.job.primary_beam, MosaicBeam):
+        weights = beam.weight_moments(np.array(store.summary["sumwt"]), len(band.psf))
+        _write_terms(store, "weight", weights)
     if band.residual is not None:
         _write_terms(store, "residual", band.residual, within if pblimit > 0 else None)
     if store.job.settings.output.restoration:
@@ -44,7 +49,8 @@ def restore_band(store: Store, band: BandImages) -> None:
         name = _name("image", term)
         store.write_map(name, image, shown, beam)
         if store.corrects:
-            store.write_map(f"{name}.pbcor", divide(image, band.gain, within), within, beam)
+            corrected = divide(image, held_gain(store.job, band.gain), within)
+            store.write_map(f"{name}.pbcor", corrected, within, beam)
     if len(images) > 1 and not store.find("alpha"):
         _write_index(store, images, residual, shown & (inverse[1, 1] != 0), beam)
 

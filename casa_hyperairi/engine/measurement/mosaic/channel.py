@@ -28,8 +28,8 @@ from casa_hyperairi.engine.measurement.mosaic.convolution import (
     Weights,
     make_tiles,
 )
-from casa_hyperairi.engine.measurement.mosaic.pointing import WELL_SEEN, mosaic_weight, response_of
-from casa_hyperairi.engine.measurement.mosaic.subfields import Subfield
+from casa_hyperairi.engine.measurement.mosaic.pointing import mosaic_weight, response_of
+from casa_hyperairi.engine.measurement.mosaic.subfields import Subfield, beam_shares
 from casa_hyperairi.engine.measurement.norm import Eigenvalue, top_eigenvalue
 from casa_hyperairi.engine.measurement.normal import NormalOperator
 from casa_hyperairi.engine.measurement.plane import Plane
@@ -58,10 +58,9 @@ class MosaicChannel:
         self.sumwt = float(sum(s.visibilities.sumwt for s in self._subfields))
         self.digest = zlib.crc32(np.array([s.visibilities.digest for s in subfields], "<u4").data)
         self.outside = float(np.mean([s.visibilities.outside for s in subfields] or 0))
-        self.shares = [(s.pointing, s.frequency, self._share(s)) for s in self._subfields]
-        """What the response is made of: each beam's pointing, frequency and share of weight."""
+        self.shares = beam_shares(subfields, self._grid)
         weight = mosaic_weight(((self._share(s), s.beam) for s in self._subfields), self._grid)
-        self.blank = not any(s.beam.patch(self._grid, WELL_SEEN) for s in self._subfields)
+        self.blank = not self.shares
         self._response = response = response_of(weight)
         self._peak = math.sqrt(weight.max())
         self._to_sky: Image = np.divide(

@@ -67,6 +67,11 @@ class Pointing:
     """Direction cosines from the centre of the image."""
     pattern: Pattern
 
+    def turned(self, rotation: Vector) -> "Pointing":
+        """Return it about another centre, given the matrix that turns uvw towards that."""
+        east, north, _ = rotation @ [self.east, self.north, _height(self.east, self.north)]
+        return Pointing(float(east), float(north), self.pattern)
+
     def beam(self, frequency: float) -> PointedBeam:
         return PointedBeam(self.east, self.north, *self.pattern(frequency))
 

@@ -2,12 +2,18 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import numpy as np
 
 from casa_hyperairi.engine.measurement.grid import Grid
 from casa_hyperairi.engine.measurement.mosaic.patch import Patch
-from casa_hyperairi.engine.measurement.mosaic.pointing import PointedBeam, Pointing, subbands
+from casa_hyperairi.engine.measurement.mosaic.pointing import (
+    WELL_SEEN,
+    PointedBeam,
+    Pointing,
+    subbands,
+)
 from casa_hyperairi.engine.measurement.store import Store
 from casa_hyperairi.engine.measurement.visibilities import Piece
 from casa_hyperairi.engine.measurement.weighted import (
@@ -16,6 +22,9 @@ from casa_hyperairi.engine.measurement.weighted import (
     plane_density,
 )
 from casa_hyperairi.engine.measurement.weighting import Density, Scheme
+
+Shares: TypeAlias = list[tuple[Pointing, float, float]]
+"""Each beam's pointing, frequency and share of the weights."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +61,15 @@ def weigh_together(
                 visibilities = WeightedVisibilities(part, grid, scheme, store, density=density)
                 subfields.append(Subfield(pointing, frequency, beam, patch, visibilities))
     return subfields
+
+
+def beam_shares(subfields: Sequence[Subfield], grid: Grid) -> Shares:
+    """Return what a plane's response is made of, or nothing if the image was not observed."""
+    used = [subfield for subfield in subfields if subfield.visibilities.sumwt]
+    if not any(subfield.beam.patch(grid, WELL_SEEN) for subfield in used):
+        return []
+    total = sum(subfield.visibilities.sumwt for subfield in used)
+    return [(s.pointing, s.frequency, s.visibilities.sumwt / total) for s in used]
 
 
 def _by_subband(whole: Collected) -> Iterator[tuple[float, Collected]]:
