@@ -12,9 +12,11 @@ from casa_hyperairi.engine.measurement.band import Band
 from casa_hyperairi.engine.measurement.channel import Channel
 from casa_hyperairi.engine.measurement.figures import plane_figures
 from casa_hyperairi.engine.measurement.grid import Grid
-from casa_hyperairi.engine.measurement.restoration import restore
+from casa_hyperairi.engine.measurement.restoration import restore_sky
+from casa_hyperairi.engine.measurement.sky import SkyCube
 from casa_hyperairi.engine.solver.outcome import Progress, Solution
 from casa_hyperairi.engine.spectra.maps import spectral_maps
+from casa_hyperairi.engine.spectra.points import with_components
 
 _FIGURES = ["iterations", "major_cycles", "stop_reason", "reffreq", "frequencies", "flux", "noise"]
 _FIGURES += ["rms", "residual_rms", "residual_peak", "sumwt", "beams", "warnings"]
@@ -34,7 +36,7 @@ class Reconstruction:
     """
 
     model: Cube
-    """The sky, in Jy/pixel."""
+    """The whole sky in Jy/pixel, with the components inside the image spread over a few pixels."""
     residual: Cube
     """The dirty image of the visibilities less the model's, in Jy/beam."""
     image: Cube
@@ -50,6 +52,10 @@ class Reconstruction:
     alpha_error: Image | None
     beta: Image | None
     """The spectral curvature."""
+    component_positions: Vector
+    """(n, 2): x and y in pixels of the points that were fitted freely. Some may lie outside."""
+    component_fluxes: Vector
+    """(planes, n) in Jy."""
     reffreq: float
     """The middle of the band, in Hz."""
     frequencies: Vector
@@ -95,13 +101,18 @@ def assemble(
     warnings: list[str],
 ) -> Reconstruction:
     """Spread the solution for the planes of `band` over all `channels`, and restore it."""
-    live, sky = [plane.index for plane in band.planes], solution.whole()
+    live, exact = (
+        [plane.index for plane in band.planes],
+        SkyCube(solution.model, solution.components),
+    )
     model, residual, image = np.zeros((3, len(channels), *grid.shape), np.float32)
     noise, rows = np.zeros(len(channels)), []
-    model[live], residual[live], noise[live] = sky, solution.residual, solution.noise
+    model[live], residual[live], noise[live] = solution.whole(), solution.residual, solution.noise
+    fluxes = np.zeros((len(channels), len(solution.components)))
+    fluxes[live] = solution.components.flux
     for k, channel in enumerate(channels):
         if beam := channel.beam:
-            image[k] = restore(model[k], residual[k], beam, beam, grid.cell)
+            image[k] = restore_sky(exact.plane(live.index(k)), residual[k], beam, beam, grid.cell)
         sumwt = channel.sumwt * weight_unit
         rows.append(plane_figures(model[k], residual[k], beam, sumwt, noise[k], channel.rms))
     return Reconstruction(
@@ -110,7 +121,9 @@ def assemble(
         image=image,
         dirty=np.array([channel.dirty for channel in channels]),
         psf=np.array([channel.psf for channel in channels]),
-        **_maps(band, sky, solution.noise, axis.middle),
+        **_maps(band, solution, axis.middle),
+        component_positions=solution.components.positions,
+        component_fluxes=fluxes,
         reffreq=axis.middle,
         frequencies=axis.frequencies,
         **{name: np.array([row[name] for row in rows]) for name in rows[0]},
@@ -122,10 +135,11 @@ def assemble(
     )
 
 
-def _maps(band: Band, sky: Cube, noise: Vector, reffreq: float) -> dict[str, Any]:
+def _maps(band: Band, solution: Solution, reffreq: float) -> dict[str, Any]:
     names = ("alpha", "alpha_error", "beta")
     if band.size < 2:
         return dict.fromkeys(("intensity", *names))
-    maps = spectral_maps(band, sky, noise, reffreq)
+    of_pixels = spectral_maps(band, solution.model, solution.noise, reffreq)
+    maps, _ = with_components(of_pixels, band, solution.components, reffreq)
     known = {name: np.where(maps.valid, getattr(maps, name), np.nan) for name in names}
     return {"intensity": maps.intensity} | known

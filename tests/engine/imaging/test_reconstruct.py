@@ -76,6 +76,17 @@ def test_a_point_to_the_north_east_has_its_place_flux_and_spectrum():
     assert result.summary["flux"] == result.flux.tolist()
 
 
+def test_a_bright_point_between_pixels_is_a_component_and_is_restored_exactly():
+    result = run(visibilities=observed(UVW, [(5.4, 2.7, 50.0)], ALPHA), niter=None)
+    place = np.array([SIZE // 2 - 5.4, SIZE // 2 + 2.7])
+    brightest = result.component_fluxes[1].argmax()
+    assert result.component_positions[brightest] == pytest.approx(place, abs=0.01)
+    assert result.component_fluxes[1, brightest] == pytest.approx(50, rel=0.01)
+    assert result.flux[1] == pytest.approx(50, rel=0.01)
+    assert result.image[1, *POINT] == pytest.approx(result.dirty[1, *POINT], rel=0.02)
+    assert result.alpha[POINT] == pytest.approx(ALPHA, abs=0.01)
+
+
 @pytest.mark.parametrize("scale", [1e-45, 3.7, 1e60])
 def test_the_scale_of_the_weights_does_not_matter(scale):
     weights = np.random.default_rng(0).uniform(0.5, 2, ONES.shape)
@@ -125,7 +136,8 @@ def test_the_denoiser_is_given_janskys_and_its_result_is_the_model():
         calls.append((image, sigma))
         return np.full(image.shape, 0.25)
 
-    result = run(denoiser=constant, deconvolver="airi", niter=1, accelerate=False, signed=False)
+    bare = {"accelerate": False, "signed": False, "without": engine.SAFEGUARDS}
+    result = run(denoiser=constant, deconvolver="airi", niter=1, **bare)
     assert (result.model == 0.25).all()
     assert [sigma for _, sigma in calls] == pytest.approx(result.noise)
     step = calls[0][0][POINT] / result.dirty[0][POINT]
