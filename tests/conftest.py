@@ -1,17 +1,22 @@
 """What tests share: a CASA that works offline, a log out of the way, and small observations.
 
 The tests in `engine` and `training` use none of it, and run where CASA is not installed.
+Setting WITHOUT_CASA hides it, to show that.
 """
 
 import importlib
 import importlib.util
+import os
 import signal
+import sys
 
 import pytest
 
 from casa_hyperairi import thyperairi
 from casa_hyperairi.casa.setup import load_casatools
 
+if os.environ.get("WITHOUT_CASA"):
+    sys.modules.update(dict.fromkeys(["casaconfig", "casadata", "casatasks", "casatools"]))
 pytest.register_assert_rewrite("ms_imaging")
 casatools = load_casatools() if importlib.util.find_spec("casatools") else None
 # A shell starts background jobs with Ctrl-C ignored, and some tests press it.
