@@ -31,10 +31,18 @@ def main(argv: Sequence[str] | None = None) -> Result:
     options.add_argument("--size", type=int, default=64)
     options.add_argument("--count", type=int, default=8, help="observations, and realisations")
     options.add_argument("--gain-error", type=float, default=0.0)
+    options.add_argument(
+        "--oversample", type=int, default=Simulation.oversample, help="as in simulate"
+    )
     args = options.parse_args(argv)
     ledger = Ledger(args.out, args.again)
     simulation = Simulation(
-        size=args.size, nchan=4, dynamic_range=1e3, integration=1200, gain_error=args.gain_error
+        oversample=args.oversample,
+        size=args.size,
+        nchan=4,
+        dynamic_range=1e3,
+        integration=1200,
+        gain_error=args.gain_error,
     )
     inputs = [repr(simulation), args.count, args.set, package_digest()]
     with chdir(ledger.folder), casa_log():

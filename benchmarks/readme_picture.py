@@ -29,10 +29,18 @@ def main(argv: Sequence[str] | None = None) -> None:
     options.add_argument("--picture", type=Path, default=default)
     options.add_argument("--size", type=int, default=128)
     options.add_argument("--integration", type=float, default=480, help="seconds a row")
+    options.add_argument(
+        "--oversample", type=int, default=Simulation.oversample, help="as in simulate"
+    )
     args = options.parse_args(argv)
     ledger, picture = Ledger(args.out, args.again), args.picture.resolve()
     with chdir(ledger.folder), casa_log():
-        simulation = Simulation(size=args.size, integration=args.integration, dynamic_range=3e3)
+        simulation = Simulation(
+            size=args.size,
+            integration=args.integration,
+            dynamic_range=3e3,
+            oversample=args.oversample,
+        )
         case = imagers.simulated_case(ledger, simulation)
         clean = ledger.result(
             "tclean",

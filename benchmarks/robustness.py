@@ -30,7 +30,7 @@ TRACKS = (
 ALPHAS = (-0.7, -3.0, 4.0, 0.0, -1.5, 2.0, -0.7)
 
 
-def cases(count: int, size: int, first_seed: int) -> list[Simulation]:
+def cases(count: int, size: int, first_seed: int, oversample: int) -> list[Simulation]:
     """Cycle through lists of coprime lengths, so that the settings mix. The last sky is empty."""
     made = [
         Simulation(
@@ -42,6 +42,7 @@ def cases(count: int, size: int, first_seed: int) -> list[Simulation]:
             dec=10.0 + 13 * k % 60,
             gain_error=0.01 if k % 11 in (2, 7) else 0.0,
             seed=first_seed + k,
+            oversample=oversample,
             **TRACKS[k % 3],
         )
         for k in range(count)
@@ -55,6 +56,9 @@ def main(argv: Sequence[str] | None = None) -> list[Result]:
     options.add_argument("--size", type=int, default=64)
     options.add_argument("--seed", type=int, default=600, help="of the first case")
     options.add_argument("--longer", type=int, default=10, help="times the iterations")
+    options.add_argument(
+        "--oversample", type=int, default=Simulation.oversample, help="as in simulate"
+    )
     args = options.parse_args(argv)
     ledger, extra = Ledger(args.out, args.again), parse_assignments(args.set)
     with chdir(ledger.folder), casa_log():
@@ -64,7 +68,7 @@ def main(argv: Sequence[str] | None = None) -> list[Result]:
                 [repr(case), args.longer, args.set, package_digest()],
                 lambda folder, case=case: _measure(folder, case, args.longer, extra),
             )
-            for case in cases(args.count, args.size, args.seed)
+            for case in cases(args.count, args.size, args.seed, args.oversample)
         ]
     _print(results[:-1], results[-1])
     return results

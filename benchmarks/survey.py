@@ -33,6 +33,9 @@ def main(argv: Sequence[str] | None = None) -> Result:
     options.add_argument("--nchan", type=int, default=8)
     options.add_argument("--integration", type=float, default=20, help="seconds a row")
     options.add_argument("--dynamic-range", type=float, default=1e4, help="as in simulate")
+    options.add_argument(
+        "--oversample", type=int, default=Simulation.oversample, help="as in simulate"
+    )
     args = options.parse_args(argv)
     ledger = Ledger(args.out, args.again)
     simulation = Simulation(
@@ -44,6 +47,7 @@ def main(argv: Sequence[str] | None = None) -> Result:
         configs="c",
         dec=45,
         integration=args.integration,
+        oversample=args.oversample,
     )
     with chdir(ledger.folder), casa_log():
         case = imagers.simulated_case(ledger, simulation)

@@ -11,6 +11,7 @@ from casa_hyperairi.casa.setup import data_path, load_casatools
 
 RIGHT_ASCENSION = 150.0
 """Of every simulated field, in degrees (J2000)."""
+ANTENNAS = 27
 
 _ROWS_AT_ONCE = 50_000
 
@@ -28,11 +29,18 @@ class Track:
 
 
 def observe(
-    path: Path, configuration: str, nchan: int, declination: float, hours: float, integration: float
+    path: Path,
+    configuration: str,
+    nchan: int,
+    declination: float,
+    hours: float,
+    integration: float,
+    antennas: int = ANTENNAS,
 ) -> Track:
     """Lay out a track centred on transit, for `record` to fill. Units: degrees, hours, seconds."""
     casatools = load_casatools()
     pads = np.loadtxt(data_path(f"alma/simmos/vla.{configuration}.cfg"), usecols=range(4))
+    pads = pads[np.linspace(0, len(pads) - 1, antennas).round().astype(int)]
     measures, simulator = casatools.measures(), casatools.simulator()
     simulator.open(str(path))
     try:

@@ -1,6 +1,7 @@
 """A folder that holds a simulated observation and its true sky."""
 
 import json
+import math
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,8 @@ from casa_hyperairi.arrays import Cube
 from casa_hyperairi.errors import DataError
 from casa_hyperairi.report import scores
 
-VERSION = 1
+VERSION = 2
+"""Version 1 lacks `oversample` and bandlimited.fits: its sky lies on the pixels of truth.fits."""
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,8 @@ class Case:
     tau: float
     """Standard deviation in Jy of the complex noise on one Stokes I visibility."""
     rows: int
+    oversample: int = 1
+    """How many times finer than truth.fits the sky was drawn. Above 1, points lie anywhere."""
 
     @classmethod
     def load(cls, folder: str | Path) -> "Case":
@@ -47,6 +51,7 @@ class Case:
                 float(stored["dynamic_range"]),
                 float(stored["tau"]),
                 int(stored["rows"]),
+                int(stored.get("oversample", 1)),
             )
         except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
             raise DataError(
@@ -74,6 +79,16 @@ class Case:
     def truth(self) -> Cube:
         """Return the true sky in Jy/pixel."""
         return read_fits_cube(self.folder / "truth.fits")
+
+    def bandlimited_truth(self) -> Cube:
+        """Return the cube that, smoothed to a beam, is the true sky smoothed to that beam."""
+        name = "truth.fits" if self.oversample == 1 else "bandlimited.fits"
+        return read_fits_cube(self.folder / name)
+
+    @property
+    def sigma(self) -> float:
+        """The noise of a naturally weighted image of the whole band, in Jy/beam."""
+        return self.tau / math.sqrt(2 * self.rows * len(self.freqs))
 
     def score(self, cube: Cube) -> dict[str, float]:
         """Return the scores of a cube in Jy/pixel."""

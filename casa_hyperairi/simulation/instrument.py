@@ -1,42 +1,62 @@
 """What a simulated array measures: exact visibilities, gain errors, and its image noise."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
-from casa_hyperairi.arrays import Cube, Image, Vector
+from casa_hyperairi.arrays import Vector
 from casa_hyperairi.casa.simulator import Track
 from casa_hyperairi.engine.measurement.convolution import PsfConvolution
 from casa_hyperairi.engine.measurement.grid import Grid
 from casa_hyperairi.engine.measurement.norm import top_eigenvalue
 from casa_hyperairi.engine.measurement.operator import LIGHT_SPEED, Operator
+from casa_hyperairi.simulation.sky import Sky, log_ratios
 
 _GAIN_SECONDS = 1200
 
 
 def visibilities(
-    cube: Cube, uvw: Vector, frequencies: Vector, grid: Grid, dynamic_range: float
-) -> NDArray[np.complex64]:
-    """Return the visibilities (rows, planes) of a cube, with w, exact far below the noise."""
-    operator = Operator(grid, accuracy=float(np.clip(1e-3 / dynamic_range, 1e-10, 1e-6)))
-    result = np.empty((len(uvw), len(cube)), np.complex64)
-    for index, (plane, frequency) in enumerate(zip(cube, frequencies, strict=True)):
+    sky: Sky, uvw: Vector, frequencies: Vector, grid: Grid, dynamic_range: float
+) -> NDArray[np.complex128]:
+    """Return the sky's visibilities (rows, planes), with w, exact far below the noise."""
+    # Padding makes the middle one of the central pixel's fine ones the phase centre.
+    extra = (sky.oversample - 1) * (1 - grid.shape[0] % 2)
+    side, cell = len(sky.intensity) + extra, grid.cell[0] / sky.oversample
+    fine = Grid((side, side), (cell, cell))
+    operator = Operator(fine, accuracy=float(np.clip(1e-3 / dynamic_range, 1e-10, 1e-6)))
+    result = np.empty((len(uvw), len(frequencies)), complex)
+    for index, (log, frequency) in enumerate(
+        zip(log_ratios(frequencies), frequencies, strict=True)
+    ):
+        plane, waves = np.pad(sky.fine_plane(log), (0, extra)), uvw * frequency / LIGHT_SPEED
         if np.count_nonzero(plane) * len(uvw) < 10 * plane.size:
-            result[:, index] = direct_sum(plane, uvw * frequency / LIGHT_SPEED, grid)
+            result[:, index] = direct_sum(np.argwhere(plane), plane[plane != 0], waves, fine)
         else:
             # One thread, so that a seed gives the same bits on every machine.
             result[:, index] = operator.predict(plane, uvw, np.array([frequency]))[:, 0]
+        result[:, index] += direct_sum(sky.points.places, sky.points.fluxes(log), waves, grid)
     return result
 
 
-def direct_sum(plane: Image, uvw: Vector, grid: Grid) -> NDArray[np.complex128]:
-    """Return the visibilities at `uvw` in wavelengths, a pixel at a time: quick for few pixels."""
+def direct_sum(
+    places: NDArray[Any], fluxes: NDArray[Any], uvw: Vector, grid: Grid
+) -> NDArray[np.complex128]:
+    """Return the visibilities at `uvw` in wavelengths of points at `places` (n, 2) in pixels."""
     total = np.zeros(len(uvw), complex)
-    for x, y in np.argwhere(plane):
+    for (x, y), flux in zip(places, fluxes, strict=True):
         east = (grid.reference_pixel[0] - x) * grid.cell[0]
         north = (y - grid.reference_pixel[1]) * grid.cell[1]
         direction = np.array([east, north, np.sqrt(1 - east**2 - north**2) - 1])
-        total += plane[x, y] * np.exp(2j * np.pi * (uvw @ direction))
+        total += flux * np.exp(2j * np.pi * (uvw @ direction))
     return total
+
+
+def natural_beam(uvw: Vector, frequency: float, grid: Grid) -> float:
+    """Return the FWHM in pixels of a round Gaussian that curves as the natural PSF's peak does."""
+    cycles = uvw[:, :2] * frequency / LIGHT_SPEED * grid.cell
+    spread = np.linalg.det(cycles.T @ cycles / len(cycles)) ** 0.25
+    return float(np.sqrt(8 * np.log(2)) / (2 * np.pi * spread))
 
 
 def gains(track: Track, error: float, rng: np.random.Generator) -> NDArray[np.complex128]:

@@ -4,15 +4,16 @@ import json
 import math
 import shutil
 import tempfile
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from astropy.io import fits
 from numpy.typing import NDArray
 
-from casa_hyperairi.arrays import Cube, Vector
+from casa_hyperairi.arrays import Vector
 from casa_hyperairi.casa import simulator
 from casa_hyperairi.engine.measurement.grid import Grid
 from casa_hyperairi.engine.measurement.operator import LIGHT_SPEED
@@ -20,9 +21,15 @@ from casa_hyperairi.errors import DataError, ParameterError
 from casa_hyperairi.report.case import Case
 from casa_hyperairi.simulation import instrument
 from casa_hyperairi.simulation.skies import make_sky
+from casa_hyperairi.simulation.sky import Sky, log_ratios
 
 _VLA_LATITUDE = 34.08
 _SUPERRESOLUTION = 1.5
+_RECORDS = ("truth.fits", "alpha.fits", "case.json")
+_BANDLIMITED = "bandlimited.fits"
+
+Draw: TypeAlias = Callable[[float, np.random.Generator], Sky]
+"""From the natural beam's FWHM in pixels to a sky, in units of the noise of the band's image."""
 
 
 def _option(default: Any, meaning: str) -> Any:
@@ -50,6 +57,10 @@ class Simulation:
     gain_error: float = _option(0.0, "rms of antenna gain errors, in amplitude and in radians")
     seed: int = _option(0, "seed of the sky, the gains and the noise")
     noise_seed: int = _option(0, "another number draws other gains and noise for the same sky")
+    oversample: int = _option(
+        3, "draw on pixels this many times finer, with points anywhere; 1 puts all on the pixels"
+    )
+    antennas: int = _option(simulator.ANTENNAS, "how many of the VLA's antennas observe")
 
     def __post_init__(self) -> None:
         for name, (holds, wanted) in self._rules().items():
@@ -80,22 +91,27 @@ class Simulation:
             "gain_error": (0 <= self.gain_error <= 1, "between 0 and 1"),
             "seed": (self.seed >= 0, "at least 0"),
             "noise_seed": (self.noise_seed >= 0, "at least 0"),
+            "oversample": (self.oversample in range(1, 10, 2), "1, 3, 5, 7 or 9"),
+            "antennas": (3 <= self.antennas <= simulator.ANTENNAS, "between 3 and 27"),
         }
 
 
-def simulate(folder: str | Path, simulation: Simulation) -> Case:
-    """Write the MeasurementSets, truth.fits, alpha.fits and case.json into `folder`.
+def simulate(folder: str | Path, simulation: Simulation, draw: Draw | None = None) -> Case:
+    """Write the MeasurementSets, the true sky and case.json into `folder`.
 
+    `draw` takes the place of the simulation's `sky`, `alpha` and `dynamic_range`.
     An earlier case there is replaced once the new one is whole. Nothing else is overwritten.
     """
     folder = Path(folder).resolve()
     names = tuple(f"{letter.upper()}.ms" for letter in simulation.configs)
-    files = (*names, "truth.fits", "alpha.fits", "case.json")
-    _check_free(folder, files)
+    files = _files(names, simulation.oversample)
+    earlier = _check_free(folder, files)
     try:
         folder.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix=".simulating-", dir=folder) as scratch:
-            case = _simulate(Path(scratch), names, simulation)
+            case = _simulate(Path(scratch), names, simulation, draw)
+            if _BANDLIMITED in earlier:
+                (folder / _BANDLIMITED).unlink(missing_ok=True)
             for name in files:
                 shutil.rmtree(folder / name, ignore_errors=True)
                 Path(scratch, name).replace(folder / name)
@@ -104,32 +120,49 @@ def simulate(folder: str | Path, simulation: Simulation) -> Case:
     return replace(case, folder=folder)
 
 
-def _simulate(folder: Path, names: tuple[str, ...], wanted: Simulation) -> Case:
-    sky_rng = np.random.default_rng(wanted.seed)
-    gain_rng, noise_rng = np.random.default_rng([wanted.seed, wanted.noise_seed]).spawn(2)
-    sky = make_sky(wanted.sky, wanted.size, wanted.dynamic_range, wanted.alpha, sky_rng)
+def _files(names: tuple[str, ...], oversample: int) -> tuple[str, ...]:
+    return (*names, *[_BANDLIMITED] * (oversample > 1), *_RECORDS)
+
+
+def _simulate(folder: Path, names: tuple[str, ...], wanted: Simulation, draw: Draw | None) -> Case:
+    track_options = wanted.nchan, wanted.dec, wanted.hours, wanted.integration, wanted.antennas
     tracks = [
-        simulator.observe(
-            folder / name, letter, wanted.nchan, wanted.dec, wanted.hours, wanted.integration
-        )
+        simulator.observe(folder / name, letter, *track_options)
         for name, letter in zip(names, wanted.configs.lower(), strict=True)
     ]
     uvw = np.concatenate([track.uvw for track in tracks])
     frequencies, width, cell_arcsec = _band_and_cell(uvw, wanted)
     grid = Grid((wanted.size,) * 2, (math.radians(cell_arcsec / 3600),) * 2)
-    cube = sky.cube(frequencies)
-    image_noise = instrument.image_noise(uvw, frequencies[len(frequencies) // 2], grid)
-    tau = 1 / (wanted.dynamic_range * image_noise)
-    signal = instrument.visibilities(cube, uvw, frequencies, grid, wanted.dynamic_range)
+    sky, dynamic_range, tau = _sky_and_noise(wanted, draw, uvw, frequencies, grid)
+    signal = instrument.visibilities(sky, uvw, frequencies, grid, dynamic_range)
+    gain_rng, noise_rng = np.random.default_rng([wanted.seed, wanted.noise_seed]).spawn(2)
     ends = np.cumsum([len(track.uvw) for track in tracks])[:-1]
     for name, track, part in zip(names, tracks, np.split(signal, ends), strict=True):
         part *= instrument.gains(track, wanted.gain_error, gain_rng)[:, None]
-        simulator.record(folder / name, part, frequencies, width, tau, noise_rng)
-    freqs = tuple(frequencies.tolist())
-    case = Case(folder, names, wanted.size, cell_arcsec, freqs, wanted.dynamic_range, tau, len(uvw))
-    _write_truth(case, cube, sky.alpha, wanted.dec, width)
+        simulator.record(
+            folder / name, part.astype(np.complex64), frequencies, width, tau, noise_rng
+        )
+    figures = tuple(frequencies.tolist()), dynamic_range, tau, len(uvw), wanted.oversample
+    case = Case(folder, names, wanted.size, cell_arcsec, *figures)
+    _write_truth(case, sky, wanted.dec, width)
     case.save()
     return case
+
+
+def _sky_and_noise(
+    wanted: Simulation, draw: Draw | None, uvw: Vector, frequencies: Vector, grid: Grid
+) -> tuple[Sky, float, float]:
+    """Return a sky whose brightest pixel holds 1 Jy, its dynamic range, and the noise `tau`."""
+    rng, middle = np.random.default_rng(wanted.seed), frequencies[len(frequencies) // 2]
+    image_noise = instrument.image_noise(uvw, middle, grid)
+    if draw is None:
+        depth = wanted.dynamic_range
+        sky = make_sky(wanted.sky, wanted.size, depth, wanted.alpha, rng, wanted.oversample)
+        return sky.scaled(1 / sky.peak(frequencies)), depth, 1 / (depth * image_noise)
+    sky = draw(instrument.natural_beam(uvw, middle, grid), rng)
+    sigma = 1 / sky.peak(frequencies)
+    tau = sigma * math.sqrt(2 * len(uvw) * len(frequencies))
+    return sky.scaled(sigma), 1 / (tau * image_noise), tau
 
 
 def _band_and_cell(uvw: NDArray[np.float64], wanted: Simulation) -> tuple[Vector, float, float]:
@@ -147,14 +180,22 @@ def _band_and_cell(uvw: NDArray[np.float64], wanted: Simulation) -> tuple[Vector
     return frequencies * scale, width * scale, float(f"{3600 * cell_deg / scale:.4g}")
 
 
-def _write_truth(case: Case, cube: Cube, alpha: Cube, declination: float, width: float) -> None:
+def _write_truth(case: Case, sky: Sky, declination: float, width: float) -> None:
     cell, centre = case.cell_arcsec / 3600, case.imsize // 2 + 1
     axes = [
         ("RA---SIN", simulator.RIGHT_ASCENSION, -cell, centre, "deg"),
         ("DEC--SIN", declination, cell, centre, "deg"),
         ("FREQ", case.freqs[0], width, 1, "Hz"),
     ]
-    for name, pixels, unit in (("truth.fits", cube, "Jy/pixel"), ("alpha.fits", alpha, "")):
+    logs = log_ratios(np.array(case.freqs))
+    makers = {
+        "truth.fits": lambda: np.array([sky.plane(log) for log in logs]),
+        _BANDLIMITED: lambda: np.array([sky.bandlimited_plane(log) for log in logs]),
+        "alpha.fits": sky.index,
+    }
+    for name in makers.keys() & _files((), case.oversample):
+        pixels = makers[name]()
+        unit = "Jy/pixel" if pixels.ndim == 3 else ""
         header = fits.Header({"BUNIT": unit, "RADESYS": "FK5", "EQUINOX": 2000.0})
         for number, axis in enumerate(axes[: pixels.ndim], 1):
             for key, value in zip(("CTYPE", "CRVAL", "CDELT", "CRPIX", "CUNIT"), axis, strict=True):
@@ -164,18 +205,20 @@ def _write_truth(case: Case, cube: Cube, alpha: Cube, declination: float, width:
         fits.writeto(case.folder / name, np.ascontiguousarray(pixels.swapaxes(-1, -2)), header)
 
 
-def _check_free(folder: Path, files: tuple[str, ...]) -> None:
+def _check_free(folder: Path, files: tuple[str, ...]) -> set[str]:
+    """Return the files of an earlier case, and raise if any other would be replaced."""
     earlier: set[str] = set()
     if (record := folder / "case.json").exists():
-        names = Case.load(folder).vis
+        case = Case.load(folder)
         # Cases from other simulators can be scored too, and name no version.
         if "version" in json.loads(record.read_text()):
-            earlier = {*names, "truth.fits", "alpha.fits", "case.json"}
+            earlier = set(_files(case.vis, case.oversample))
     for name in files:
         if (folder / name).exists() and name not in earlier:
             raise DataError(
                 f"{folder / name} exists and is no part of a simulated case. Choose another folder."
             )
+    return earlier
 
 
 def _hours_up(declination: float) -> float:

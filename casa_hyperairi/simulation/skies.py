@@ -1,97 +1,125 @@
 """True skies for simulations. They share no code with the skies that train the denoiser."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import replace
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage, optimize
 
-from casa_hyperairi.arrays import Cube, Image, Vector
+from casa_hyperairi.arrays import Image, Vector
 from casa_hyperairi.errors import DataError, ParameterError
 from casa_hyperairi.report.case import read_fits_cube
+from casa_hyperairi.simulation.sky import PointSources, Sky
 
 Positions: TypeAlias = NDArray[np.complex128]
 """x + iy, where the field runs from -0.5 to 0.5."""
 
 
-@dataclass(frozen=True)
-class Sky:
-    """Brightness proportional to intensity * r ** (alpha + beta log r) at r times mid-band."""
+class Drawing(NamedTuple):
+    """A sky at mid-band, with a peak of about 1."""
 
-    intensity: Image
-    alpha: Image
-    beta: Image
-
-    def cube(self, frequencies: Vector) -> Cube:
-        """Return the planes, scaled so that the brightest pixel holds 1 Jy."""
-        logs = np.log(frequencies / np.sqrt(frequencies[0] * frequencies[-1])).astype(np.float32)
-        cube = np.empty((len(logs), *self.intensity.shape), np.float32)
-        for plane, log in zip(cube, logs, strict=True):
-            plane[:] = self.intensity * np.exp(log * (self.alpha + log * self.beta))
-        cube /= cube.max() or 1
-        return cube
+    image: NDArray[Any]
+    """On the image's pixels or on finer ones, as the flux in one of the image's."""
+    places: Vector = np.zeros((0, 2))
+    """(n, 2): of points, in the image's pixels."""
+    fluxes: Vector = np.zeros(0)
 
 
 def make_sky(
-    name: str, size: int, dynamic_range: float, alpha: float, rng: np.random.Generator
+    name: str,
+    size: int,
+    dynamic_range: float,
+    alpha: float,
+    rng: np.random.Generator,
+    oversample: int = 1,
 ) -> Sky:
-    """Return a built-in sky or that of a FITS file, whose flux-weighted index is `alpha`."""
+    """Return a built-in sky or that of a FITS file, whose flux-weighted index is `alpha`.
+
+    It is drawn `oversample` times finer than the image. Above 1, points lie between the pixels.
+    """
     if name in BUILT_IN:
-        intensity = BUILT_IN[name](size, dynamic_range, rng)
+        drawing = BUILT_IN[name](size, oversample, dynamic_range, rng)
     elif Path(name).is_file():
-        intensity = _deepen(_resample(_read(Path(name)), size), dynamic_range)
+        drawing = Drawing(_deepen(_resample(_read(Path(name)), size * oversample), dynamic_range))
     else:
         raise ParameterError(
             f"sky={name!r} is neither a FITS file nor one of {', '.join(BUILT_IN)}."
         )
+    fine = np.asarray(drawing.image / (len(drawing.image) // size) ** 2, np.float32)
+    flat = np.zeros((size, size), np.float32)
+    points = PointSources(drawing.places, drawing.fluxes, 0 * drawing.fluxes)
+    intensity = Sky(fine, flat, flat, points).plane(0)
     # As in radio galaxies, bright regions have the flattest spectra.
     depth = np.log1p(dynamic_range * ndimage.maximum_filter(intensity, 3)) / np.log1p(dynamic_range)
-    index = 1.5 * ndimage.gaussian_filter(depth, 1.5) + 0.15 * _ripples(size, rng)
+    index = 1.5 * ndimage.gaussian_filter(depth, 1.5) + 0.15 * ripples(size, rng)
     index += alpha - np.average(index, weights=intensity if intensity.any() else None)
-    return Sky(intensity, index.astype(np.float32), 0.1 * _ripples(size, rng))
+    points = replace(points, alpha=ndimage.map_coordinates(index, points.places.T, order=1))
+    return Sky(fine, index.astype(np.float32), 0.1 * ripples(size, rng), points)
 
 
-def galaxy(size: int, dynamic_range: float, rng: np.random.Generator) -> Image:
+def galaxy(size: int, oversample: int, dynamic_range: float, rng: np.random.Generator) -> Drawing:
     """Return a double radio galaxy: knotty jets, and lobes of plasma stirred into filaments."""
     axis = np.exp(1j * rng.uniform(0.4, 1.1) + 0.5j * np.pi * rng.integers(4))
-    image = np.zeros((size, size))
+    fine = size * oversample
+    image = np.zeros((fine, fine))
     for side, boost in ((axis, 1.0), (-axis, 0.3)):
         path = _jet_path(side, rng)
         knots = np.exp(1.2 * ndimage.zoom(rng.standard_normal(24), len(path) / 24))
-        image += 0.25 * boost * _paint(path, knots, size, 0.003)
-        image += 0.25 * _lobe(path[-1], size, rng)
-        image += rng.uniform(0.4, 0.8) * _paint(path[-1:], np.ones(1), size, 0.007)
-    image += _paint(np.zeros(1, complex), np.ones(1), size, 0)
-    background = rng.uniform(-0.45, 0.45, (6, 2)) @ np.array([1, 1j])
-    image += 0.4 * _paint(background, rng.uniform(0.3, 1, 6), size, 0)
-    image[image < 3e-3 * image.max()] = 0
-    return _deepen(image, dynamic_range)
+        image += 0.25 * boost * _paint(path, knots, fine, 0.003)
+        image += 0.25 * _lobe(path[-1], fine, rng)
+        image += rng.uniform(0.4, 0.8) * _paint(path[-1:], np.ones(1), fine, 0.007)
+    places = size // 2 + size * np.vstack([[0, 0], rng.uniform(-0.45, 0.45, (6, 2))])
+    background = rng.uniform(0.3, 1, 6)
+    fluxes = np.array([1, *0.4 * background / background.max()])
+    image, places, fluxes = _with_points(image, np.rint(places), fluxes, size, oversample, rng)
+    image[image < 3e-3 * max(image.max(), 1)] = 0
+    deep = _deepen(np.concatenate([image.ravel(), fluxes]), dynamic_range)
+    return Drawing(
+        deep[: image.size].reshape(image.shape), places, deep[image.size :].astype(float)
+    )
 
 
-def points(size: int, dynamic_range: float, rng: np.random.Generator) -> Image:
-    """Return single pixels: eight bright ones round the field's edge, and fainter ones inside."""
+def points(size: int, oversample: int, dynamic_range: float, rng: np.random.Generator) -> Drawing:
+    """Return points: eight bright ones round the field's edge, and fainter ones inside."""
     image = np.zeros((size, size), np.float32)
     count = int(np.clip(size // 6, 4, 60))
     inside = rng.integers(size // 8, size - size // 8, (2, count))
     image[tuple(inside)] = max(dynamic_range / 10, 1) ** -rng.uniform(0, 1, count)
     stations = np.array([size // 16, size // 2, size - 1 - size // 16])
     image[np.ix_(stations, stations)] = rng.uniform(0.5, 1, (3, 3))
-    return np.asarray(image / image.max())
+    fluxes = (image[image > 0] / image.max()).astype(float)
+    return _with_points(0 * image, np.argwhere(image), fluxes, size, oversample, rng)
 
 
-def empty(size: int, dynamic_range: float, rng: np.random.Generator) -> Image:
+def empty(size: int, oversample: int, dynamic_range: float, rng: np.random.Generator) -> Drawing:
     """Return no emission at all."""
-    return np.zeros((size, size), np.float32)
+    return Drawing(np.zeros((size, size), np.float32))
 
 
-BUILT_IN: dict[str, Callable[[int, float, np.random.Generator], Image]] = {
+BUILT_IN: dict[str, Callable[[int, int, float, np.random.Generator], Drawing]] = {
     "galaxy": galaxy,
     "points": points,
     "empty": empty,
 }
+
+
+def _with_points(
+    image: NDArray[Any],
+    pixels: NDArray[Any],
+    fluxes: Vector,
+    size: int,
+    oversample: int,
+    rng: np.random.Generator,
+) -> Drawing:
+    """Put points anywhere within these pixels, or on their centres if nothing is drawn finer."""
+    if oversample > 1:
+        places = pixels + rng.uniform(-0.5, 0.5, pixels.shape)
+        return Drawing(image, places.clip(0, size - 1), fluxes)
+    np.add.at(image, tuple(pixels.astype(int).clip(0, size - 1).T), fluxes)
+    return Drawing(image)
 
 
 def _jet_path(direction: complex, rng: np.random.Generator) -> Positions:
@@ -127,12 +155,11 @@ def _paint(places: Positions, fluxes: Vector, size: int, width: float) -> NDArra
     """Return the image, with a peak of 1, of Gaussians whose sigma is `width` of the field."""
     edges = (np.arange(size + 1) - size // 2 - 0.5) / size
     image = np.histogram2d(places.real, places.imag, (edges, edges), weights=fluxes)[0]
-    if width:
-        image = ndimage.gaussian_filter(image, max(width * size, 0.6))
+    image = ndimage.gaussian_filter(image, max(width * size, 0.6))
     return np.asarray(image / image.max())
 
 
-def _ripples(size: int, rng: np.random.Generator) -> Image:
+def ripples(size: int, rng: np.random.Generator) -> Image:
     """Return a smooth random field whose variance is about 1."""
     waves = 25 * _scatter(16, rng)
     axis = np.arange(size) / size

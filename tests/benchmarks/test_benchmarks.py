@@ -48,6 +48,34 @@ def test_peers_scores_a_run_and_gives_a_stopped_peer_as_a_bound(load, case, tmp_
     assert f"| tclean |  |  |  |  |  | > {peer['seconds']:.1f} |" in capsys.readouterr().out
 
 
+def test_everyday_prints_a_row_for_a_scene(load, tmp_path, capsys):
+    options = ["--scenes", "sparse", "--set", "deconvolver=usara", "--set", "nthreads=1"]
+    (result,) = load("everyday").main([str(tmp_path), *options])["sparse"]
+    assert result["beam"] > 15 and result["flux"] == pytest.approx(1, abs=0.1)
+    assert f"| sparse | {result['beam']:.1f} |" in capsys.readouterr().out
+
+
+def test_safeguards_reads_once_leaves_out_what_acted_and_resumes(
+    load, small_ms, tmp_path, monkeypatch
+):
+    script, counts = load("safeguards"), []
+    read = script.read_planes
+
+    def counted(*arguments, **options):
+        reading = read(*arguments, **options)
+        counts.append(sum(channel.sumwt for channel in reading.channels))
+        return reading
+
+    monkeypatch.setattr(script, "read_planes", counted)
+    given = f"vis={small_ms} imsize=32 cell=2arcsec nchan=2 nthreads=1"
+    argv = [str(tmp_path), "--scenes", "--observation", given]
+    runs = script.main(argv)["small"]
+    assert set(runs) == {"all", *runs["all"]["acted"]} and 1 < len(runs) <= len(script.SAFEGUARDS)
+    assert runs["all"]["misfit"] < 5
+    assert script.main(argv)["small"] == runs
+    assert len(counts) == 2 and counts[0] == pytest.approx(4 * counts[1])
+
+
 @pytest.mark.parametrize(
     "name", ["scaling", "survey", "observation", "model_error", "readme_picture"]
 )

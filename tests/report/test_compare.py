@@ -67,7 +67,8 @@ def test_the_page_keeps_text_as_text_and_no_table_stays_open(figures, case, fiel
     assert field_name in page.text
     assert "script" not in page.tags
     assert "deconvolver = 'mtmfs'" in page.text
-    assert re.search("iteration limit|sigma|major cycle", page.text.partition("Stopped by")[2][:99])
+    stops = page.text.partition("Stopped by")[2][:99]
+    assert re.search("iteration limit|sigma|major cycle|nmajor", stops)
     assert len(page.sources) == 5
     assert not [path for path in open_tables() if path.is_relative_to(case.folder)]
 

@@ -19,14 +19,16 @@ from casa_hyperairi.report.scores import spectral_index
 from casa_hyperairi.simulation import instrument
 from casa_hyperairi.simulation.simulation import Simulation, simulate
 from casa_hyperairi.simulation.skies import make_sky
+from casa_hyperairi.simulation.sky import PointSources, Sky, log_ratios
 
 TINY = Simulation(sky="points", size=32, nchan=3, configs="d", hours=4, integration=3600)
+ON_PIXELS = replace(TINY, oversample=1)
 
 
-def stokes_i(case):
-    """Return the measured and the true visibilities, the latter from truth.fits and its WCS."""
+def stokes_i(case, name="truth.fits"):
+    """Return the measured and the true visibilities, the latter from a FITS cube and its WCS."""
     path = case.folder / case.vis[0]
-    truth, header = fits.getdata(case.folder / "truth.fits", header=True)
+    truth, header = fits.getdata(case.folder / name, header=True)
     y, x = np.nonzero(truth[0])
     east, north = (
         np.radians((pixel + 1 - header[f"CRPIX{axis}"]) * header[f"CDELT{axis}"])
@@ -42,7 +44,7 @@ def stokes_i(case):
 
 
 def test_a_wide_field_is_the_sum_of_its_pixels_with_w_plus_the_stated_noise(tmp_path):
-    case = simulate(tmp_path, replace(TINY, field_deg=30))
+    case = simulate(tmp_path, replace(ON_PIXELS, field_deg=30))
     measured, exact = stokes_i(case)
     assert case.imsize * case.cell_arcsec / 3600 == pytest.approx(30, rel=1e-3)
     assert case.tau < 0.02
@@ -50,13 +52,44 @@ def test_a_wide_field_is_the_sum_of_its_pixels_with_w_plus_the_stated_noise(tmp_
     assert read_column(tmp_path / "D.ms", "WEIGHT") == pytest.approx(case.tau**-2)
 
 
-def test_the_direct_sum_equals_the_gridder():
-    rng = np.random.default_rng(0)
-    cube = make_sky("points", 32, 100, 0, rng).cube(np.array([LIGHT_SPEED]))
-    grid, uvw = Grid((32, 32), (0.01, 0.01)), rng.uniform(-30, 30, (5000, 3))
-    gridded = instrument.visibilities(cube, uvw, np.array([LIGHT_SPEED]), grid, 1e4)[:, 0]
-    summed = instrument.direct_sum(cube[0], uvw, grid)
+@pytest.mark.parametrize("size", [32, 33])
+def test_fine_pixels_are_where_points_of_their_places_are(size):
+    rng, fine, flat = np.random.default_rng(0), np.zeros((3 * size,) * 2), np.zeros((size, size))
+    pixels = np.array([[4, 80], [50, 49], [91, 17]])
+    fine[tuple(pixels.T)] = 1
+    drawn = Sky(fine, flat, flat)
+    points = Sky(flat, flat, flat, PointSources((pixels - 1) / 3, np.ones(3), np.zeros(3)))
+    view = (
+        rng.uniform(-30, 30, (40_000, 3)),
+        np.array([LIGHT_SPEED]),
+        Grid((size,) * 2, (0.01,) * 2),
+    )
+    gridded, summed = (instrument.visibilities(sky, *view, 1e4) for sky in (drawn, points))
     assert 0 < np.abs(gridded - summed).max() < 1e-4
+    np.testing.assert_allclose(drawn.bandlimited_plane(0), points.bandlimited_plane(0), atol=1e-6)
+
+
+@pytest.mark.parametrize("sky", ["points", "galaxy"])
+def test_the_sky_lies_between_the_pixels_and_the_truth_knows_it(tmp_path, sky):
+    case = simulate(tmp_path, replace(TINY, sky=sky, size=64, dynamic_range=1e6))
+    measured, on_pixels = stokes_i(case)
+    _, bandlimited = stokes_i(case, "bandlimited.fits")
+    assert np.std(measured - on_pixels) > 100 * np.std(measured - bandlimited)
+    assert case.truth().min() == 0 and case.truth().max() == pytest.approx(1)
+    assert case.bandlimited_truth().sum() == pytest.approx(case.truth().sum(), rel=1e-3)
+
+
+def test_a_case_of_version_1_loads_is_scored_and_is_replaced(tmp_path):
+    stored = {"version": 1, "vis": ["D.ms"], "imsize": 16, "cell_arcsec": 1.0, "freqs": [1e9]}
+    stored |= {"dynamic_range": 100.0, "tau": 0.1, "rows": 351}
+    (tmp_path / "case.json").write_text(json.dumps(stored))
+    fits.writeto(tmp_path / "truth.fits", np.eye(16, dtype=np.float32)[None])
+    case = Case.load(tmp_path)
+    assert np.array_equal(case.bandlimited_truth(), case.truth())
+    assert case.score(0.9 * case.truth())["snr"] == pytest.approx(20, abs=1e-3)
+    for simulation, finer in ((TINY, True), (ON_PIXELS, False)):
+        assert simulate(tmp_path, simulation) == Case.load(tmp_path)
+        assert (tmp_path / "bandlimited.fits").exists() == finer
 
 
 def test_the_task_finds_the_stated_dynamic_range_and_coordinates(case, summary):
@@ -69,7 +102,7 @@ def test_the_task_finds_the_stated_dynamic_range_and_coordinates(case, summary):
 
 
 def test_gain_errors_belong_to_antennas(tmp_path):
-    case = simulate(tmp_path, replace(TINY, gain_error=0.05, dynamic_range=1e7))
+    case = simulate(tmp_path, replace(ON_PIXELS, gain_error=0.05, dynamic_range=1e7))
     measured, exact = stokes_i(case)
     factors = (measured / exact)[0]
     assert np.std(np.angle(factors)) == pytest.approx(0.05 * np.sqrt(2), rel=0.25)
@@ -89,12 +122,11 @@ def test_a_seed_gives_the_same_data_and_replaces_an_earlier_case(tmp_path):
 
 @pytest.mark.parametrize("alpha", [-3.0, 4.0])
 def test_the_spectral_index_is_as_asked_and_is_that_of_the_cube(alpha):
-    frequencies = np.array([1e9, 2e9])
-    sky = make_sky("galaxy", 48, 1e3, alpha, np.random.default_rng(0))
-    cube, lit = sky.cube(frequencies), sky.intensity > 0
-    assert np.average(sky.alpha, weights=sky.intensity) == pytest.approx(alpha, abs=1e-4)
-    assert spectral_index(cube[:, lit], frequencies) == pytest.approx(sky.alpha[lit], abs=1e-4)
-    assert cube.max() == 1
+    frequencies = np.array([1e9, 1.2e9])
+    sky = make_sky("galaxy", 48, 1e3, alpha, np.random.default_rng(0), oversample=3)
+    cube, lit = np.array([sky.plane(log) for log in log_ratios(frequencies)]), sky.plane(0) > 0
+    assert np.average(sky.index(), weights=sky.plane(0)) == pytest.approx(alpha, abs=1e-4)
+    assert spectral_index(cube[:, lit], frequencies) == pytest.approx(sky.index()[lit], abs=1e-3)
 
 
 def test_a_fits_sky_keeps_its_orientation_when_resampled(tmp_path):
@@ -123,6 +155,8 @@ def test_the_command_writes_a_case_and_prints_how_to_image_it(tmp_path, capsys):
     [
         {"size": 4},
         {"nchan": 0},
+        {"oversample": 2},
+        {"antennas": 28},
         {"configs": "ax"},
         {"configs": "aa"},
         {"dec": -70.0},

@@ -28,6 +28,7 @@ def test_smearing_averages_the_psf_over_the_field():
 
 def test_a_wide_field_with_sparse_coverage_comes_out_right(tmp_path):
     wide = {"size": 160, "nchan": 1, "field_deg": 45, "configs": "c", "integration": 7200}
+    wide["oversample"] = 1
     case = simulate(tmp_path, Simulation(sky="points", dynamic_range=3e3, dec=45, **wide))
     parameters = case.parameters() | {"nthreads": 1, "nrealizations": 2}
     summary = thyperairi(**parameters, imagename=str(tmp_path / "out"))
@@ -39,7 +40,7 @@ def test_a_wide_field_with_sparse_coverage_comes_out_right(tmp_path):
 
 
 def test_a_deep_wide_snapshot_is_held_back_from_running_away(tmp_path):
-    wide = {"size": 192, "nchan": 2, "field_deg": 40, "configs": "c", "dec": 0}
+    wide = {"size": 192, "nchan": 2, "field_deg": 40, "configs": "c", "dec": 0, "oversample": 1}
     snapshot = Simulation(sky="points", dynamic_range=1e5, hours=0.3, integration=540, **wide)
     case = simulate(tmp_path, snapshot)
     summary = thyperairi(**case.parameters(), imagename=str(tmp_path / "out"), nthreads=1)
