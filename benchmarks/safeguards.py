@@ -40,7 +40,7 @@ from casa_hyperairi.task.settings import Settings, parse_settings
 
 ALL = "all"
 """The name of the run that has every safeguard."""
-FORMS = {"beam": ".1f", "faint": ".1f", "flux": ".2f", "misfit": ".4g", "residual": ".2f"}
+FORMS = {"beam": ".1f", "faint": ".1f", "flux": ".2f", "misfit": ".5g", "residual": ".2f"}
 _HIDDEN, _SAMPLED = 5, 50_000
 """Every fifth baseline by length, from the shortest on; and about so many visibilities a plane."""
 

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from casa_hyperairi.arrays import Cube, Image, Mask, Vector
+from casa_hyperairi.engine.diagnosis.checks import Diagnosis
 from casa_hyperairi.engine.measurement.beam import Beam
 from casa_hyperairi.engine.measurement.components import Components, Points
 from casa_hyperairi.engine.measurement.sky import NO_POINTS, Sky
 from casa_hyperairi.engine.solver.outcome import Progress
 from casa_hyperairi.engine.spectra.maps import SpectralMaps
 from casa_hyperairi.engine.spectra.taylor import inverse_hessian
-from casa_hyperairi.report.diagnosis import Diagnosis
 
 
 @dataclass

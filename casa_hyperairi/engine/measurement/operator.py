@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from casa_hyperairi.arrays import Vector
 from casa_hyperairi.engine.measurement.grid import Grid
+from casa_hyperairi.errors import ParameterError
 
 LIGHT_SPEED = 299792458.0
 SINGLE_PRECISION = 1e-5
@@ -41,10 +42,23 @@ class Operator:
     def predict(
         self, model: NDArray[Any], uvw: Vector, frequencies: Vector, nthreads: int = 1
     ) -> NDArray[Any]:
-        """Return the visibilities (rows, channels) in Jy of a model [x, y] in Jy/pixel.
+        r"""Return the visibilities of a model.
 
-        `uvw` is (rows, 3) in metres and `frequencies` is in Hz, rising.
+        .. math:: V(u, v, w) = \sum_{l, m} I(l, m)\, e^{2 \pi i (u l + v m + w (n - 1))}
+
+        Args:
+            model: I, of the grid's shape in Jy/pixel, with x to the west and y to the north.
+            uvw: Shape (rows, 3), in metres.
+            frequencies: Shape (channels,), rising, in Hz.
+            nthreads: For the gridder.
+
+        Returns:
+            Complex, of shape (rows, channels), in Jy.
         """
+        if np.shape(model) != tuple(self.grid.shape):
+            raise ParameterError(
+                f"model has the shape {np.shape(model)}, and must be the grid's, {self.grid.shape}."
+            )
         padded = np.zeros(self._padded_shape, self._real_type)
         padded[self._window] = model
         arguments = self._arguments(uvw, frequencies, nthreads)
@@ -62,7 +76,19 @@ class Operator:
     def image(
         self, vis: NDArray[Any], uvw: Vector, frequencies: Vector, nthreads: int = 1
     ) -> NDArray[Any]:
-        """Return the adjoint of `predict`: the real part of a plain sum over visibilities."""
+        r"""Return the adjoint of `predict`, which is neither weighted nor normalised.
+
+        .. math:: I(l, m) = \mathrm{Re} \sum V(u, v, w)\, e^{-2 \pi i (u l + v m + w (n - 1))}
+
+        Args:
+            vis: V, complex, of shape (rows, channels).
+            uvw: Shape (rows, 3), in metres.
+            frequencies: Shape (channels,), rising, in Hz.
+            nthreads: For the gridder.
+
+        Returns:
+            An image [x, y] of the grid's shape, in the unit of `vis`.
+        """
         vis = np.ascontiguousarray(vis, self._complex_type)
         nx, ny = self._padded_shape
         arguments = self._arguments(uvw, frequencies, nthreads) | {"npix_x": nx, "npix_y": ny}

@@ -56,3 +56,8 @@ def test_an_offset_operator_is_a_window_on_the_whole_image(corner, depth):
 
     assert error(operator.predict(model, waves), np.tensordot(matrix, model)) < 2e-6
     assert error(operator.image(vis, waves), np.tensordot(vis, matrix.conj(), 1).real) < 2e-6
+
+
+def test_a_model_of_another_shape_is_not_broadcast():
+    with pytest.raises(ValueError, match=r"model has the shape \(34,\)"):
+        Operator(GRIDS[0]).predict(np.ones(34), np.ones((1, 3)), FREQUENCIES)
