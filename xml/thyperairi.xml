@@ -244,15 +244,19 @@
       <value type="bool">True</value>
     </param>
     <param name="gridder" type="string">
-      <shortdescription>Gridding options (wgridder, standard)</shortdescription>
+      <shortdescription>Gridding options (wgridder, standard, mosaic)</shortdescription>
       <description>
         'wgridder' corrects the w-term exactly; 'wproject', 'wprojectft' and 'widefield' mean the
-        same. 'standard' (or 'ft', 'gridft') ignores w.
+        same. 'standard' (or 'ft', 'gridft') ignores w. 'mosaic' fits one model to all pointings,
+        each through its own primary beam and with w. 'awproject' and its kin run as 'mosaic', with
+        a warning.
       </description>
       <value type="string">wgridder</value>
       <allowed kind="enum">
         <value>wgridder</value> <value>wproject</value> <value>wprojectft</value>
         <value>widefield</value> <value>standard</value> <value>ft</value> <value>gridft</value>
+        <value>mosaic</value> <value>ftmosaic</value> <value>mosaicft</value>
+        <value>awproject</value> <value>awprojectft</value> <value>awp2</value> <value>awphpg</value>
       </allowed>
     </param>
     <param name="facets" type="int" subparam="true">
@@ -263,7 +267,8 @@
     <param name="psfphasecenter" type="any" subparam="true">
       <shortdescription>Direction of the PSF in a mosaic</shortdescription>
       <description>
-        Only concerns the mosaic and A-projection gridders: accepted, with no effect.
+        Accepted, with no effect: the PSF is that of the image's centre, or of a mosaic's deepest
+        point if the centre was not observed.
       </description>
       <type>int</type><type>string</type>
       <value type="string"/>
@@ -284,68 +289,70 @@
     <param name="mosweight" type="bool" subparam="true">
       <shortdescription>Weight each field of a mosaic apart</shortdescription>
       <description>
-        Only concerns the mosaic and A-projection gridders: accepted, with no effect.
+        In a mosaic, each field has its own density for uniform and Briggs weights.
       </description>
       <value type="bool">True</value>
     </param>
     <param name="aterm" type="bool" subparam="true">
       <shortdescription>Use aperture illumination functions</shortdescription>
       <description>
-        Only concerns the mosaic and A-projection gridders: accepted, with no effect.
+        Only concerns A-projection: accepted, with no effect.
       </description>
       <value type="bool">True</value>
     </param>
     <param name="psterm" type="bool" subparam="true">
       <shortdescription>Use a prolate spheroidal in A-projection</shortdescription>
       <description>
-        Only concerns the mosaic and A-projection gridders: accepted, with no effect.
+        Only concerns A-projection: accepted, with no effect.
       </description>
       <value type="bool">False</value>
     </param>
     <param name="wbawp" type="bool" subparam="true">
       <shortdescription>Use wideband A-terms</shortdescription>
       <description>
-        Only concerns the mosaic and A-projection gridders: accepted, with no effect.
+        Only concerns A-projection: accepted, with no effect.
       </description>
       <value type="bool">True</value>
     </param>
     <param name="conjbeams" type="bool" subparam="true">
       <shortdescription>Use conjugate beams</shortdescription>
       <description>
-        Only concerns the mosaic and A-projection gridders: accepted, with no effect.
+        Only concerns A-projection: accepted, with no effect.
       </description>
       <value type="bool">False</value>
     </param>
     <param name="cfcache" type="string" subparam="true">
       <shortdescription>Convolution function cache</shortdescription>
       <description>
-        Only concerns the mosaic and A-projection gridders: accepted, with no effect.
+        Only concerns A-projection: accepted, with no effect.
       </description>
       <value type="string"/>
     </param>
     <param name="usepointing" type="bool" subparam="true">
       <shortdescription>Use the POINTING table</shortdescription>
-      <description>True is refused: pointing corrections are not built.</description>
+      <description>
+        In a mosaic, beams are centred where the POINTING table says, and not on the fields.
+      </description>
       <value type="bool">False</value>
     </param>
     <param name="computepastep" type="double" subparam="true">
       <shortdescription>Parallactic angle step for computing A-terms</shortdescription>
       <description>
-        Only concerns the mosaic and A-projection gridders: accepted, with no effect.
+        Only concerns A-projection: accepted, with no effect.
       </description>
       <value type="double">360.0</value>
     </param>
     <param name="rotatepastep" type="double" subparam="true">
       <shortdescription>Parallactic angle step for rotating A-terms</shortdescription>
       <description>
-        Only concerns the mosaic and A-projection gridders: accepted, with no effect.
+        Only concerns A-projection: accepted, with no effect.
       </description>
       <value type="double">360.0</value>
     </param>
     <param name="pointingoffsetsigdev" type="doubleVec" subparam="true">
       <shortdescription>Pointing offset thresholds</shortdescription>
       <description>
-        Only concerns the mosaic and A-projection gridders: accepted, with no effect.
+        Only concerns A-projection: accepted, with no effect.
       </description>
       <value type="doubleVec"/>
     </param>
@@ -353,16 +360,19 @@
       <shortdescription>Primary beam level below which images are masked</shortdescription>
       <description>
         A negative value leaves .image and .residual unmasked; its size still limits the corrected
-        products.
+        products. A mosaic has no model where its .pb is below that size.
       </description>
       <value type="double">0.2</value>
     </param>
     <param name="normtype" type="string" subparam="true">
       <shortdescription>Normalization type</shortdescription>
-      <description>The model is the apparent sky, with flat noise.</description>
+      <description>
+        A mosaic's .model, .image and .residual hold the true sky times .pb under 'flatnoise', the
+        sky alone under 'flatsky', and the sky times the square of .pb under 'pbsquare'.
+      </description>
       <value type="string">flatnoise</value>
       <allowed kind="enum">
-        <value>flatnoise</value>
+        <value>flatnoise</value> <value>flatsky</value> <value>pbsquare</value>
       </allowed>
     </param>
     <param name="deconvolver" type="string">
@@ -791,6 +801,10 @@
         </equals>
       </when>
       <when param="gridder">
+        <equals type="string" value="mosaic">
+          <default param="vptable"/> <default param="mosweight"/> <default param="usepointing"/>
+          <default param="normtype"/>
+        </equals>
         <notequals type="string" value="">
           <default param="vptable"/>
         </notequals>

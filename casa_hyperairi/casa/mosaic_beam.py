@@ -1,6 +1,7 @@
 """The primary beam of a mosaic, which depends on the weights and so is known only from its data."""
 
 from collections.abc import Mapping
+from copy import copy
 from pathlib import Path
 
 import numpy as np
@@ -28,6 +29,14 @@ class MosaicBeam:
         self._layout, self._mosaic, self._model = layout, layout.mosaic, model
         self._pointings = list(dict.fromkeys(r.pointing for r in layout.routes if r.pointing))
         self._shares: dict[int, list[tuple[int, float, float]]] = {}
+        self._stokes, self._family = layout.stokes, {layout.stokes: self}
+
+    def for_stokes(self, name: str) -> "MosaicBeam":
+        """Return that of another Stokes parameter, whose weights may differ."""
+        if name not in self._family:
+            other = self._family[name] = copy(self)
+            other._stokes, other._shares = name, {}
+        return self._family[name]
 
     def learn(self, channels: Mapping[int, Shares], comm: Communicator) -> None:
         """Take up the weights of every rank's channels. Collective."""
@@ -76,7 +85,7 @@ class MosaicBeam:
 
     def _stored_weight(self, frequency: float) -> Image:
         if (path := beside(self._model, "weight")) is not None:
-            with open_image(path, "imagename") as image:
+            with open_image(path, "imagename", self._stokes) as image:
                 if image.shape == self._layout.grid.shape:
                     return image.plane(int(np.abs(image.frequencies - frequency).argmin()))[0]
         raise ParameterError(

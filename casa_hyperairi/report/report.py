@@ -9,6 +9,7 @@ import numpy as np
 from casa_hyperairi.engine.diagnosis.checks import Diagnosis
 from casa_hyperairi.report import plots
 from casa_hyperairi.report.finished_run import FinishedRun
+from casa_hyperairi.report.mosaic_picture import mosaic_picture
 from casa_hyperairi.report.page import Picture, plain_style, write_page
 from casa_hyperairi.report.panels import Scale, SkyFigure, peak_of
 from casa_hyperairi.report.polarisation import polarisation_pictures
@@ -48,6 +49,7 @@ def _sections(run: FinishedRun, diagnosis: Diagnosis | None) -> dict[str, list[P
     intensity = not run.is_polarised
     return {
         "Images": [_plane_picture(run, channel) for channel in run.shown] if intensity else [],
+        "Mosaic": [mosaic_picture(run)] if run.has("weight") else [],
         "Spectral index": [_index_picture(run)] if intensity and run.has("alpha") else [],
         "Polarisation": polarisation_pictures(run),
         "Is it real?": [_error_picture(run)] if run.has("model.error") else [],

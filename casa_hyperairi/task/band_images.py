@@ -1,9 +1,12 @@
 """Images of the whole band, as tclean's 'mfs' and 'mvc' have them: weighted sums of the planes."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from casa_hyperairi.arrays import Cube, Image, Vector
 from casa_hyperairi.engine.measurement.beam import fit_beam
@@ -51,7 +54,7 @@ class BandSums:
         freed = np.empty_like(planes)
         for place, frequency in enumerate(job.layout.axis.frequencies[channels]):
             freed[place] = planes[place] / beam_ratio(job, frequency, self.gain)
-        return freed
+        return self._filled(freed, channels, lambda gain: gain) if job.layout.mosaic else freed
 
     def components_of_sky(self, components: Components, channels: list[int]) -> Components:
         """Do the same for components."""
@@ -59,7 +62,30 @@ class BandSums:
         if job.settings.convention.sky_spectra and len(components):
             for row, frequency in zip(flux, job.layout.axis.frequencies[channels], strict=True):
                 row /= gain_at(beam_ratio(job, frequency, self.gain), components.positions)
+            if job.layout.mosaic:
+                at_points = partial(gain_at, positions=components.positions)
+                flux = self._filled(flux, channels, at_points)
         return replace(components, flux=flux)
+
+    def _filled(
+        self, planes: NDArray[Any], channels: list[int], pick: Callable[[Image], NDArray[Any]]
+    ) -> NDArray[Any]:
+        """Give the planes of a mosaic the others' mean where only those are within pblimit.
+
+        The response narrows as frequency rises, and zeros would lower the band's edge. `pick`
+        takes from an image the values that go with a plane's.
+        """
+        job, frequencies = self._job, self._job.layout.axis.frequencies
+        limit = job.layout.mosaic.pblimit if job.layout.mosaic else 0
+        seen = [pick(job.primary_beam.at(frequencies[k])) > limit for k in channels]
+        sums = np.zeros((2, *pick(self.gain).shape))
+        for plane, where, share in zip(planes, seen, self.shares[channels], strict=True):
+            sums += np.array([plane * where, where], np.float32) * np.float32(share)
+        total, weight = job.comm.sum(sums)
+        mean = np.divide(total, weight, out=np.zeros_like(total), where=weight > 0)
+        for plane, where in zip(planes, seen, strict=True):
+            plane[~where] = mean[~where]
+        return planes
 
     def component_terms(self, components: Components, inverse: Vector) -> Components:
         """Return the Taylor terms of the components of my channels, as planes."""

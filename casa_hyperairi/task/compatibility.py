@@ -28,7 +28,6 @@ WITHOUT_EFFECT = {
 
 REFUSED = {
     "outlierfile": "Outlier fields are not built: make one image large enough to hold them.",
-    "usepointing": "Pointing corrections are not built: leave it False.",
 }
 
 _OUTLINING = tuple(field.name for field in fields(Outlining))

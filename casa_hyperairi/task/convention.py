@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from casa_hyperairi.casa.request import MOSAIC_GRIDDERS
 from casa_hyperairi.errors import ParameterError
 
 MOST_TERMS = 9
@@ -14,8 +15,8 @@ class Convention:
     nterms: int = 0
     """The number of Taylor terms, if deconvolver='mtmfs' was named for a continuum."""
     sky_spectra: bool = False
-    """specmode='mvc' was named, so the maps of the band are freed of the primary beam's spectrum.
-    Under 'mfs' they hold it."""
+    """specmode='mvc' or a mosaic was named, so the maps of the band are freed of the primary beam's
+    spectrum. Under 'mfs' they hold it."""
     mfs: bool = False
     """specmode='mfs' was named."""
     named: Mapping[str, Any] = field(default_factory=dict, compare=False)
@@ -30,8 +31,9 @@ class Convention:
 def named_convention(parameters: dict[str, Any]) -> Convention:
     """Read the parameters as the user gave them."""
     mfs, mvc = parameters["specmode"] in ("mfs", "cont"), parameters["specmode"] == "mvc"
+    of_sky = mvc or parameters["gridder"] in MOSAIC_GRIDDERS
     if parameters["deconvolver"] != "mtmfs" or not (mfs or mvc):
-        return Convention(0, mvc, mfs, parameters)
+        return Convention(0, of_sky, mfs, parameters)
     if not 1 <= parameters["nterms"] <= MOST_TERMS:
         raise ParameterError(f"nterms={parameters['nterms']} must be from 1 to {MOST_TERMS}.")
-    return Convention(parameters["nterms"], mvc, mfs, parameters)
+    return Convention(parameters["nterms"], of_sky, mfs, parameters)

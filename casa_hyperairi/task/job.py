@@ -44,8 +44,10 @@ class Job:
 
     def by_stokes(self) -> list["Job"]:
         """Return a job for each plane of the Stokes axis."""
-        names = self.layout.stokes_axis
-        return [replace(self, layout=self.layout.for_stokes(name)) for name in names]
+        jobs = [replace(self, layout=self.layout.for_stokes(s)) for s in self.layout.stokes_axis]
+        if isinstance(beam := self.primary_beam, MosaicBeam):
+            return [replace(job, primary_beam=beam.for_stokes(job.layout.stokes)) for job in jobs]
+        return jobs
 
     def product(self, suffix: str) -> Path:
         """Return where a product is once it has been published."""

@@ -12,6 +12,7 @@ from casa_hyperairi.casa.fits import warn_if_uneven
 from casa_hyperairi.casa.layout import survey
 from casa_hyperairi.casa.log import casa_log, post
 from casa_hyperairi.casa.model_column import check_writable
+from casa_hyperairi.casa.mosaic_beam import MosaicBeam
 from casa_hyperairi.casa.primary_beam import primary_beam
 from casa_hyperairi.engine.communicator import Communicator
 from casa_hyperairi.engine.priors.build import check_prior
@@ -34,7 +35,7 @@ from casa_hyperairi.task.settings import Output, parse_settings
 from casa_hyperairi.task.stokes_order import deconvolve_every_stokes
 from casa_hyperairi.task.summary import history_rows, log_summary, summarise_every_stokes
 from casa_hyperairi.task.tclean_keys import joined_along_stokes, tclean_keys
-from casa_hyperairi.task.workspace import IMAGES, REPORT, Workspace, unused_name
+from casa_hyperairi.task.workspace import IMAGES, REPORT, Workspace, product_path, unused_name
 
 log = logging.getLogger(__name__)
 
@@ -49,8 +50,10 @@ def run(comm: Communicator, parameters: dict[str, Any]) -> dict[str, Any]:
             stack.enter_context(job.workspace.claim())
             job.workspace.check_space(disk_needed(job))
         comm.gather("The workspace is ready.")
-        prediction = plan_prediction(job)
         jobs = job.by_stokes()
+        for part in jobs:
+            part.foresee_beam()
+        prediction = plan_prediction(job)
         results = [finish(*pair) for pair in zip(jobs, _results(job, prediction), strict=True)]
         summary, result = summarise_every_stokes(jobs, results), results[0]
         summary["warnings"] = warnings
@@ -85,17 +88,20 @@ def _plan(comm: Communicator, parameters: dict[str, Any], convention: Convention
         nthreads = threads_per_rank(comm, settings.nthreads, busy=bool(channels))
         allowance = visibility_allowance(settings, layout, channels, nthreads, comm)
         settings = with_device(settings, comm, busy=bool(channels))
+        workspace = Workspace(_free_name(comm, settings.output))
         return Job(
             parameters,
             settings,
             layout,
             cube_coordinates(layout),
-            primary_beam(layout, settings.output.vptable),
+            MosaicBeam(layout, product_path(workspace.imagename, "model"))
+            if layout.mosaic
+            else primary_beam(layout, settings.output.vptable),
             comm,
             channels,
             nthreads,
             allowance,
-            Workspace(_free_name(comm, settings.output)),
+            workspace,
             stopwatch,
         )
 

@@ -24,7 +24,7 @@ _OF_ONE_STOKES = (
 
 def summarise(job: Job, result: Result) -> dict[str, Any]:
     """Return the figures of a run, with a list entry for each channel. Collective."""
-    everyone = job.comm.gather([[channel.index, _figures(channel)] for channel in result.channels])
+    everyone = job.comm.gather([[c.index, _figures(job, c)] for c in result.channels])
     rows = [row for _, row in sorted(pair for theirs in everyone for pair in theirs)]
     cell = [f"{side / _ARCSEC:.12g}arcsec" for side in job.layout.grid.cell]
     imagename = str(job.workspace.imagename)
@@ -96,11 +96,13 @@ def _log_figures(summary: dict[str, Any]) -> None:
         log.info("Channel %d, %.6f GHz: %s", index, frequency / 1e9, text)
 
 
-def _figures(channel: ChannelResult) -> dict[str, Any]:
+def _figures(job: Job, channel: ChannelResult) -> dict[str, Any]:
     beam, residual, blank = channel.beam, channel.residual, channel.sumwt == 0
     figures = {"flux": channel.model.sum(dtype=float), "noise": channel.noise, "rms": channel.rms}
     figures |= {"residual_rms": math.nan, "residual_peak": math.nan}
     if residual is not None:
+        if job.layout.mosaic and residual.any():
+            residual = residual[residual != 0]  # Below pblimit it is 0.
         figures["residual_rms"] = np.sqrt(np.square(residual, dtype=float).mean())
         figures["residual_peak"] = np.abs(residual).max()
     shape = [math.nan] * 3

@@ -28,6 +28,7 @@ FORMAT_KEY, FORMAT_VERSION = "hyairfmt", 1
 """The keyword that marks an image as a product. FITS keeps eight letters of it."""
 
 CUBES = ("model", "image", "residual", "psf", "sumwt", "pb", "mask", "image.pbcor", "model.error")
+MOSAIC = ("weight",)
 MAPS = ("alpha", "alpha.error", "beta", "model.tt0", "image.tt0", "alpha.pbcor", "image.tt0.pbcor")
 TERMS = tuple(
     name.format(term)
@@ -38,7 +39,7 @@ LINEAR = ("poli", "poli.pbcor", "pola", "poli.band", "pola.zero", "rm", "rm.erro
 """What follows from Q and U."""
 COMPONENT_LIST = "cl"
 """CASA opens this as an image too."""
-IMAGES = tuple(dict.fromkeys((*CUBES, *MAPS, *TERMS, *LINEAR, COMPONENT_LIST)))
+IMAGES = tuple(dict.fromkeys((*CUBES, *MOSAIC, *MAPS, *TERMS, *LINEAR, COMPONENT_LIST)))
 REPORT = "report.html"
 
 

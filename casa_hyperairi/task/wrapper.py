@@ -208,54 +208,56 @@ def thyperairi(
         Compute the weight density for each channel. False uses one density for the whole band
         in uniform and Briggs weighting.
     gridder = 'wgridder'
-        Gridding options (wgridder, standard). 'wgridder' corrects the w-term exactly;
+        Gridding options (wgridder, standard, mosaic). 'wgridder' corrects the w-term exactly;
         'wproject', 'wprojectft' and 'widefield' mean the same. 'standard' (or 'ft', 'gridft')
-        ignores w. Options: 'wgridder', 'wproject', 'wprojectft', 'widefield', 'standard', 'ft',
-        'gridft'.
+        ignores w. 'mosaic' fits one model to all pointings, each through its own primary beam
+        and with w. 'awproject' and its kin run as 'mosaic', with a warning. Options:
+        'wgridder', 'wproject', 'wprojectft', 'widefield', 'standard', 'ft', 'gridft', 'mosaic',
+        'ftmosaic', 'mosaicft', 'awproject', 'awprojectft', 'awp2', 'awphpg'.
     facets = 1
         Number of facets on a side. Accepted, with no effect: the w-gridder needs no facets.
     psfphasecenter = ''
-        Direction of the PSF in a mosaic. Only concerns the mosaic and A-projection gridders:
-        accepted, with no effect.
+        Direction of the PSF in a mosaic. Accepted, with no effect: the PSF is that of the
+        image's centre, or of a mosaic's deepest point if the centre was not observed.
     wprojplanes = 1
         Number of w-planes. Accepted, with no effect: the w-gridder chooses its own planes.
     vptable = ''
         Name of voltage pattern table. A table saved by the vpmanager tool, to replace CASA's
         primary beam. The pattern must be circular.
     mosweight = True
-        Weight each field of a mosaic apart. Only concerns the mosaic and A-projection gridders:
-        accepted, with no effect.
+        Weight each field of a mosaic apart. In a mosaic, each field has its own density for
+        uniform and Briggs weights.
     aterm = True
-        Use aperture illumination functions. Only concerns the mosaic and A-projection gridders:
-        accepted, with no effect.
+        Use aperture illumination functions. Only concerns A-projection: accepted, with no
+        effect.
     psterm = False
-        Use a prolate spheroidal in A-projection. Only concerns the mosaic and A-projection
-        gridders: accepted, with no effect.
+        Use a prolate spheroidal in A-projection. Only concerns A-projection: accepted, with no
+        effect.
     wbawp = True
-        Use wideband A-terms. Only concerns the mosaic and A-projection gridders: accepted, with
-        no effect.
+        Use wideband A-terms. Only concerns A-projection: accepted, with no effect.
     conjbeams = False
-        Use conjugate beams. Only concerns the mosaic and A-projection gridders: accepted, with
-        no effect.
+        Use conjugate beams. Only concerns A-projection: accepted, with no effect.
     cfcache = ''
-        Convolution function cache. Only concerns the mosaic and A-projection gridders:
-        accepted, with no effect.
+        Convolution function cache. Only concerns A-projection: accepted, with no effect.
     usepointing = False
-        Use the POINTING table. True is refused: pointing corrections are not built.
+        Use the POINTING table. In a mosaic, beams are centred where the POINTING table says,
+        and not on the fields.
     computepastep = 360.0
-        Parallactic angle step for computing A-terms. Only concerns the mosaic and A-projection
-        gridders: accepted, with no effect.
+        Parallactic angle step for computing A-terms. Only concerns A-projection: accepted, with
+        no effect.
     rotatepastep = 360.0
-        Parallactic angle step for rotating A-terms. Only concerns the mosaic and A-projection
-        gridders: accepted, with no effect.
+        Parallactic angle step for rotating A-terms. Only concerns A-projection: accepted, with
+        no effect.
     pointingoffsetsigdev = []
-        Pointing offset thresholds. Only concerns the mosaic and A-projection gridders:
-        accepted, with no effect.
+        Pointing offset thresholds. Only concerns A-projection: accepted, with no effect.
     pblimit = 0.2
         Primary beam level below which images are masked. A negative value leaves .image and
-        .residual unmasked; its size still limits the corrected products.
+        .residual unmasked; its size still limits the corrected products. A mosaic has no model
+        where its .pb is below that size.
     normtype = 'flatnoise'
-        Normalization type. The model is the apparent sky, with flat noise.
+        Normalization type. A mosaic's .model, .image and .residual hold the true sky times .pb
+        under 'flatnoise', the sky alone under 'flatsky', and the sky times the square of .pb
+        under 'pbsquare'. Options: 'flatnoise', 'flatsky', 'pbsquare'.
     deconvolver = 'hyperairi'
         Algorithm (hyperairi, hyperusara, airi, usara). 'hyperairi' has a learned prior across
         channels and 'hyperusara' a joint sparsity prior. 'airi' and 'usara' treat each channel

@@ -61,7 +61,8 @@ CHANGES = GRIDDED | WRITTEN
 SHOWN_ELSEWHERE = {
     "imagename": "test_products.py", "fullsummary": "test_what_scripts_see.py",
     "savemodel": "test_prediction.py", "restart": "test_reruns.py", "calcpsf": "test_reruns.py",
-    "parallel": "test_mpi_task.py",
+    "parallel": "test_mpi_task.py", "mosweight": "test_mosaics.py",
+    "usepointing": "test_mosaics.py", "normtype": "test_mosaics.py",
 }  # fmt: skip
 """Those whose effect is not on the pixels of one run."""
 

@@ -15,8 +15,7 @@ from casa_hyperairi.task.parameters import PARAMETERS
 from casa_hyperairi.task.settings import parse_settings
 
 OWN_DEFAULTS = {"deconvolver", "specmode", "gridder", "niter"}
-REFUSED_VALUES = {"projection": "TAN", "normtype": "flatsky", "usepointing": True}
-REFUSED_VALUES |= {"outlierfile": "outliers.txt"}
+REFUSED_VALUES = {"projection": "TAN", "outlierfile": "outliers.txt"}
 
 
 def settings(**arguments):
@@ -71,7 +70,7 @@ def test_a_clean_algorithm_means_hyperairi(caplog):
 @pytest.mark.parametrize(
     "arguments",
     [
-        {"gridder": "mosaic"}, {"stokes": "IQU"}, {"specmode": "cubic"},
+        {"gridder": "singledish"}, {"stokes": "IQU"}, {"specmode": "cubic"},
         {"savemodel": "virtual"}, {"deconvolver": "hyperary"}, {"vis": ""}, {"vis": 3},
         {"imagename": ""}, {"imagename": "folder/"}, {"imagename": ["a", "b"]},
         {"imagename": "a$HOME"}, {"imsize": 0}, {"imsize": [8, 8, 8]}, {"imsize": 32.5},

@@ -59,7 +59,7 @@ def _observe_again(band: Band, solution: Solution, channels: Sequence[Channel], 
     def observe(place: int) -> Plane:
         plane = band.planes[place]
         # Real residuals are often above the thermal noise, and the scatter must not hide that.
-        excess = max(1.0, robust_rms(solution.residual[place]) / plane.rms)
+        excess = max(1.0, robust_rms(plane.operator.whitened(solution.residual[place])) / plane.rms)
         # A plane's noise depends on its channel alone, and so not on which rank holds it.
         noise = channels[place].noise_image(np.random.default_rng([seed, plane.index]))
         noise *= np.float32(excess)

@@ -6,6 +6,7 @@ from typing import Any
 
 from casa_hyperairi.task.components import components_of, every_channel
 from casa_hyperairi.task.job import Job
+from casa_hyperairi.task.normtype import as_stored
 from casa_hyperairi.task.products.beams import PlaneBeams
 from casa_hyperairi.task.products.catalogue import write_components
 from casa_hyperairi.task.products.cubes import write_cubes
@@ -34,6 +35,7 @@ def disk_needed(job: Job) -> list[int]:
     nx, ny, channels = job.cube_shape
     output = job.settings.output
     cubes = 5 + output.restoration + output.pbcor + bool(output.nrealizations)
+    cubes += bool(job.layout.mosaic)
     maps = 5 * job.settings.iterates + 2 * output.pbcor + 9 * job.settings.convention.nterms
     stokes = job.layout.stokes_axis
     planes = [len(stokes) * count for count in [channels] * cubes + [1] * maps + [0]]
@@ -53,7 +55,7 @@ def write_products(
     _warn_of_the_primary_beam(first)
     stores = [Store(job, for_stokes(summary, job.layout.stokes), kept) for job in jobs]
     for store, result in zip(stores, results, strict=True):
-        _write(store, result)
+        _write(store, as_stored(store.job, result, store.summary["sumwt"]))
     if first.comm.rank == 0:
         write_linear(stores[0])
     return kept
