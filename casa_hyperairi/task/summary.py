@@ -9,13 +9,12 @@ from typing import Any
 import numpy as np
 
 from casa_hyperairi.engine.measurement.beam import Beam
+from casa_hyperairi.engine.measurement.figures import ARCSEC, plane_figures
 from casa_hyperairi.task.job import Job
 from casa_hyperairi.task.result import ChannelResult, Result
 from casa_hyperairi.version import __version__
 
 log = logging.getLogger(__name__)
-
-_ARCSEC = math.radians(1 / 3600)
 _OF_ONE_STOKES = (
     *("iterations", "major_cycles", "stop_reason", "flux", "noise", "rms"),
     *("residual_rms", "residual_peak", "sumwt", "beams"),
@@ -26,7 +25,7 @@ def summarise(job: Job, result: Result) -> dict[str, Any]:
     """Return the figures of a run, with a list entry for each channel. Collective."""
     everyone = job.comm.gather([[c.index, _figures(job, c)] for c in result.channels])
     rows = [row for _, row in sorted(pair for theirs in everyone for pair in theirs)]
-    cell = [f"{side / _ARCSEC:.12g}arcsec" for side in job.layout.grid.cell]
+    cell = [f"{side / ARCSEC:.12g}arcsec" for side in job.layout.grid.cell]
     imagename = str(job.workspace.imagename)
     return {
         "version": __version__,
@@ -68,7 +67,7 @@ def history_rows(result: Result) -> list[dict[str, float]]:
 def fitted_beams(summary: dict[str, Any]) -> list[Beam | None]:
     """Return the beam of each channel, or None for a channel without one."""
     return [
-        None if math.isnan(major) else Beam(major * _ARCSEC, minor * _ARCSEC, math.radians(angle))
+        None if math.isnan(major) else Beam(major * ARCSEC, minor * ARCSEC, math.radians(angle))
         for major, minor, angle in summary["beams"]
     ]
 
@@ -97,18 +96,8 @@ def _log_figures(summary: dict[str, Any]) -> None:
 
 
 def _figures(job: Job, channel: ChannelResult) -> dict[str, Any]:
-    beam, residual, blank = channel.beam, channel.residual, channel.sumwt == 0
-    figures = {"flux": channel.model.sum(dtype=float), "noise": channel.noise, "rms": channel.rms}
-    figures |= {"residual_rms": math.nan, "residual_peak": math.nan}
-    if residual is not None:
-        if job.layout.mosaic and residual.any():
-            residual = residual[residual != 0]  # Below pblimit it is 0.
-        figures["residual_rms"] = np.sqrt(np.square(residual, dtype=float).mean())
-        figures["residual_peak"] = np.abs(residual).max()
-    shape = [math.nan] * 3
-    if beam is not None:
-        shape = [beam.major / _ARCSEC, beam.minor / _ARCSEC, math.degrees(beam.angle)]
-    return {key: math.nan if blank else float(value) for key, value in figures.items()} | {
-        "sumwt": float(channel.sumwt),
-        "beams": [float(part) for part in shape],
-    }
+    residual = channel.residual
+    if job.layout.mosaic and residual is not None and residual.any():
+        residual = residual[residual != 0]  # Below pblimit it is 0.
+    numbers = channel.sumwt, channel.noise, channel.rms
+    return plane_figures(channel.model, residual, channel.beam, *numbers)
