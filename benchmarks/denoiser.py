@@ -20,11 +20,15 @@ from torch.utils.flop_counter import FlopCounterMode
 
 from casa_hyperairi.engine.measurement.convolution import PsfConvolution
 from casa_hyperairi.engine.priors import inference
-from casa_hyperairi.engine.priors.network_file import Network, load_network
+from casa_hyperairi.engine.priors.compact import TOLD
+from casa_hyperairi.engine.priors.network import Network
+from casa_hyperairi.engine.priors.network_file import load_network
+from casa_hyperairi.engine.priors.sampling import Sampling
 from casa_hyperairi.engine.priors.shelf import BUILT_IN
 from casa_hyperairi.training import episodes
 from casa_hyperairi.training.jacobian import jacobian_norm
 from casa_hyperairi.training.patches import Batch, random_patches
+from casa_hyperairi.training.problems import Problems, stack
 
 HELD_OUT_SEED = 987654
 SIZE = 256
@@ -47,8 +51,8 @@ def main(argv: Sequence[str] | None = None) -> None:
 def _print_norms(network: Network, count: int) -> None:
     rng = np.random.default_rng(HELD_OUT_SEED)
     batches = {"white noise": random_patches(rng, network, count)[0]}
-    problems = episodes.Episodes(HELD_OUT_SEED, network.channels)
-    state = episodes.stack([problems.new_problem(rng) for _ in range(count)])
+    problems = Problems(HELD_OUT_SEED, network.channels)
+    state = stack([problems.draw(rng) for _ in range(count)])
     middle = slice(network.channels // 2, None, network.channels)
     for iteration in range(1, 121):
         seen = episodes.iterate(network, state, rng)
@@ -70,7 +74,7 @@ def _print_speeds(shelf: Path) -> None:
     inputs = rng.lognormal(0, 2, (network.channels, SIZE, SIZE)).astype(np.float32)
     with FlopCounterMode(display=False) as counter:
         images = torch.from_numpy(inputs)[None]
-        network(images[:, :1], images[:, 1:] if len(inputs) > 1 else None, torch.zeros(1, 3))
+        network(images[:, :1], images[:, 1:] if len(inputs) > 1 else None, torch.zeros(1, TOLD))
     cpu = torch.device("cpu")
     inference.prepare(network, cpu)
     convolve = PsfConvolution(rng.random((2 * SIZE, 2 * SIZE), np.float32), (SIZE, SIZE))
@@ -79,7 +83,7 @@ def _print_speeds(shelf: Path) -> None:
     precision = torch.bfloat16 if inference.has_fast_bfloat16(cpu) else torch.float32
     stages = {
         "denoiser": (
-            lambda: inference.denoise(network, inputs, 1.0, 4.0),
+            lambda: inference.denoise(network, inputs, 1.0, Sampling()),
             counter.get_total_flops(),
             precision,
         ),

@@ -706,6 +706,8 @@
       <shortdescription>Denoiser shelf (empty: the built-in one)</shortdescription>
       <description>
         A shelf made by casa-hyperairi train, or a CSV of noise levels and ONNX files.
+        'nonexpansive' is a built-in denoiser under which the iteration with accelerate=False is
+        sure to converge; its images are less sharp.
       </description>
       <value type="string"/>
     </param>

@@ -13,7 +13,7 @@ def main(argv: list[str]) -> int:
     """Train a denoiser. Run again after an interruption, the same command goes on."""
     options = _parser().parse_args(argv)
     if options.learning_rate is None:
-        options.learning_rate = Recipe.learning_rate if options.architecture == "compact" else 1e-4
+        options.learning_rate = 1e-4 if options.architecture == "dncnn" else Recipe.learning_rate
     recipe = Recipe(**{field.name: getattr(options, field.name) for field in fields(Recipe)})
     if options.output.suffix != ".safetensors" or not options.output.parent.is_dir():
         raise ParameterError(
@@ -47,20 +47,20 @@ def _parser() -> argparse.ArgumentParser:
     )
     add, default = parser.add_argument, Recipe()
     add("output", type=Path, help="the .safetensors file to write")
-    add(
-        "--architecture", choices=["compact", "dncnn"], default=default.architecture, help="network"
-    )
+    architectures = ["compact", "signed", "convex", "dncnn"]
+    add("--architecture", choices=architectures, default=default.architecture, help="network")
     add("--channels", type=int, choices=[1, 3], default=3, help="3 for HyperAIRI, 1 for AIRI")
     add("--sigma", type=float, default=default.sigma, help="the DnCNN's noise, for a peak of 1")
     add("--l1-steps", type=int, default=default.l1_steps, help="steps of L1 loss on white noise")
-    add("--iteration-steps", type=int, default=0, help="then steps inside the iteration (compact)")
+    add("--iteration-steps", type=int, default=0, help="then steps inside the iteration")
+    add("--unrolled", type=int, default=default.unrolled, help="iterations in each such step")
     add("--degree", type=int, default=default.degree, help="Chebyshev steps in that iteration")
     add("--least-peak", type=float, default=default.least_peak, help="of its skies, over the noise")
     add("--most-peak", type=float, default=default.most_peak, help="of its skies, over the noise")
     add("--jacobian-steps", type=int, default=0, help="then steps with the Jacobian regulariser")
     add("--kappa", type=float, default=default.kappa, help="weight of the Jacobian regulariser")
     add("--batch", type=int, default=default.batch, help="patches in a step")
-    add("--learning-rate", type=float, help="if not given, 2e-3 for compact and 1e-4 for dncnn")
+    add("--learning-rate", type=float, help="if not given, 1e-4 for dncnn and 2e-3 for the others")
     add("--initial", type=Path, help="a network to start from")
     add("--seed", type=int, default=default.seed, help="seed of the weights and the data")
     add("--nthreads", type=int, default=0, help="threads; 0 is all")

@@ -399,7 +399,8 @@ def thyperairi(
         refits it as the model grows.
     shelf = ''
         Denoiser shelf (empty: the built-in one). A shelf made by casa-hyperairi train, or a CSV
-        of noise levels and ONNX files.
+        of noise levels and ONNX files. 'nonexpansive' is a built-in denoiser under which the
+        iteration with accelerate=False is sure to converge; its images are less sharp.
     accelerate = True
         Use momentum and annealing. False is the paper's plain iteration, which takes many more
         steps.

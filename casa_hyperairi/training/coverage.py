@@ -5,10 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
-from scipy import fft
+from scipy import fft, ndimage
 
 from casa_hyperairi.arrays import Image
+from casa_hyperairi.engine.priors.sampling import sidelobe_power
 from casa_hyperairi.training.skies import log_uniform
+
+FEW = 7
+"""Arrays of up to this many antennas are sparse: they can image only a small source."""
 
 
 @dataclass(frozen=True)
@@ -23,6 +27,8 @@ class Coverage:
     norm: float
     """L before scaling, for a PSF that peaks at 1."""
     beam_pixels: float
+    sidelobes: float
+    sparse: bool
 
 
 def random_coverages(rng: Generator, size: int, frequencies: list[float]) -> list[Coverage]:
@@ -40,9 +46,16 @@ def random_coverages(rng: Generator, size: int, frequencies: list[float]) -> lis
 
     drift = np.linspace(-1, 1, len(angles)) ** np.arange(3)[:, None]
     gains = rng.normal(0, 0.6, (len(antennas), 3, 2)).view(complex)[..., 0] @ drift
+    if rng.random() < 0.5:
+        gains = 1j * rng.standard_normal(gains.shape)
     errors = gains[first] + gains[second].conj()
+    sparse = len(antennas) <= FEW
+    unequal = rng.random() < (0.4 if sparse else 0.05)
+    sensitivity = np.exp(rng.normal(0, rng.uniform(0.5, 2) * unequal, len(antennas)))
+    weights = np.broadcast_to((sensitivity[first] * sensitivity[second])[:, None], uv.shape)
 
-    oversampling = log_uniform(rng, 1.3, 2.4) if rng.random() < 0.65 else log_uniform(rng, 1, 5)
+    usual = rng.random() < (0.2 if sparse else 0.6)
+    oversampling = log_uniform(rng, 1.3, 2.4) if usual else log_uniform(rng, 1 + sparse, 6.5)
     uv *= size / oversampling / abs(uv).max() / max(frequencies)
     hole = min(rng.uniform(1, 6), np.quantile(abs(uv), 0.2)) if rng.random() < 0.35 else 0
     keep = abs(uv) >= hole
@@ -50,12 +63,15 @@ def random_coverages(rng: Generator, size: int, frequencies: list[float]) -> lis
     width = rng.uniform(0, 0.5) if len(frequencies) == 1 and rng.random() < 0.6 else 0
     stretch = np.linspace(1 - width, 1, 1 + int(14 * width))[:, None]
     robust = rng.choice([rng.uniform(-1, 0), 0, rng.uniform(0, 1), 3], p=[0.08, 0.45, 0.15, 0.32])
-    errors = np.broadcast_to(errors[keep], (len(stretch), keep.sum())).ravel()
+    robust = 3 if sparse and rng.random() < 0.5 else robust
+    errors, weights = (np.tile(values[keep], len(stretch)) for values in (errors, weights))
     # On a large field the outer tracks fill ever less of the plane. A small one needs telling.
     knee = abs(uv).max() * log_uniform(rng, 0.08, 0.6) if rng.random() < 0.7 else np.inf
+    knee = np.inf if sparse else knee
     radius = np.hypot(fft.fftfreq(2 * size)[:, None], fft.rfftfreq(2 * size)) * 2 * size
     filling = (1 / (1 + (radius / knee) ** rng.uniform(1.2, 2.5))).astype(np.float32)
-    return [_grid((uv[keep] * f * stretch).ravel(), errors, filling, robust) for f in frequencies]
+    tracks = ((uv[keep] * f * stretch).ravel() for f in frequencies)
+    return [_grid(track, weights, errors, filling, robust, sparse) for track in tracks]
 
 
 def _antennas(rng: Generator) -> NDArray[np.float64]:
@@ -63,7 +79,7 @@ def _antennas(rng: Generator) -> NDArray[np.float64]:
 
     Few antennas on a small field leave the gaps that many leave on a large one.
     """
-    count = int(log_uniform(rng, 7, 32))
+    count = rng.integers(4, FEW + 1) if rng.random() < 0.1 else int(log_uniform(rng, FEW + 1, 32))
     kind = rng.integers(3)
     angle = rng.uniform(0, 2 * np.pi, count)
     if kind == 0:
@@ -79,21 +95,29 @@ def _antennas(rng: Generator) -> NDArray[np.float64]:
 
 
 def _grid(
-    uv: NDArray[np.complex128], errors: NDArray[np.complex128], filling: Image, robust: float
+    uv: NDArray[np.complex128],
+    weights: NDArray[np.float64],
+    errors: NDArray[np.complex128],
+    filling: Image,
+    robust: float,
+    sparse: bool,
 ) -> Coverage:
     side, size = len(filling), len(filling) // 2
     uv, errors = np.concatenate([uv, -uv]), np.concatenate([errors, errors.conj()])
+    weights = np.tile(weights / weights.mean(), 2)
+    errors = errors * weights
     cell = np.rint(uv.real).astype(int) % side * side + np.rint(uv.imag).astype(int) % side
 
-    def gridded(values: NDArray[np.float64] | None) -> Image:
+    def gridded(values: NDArray[np.float64]) -> Image:
         total = np.bincount(cell, values, side * side).reshape(side, side)
         return total[:, : size + 1].astype(np.float32)
 
-    count = gridded(None)
+    count = gridded(weights)
     briggs = 1 / (1 + count * (5 * 10.0 ** -float(robust)) ** 2 * count.sum() / (count**2).sum())
     transfer, variance = count * briggs * filling, count * briggs**2 * filling
     norm, psf = _top_eigenvalue(transfer, size), fft.irfft2(transfer)
-    lobe = np.roll(psf, (10, 10), (0, 1))[:21, :21] > psf[0, 0] / 2
+    lobes, _ = ndimage.label(fft.fftshift(psf) > psf[0, 0] / 2)
+    lobe = lobes == lobes[size, size]
     error = (gridded(errors.real) + 1j * gridded(errors.imag)) * briggs * filling
     return Coverage(
         transfer=transfer / norm,
@@ -101,6 +125,8 @@ def _grid(
         gain_error=(error / norm).astype(np.complex64),
         norm=norm / float(psf[0, 0]),
         beam_pixels=float(np.sqrt(lobe.sum() * 4 / np.pi)),
+        sidelobes=sidelobe_power(fft.fftshift(psf), (size, size)),
+        sparse=sparse,
     )
 
 

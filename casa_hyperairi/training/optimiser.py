@@ -22,13 +22,14 @@ class Optimiser:
         rest = [weight for name, weight in network.named_parameters() if name not in inner]
         self._parts: dict[str, torch.optim.Optimizer] = {
             "adam": torch.optim.Adam(rest, betas=(0.9, 0.99)),
-            "muon": torch.optim.Muon(
+        }
+        if self._matrices:
+            self._parts["muon"] = torch.optim.Muon(
                 [matrix for _, matrix in self._matrices],
                 weight_decay=0.02,
                 momentum=0.9,
                 adjust_lr_fn="match_rms_adamw",
-            ),
-        }
+            )
 
     def descend(self, loss: Tensor, rate: float) -> None:
         """Take one step. A gradient that is not finite is passed over."""

@@ -8,10 +8,17 @@ from numpy.random import Generator
 from torch import Tensor
 
 from casa_hyperairi.arrays import Cube, Image
-from casa_hyperairi.engine.priors.compact import CompactNetwork, context
-from casa_hyperairi.engine.priors.network_file import Network
-from casa_hyperairi.engine.priors.window import Side, network_inputs
-from casa_hyperairi.training.skies import log_uniform, random_field, random_sky, random_spectrum
+from casa_hyperairi.engine.priors.compact import context
+from casa_hyperairi.engine.priors.denoiser import Side
+from casa_hyperairi.engine.priors.network import Network
+from casa_hyperairi.engine.priors.window import network_inputs
+from casa_hyperairi.training.skies import (
+    log_uniform,
+    random_field,
+    random_signs,
+    random_sky,
+    random_spectrum,
+)
 
 SIZE = 48
 WIDEST_RATIO = 1.5
@@ -31,17 +38,19 @@ def random_patches(rng: Generator, network: Network, count: int) -> tuple[Batch,
     """Return noisy inputs for `network`, and the true skies."""
     inputs, truths = zip(*(_patch(rng, network) for _ in range(count)), strict=True)
     beams = torch.tensor([log_uniform(rng, 2, 10) for _ in range(count)])
-    batch = Batch(torch.from_numpy(np.stack(inputs)), context(torch.ones(count), beams))
+    told = context(torch.ones(count), beams, 4 * beams**2, beams**2)
+    batch = Batch(torch.from_numpy(np.stack(inputs)), told)
     return batch, torch.from_numpy(np.stack(truths))[:, None]
 
 
 def _patch(rng: Generator, network: Network) -> tuple[Cube, Image]:
-    compact = isinstance(network, CompactNetwork)
-    deepest = 1e5 if isinstance(network, CompactNetwork) else 1 / network.sigma
-    sky = random_sky(rng, SIZE) * log_uniform(rng, 1 if compact else deepest**0.5, deepest)
+    deepest = 1 / network.sigma if network.sigma else 1e5
+    shallowest = deepest**0.5 if network.sigma else 1
+    sky = random_sky(rng, SIZE) * log_uniform(rng, shallowest, deepest)
+    signs = random_signs(rng, SIZE) if network.odd else np.float32(1)
 
     def noisy(image: Image) -> Image:
-        return image + rng.standard_normal(image.shape, np.float32)
+        return signs * image + rng.standard_normal(image.shape, np.float32)
 
     centre = noisy(sky)
     sides: list[Side | None] = [None, None]
@@ -53,4 +62,4 @@ def _patch(rng: Generator, network: Network) -> tuple[Cube, Image]:
             neighbour = noisy(sky * np.exp((alpha + beta * offset) * offset))
             at_band_edge = rng.random() < 0.15
             sides[k] = None if at_band_edge else Side(neighbour, np.exp(-believed * offset), 1.0)
-    return network_inputs(network, centre, sides, 1.0), sky
+    return network_inputs(network, centre, sides, 1.0), signs * sky

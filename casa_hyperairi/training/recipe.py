@@ -7,7 +7,7 @@ from casa_hyperairi.engine.priors.schedule import ANNEALING_DEGREE
 from casa_hyperairi.errors import ParameterError
 
 Stage = Literal["l1", "iteration", "jacobian"]
-PEAKS = (3.0, 2e5)
+PEAKS = (1.0, 2e5)
 """The widest range of a training sky's peak over the noise."""
 
 
@@ -35,13 +35,21 @@ class Recipe:
     least_peak: float = PEAKS[0]
     most_peak: float = PEAKS[1]
     """The range of a sky's peak over the noise, inside the iteration."""
+    unrolled: int = 5
+    """Iterations that one gradient passes through."""
 
     def __post_init__(self) -> None:
         counts = (self.l1_steps, self.iteration_steps, self.jacobian_steps)
         if min(counts) < 0 or sum(counts) == 0:
             raise ParameterError("No stage may have negative steps, and one must have some.")
-        if self.iteration_steps and self.architecture != "compact":
-            raise ParameterError("--iteration-steps needs --architecture compact.")
+        if self.iteration_steps and self.architecture == "dncnn":
+            raise ParameterError(
+                "--iteration-steps needs --architecture compact, signed or convex."
+            )
+        if self.architecture == "convex" and self.channels != 1:
+            raise ParameterError("--architecture convex needs --channels 1. HyperAIRI can use it.")
+        if not 0 < self.unrolled <= 100:
+            raise ParameterError("--unrolled must be from 1 to 100.")
         if self.degree < 1:
             raise ParameterError("--degree must be 1 or more.")
         if not 0 < self.sigma < 1:

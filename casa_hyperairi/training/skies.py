@@ -37,6 +37,32 @@ def random_sky(rng: Generator, size: int) -> Image:
     return _unit_peak(np.where(sky > 1e-7, sky, 0).astype(np.float32))
 
 
+def lone_source(rng: Generator, size: int) -> Image:
+    """Return one small source of a few parts in an empty field, with peak 1."""
+    sky = np.zeros((size, size), np.float32)
+    side = 2 * int(size * rng.uniform(0.15, 0.4))
+    axis = np.linspace(-1, 1, side, dtype=np.float32)
+    window = (1 - axis[:, None] ** 2 - axis**2).clip(0) ** 2
+    x, y = rng.integers(0, size - side, (2, 2)).mean(axis=0).astype(int)
+    sky[x : x + side, y : y + side] = window * random_sky(rng, side)
+    return _unit_peak(sky)
+
+
+def faint_cloud(rng: Generator, size: int) -> Image:
+    """Return broad emission whose typical brightness is 1."""
+    cloud = ndimage.gaussian_filter(_extended(rng, size, size / 4) ** rng.uniform(0.5, 1), 0.8)
+    return np.asarray(cloud * cloud.sum() / max(float(np.square(cloud).sum()), 1e-30), np.float32)
+
+
+def random_signs(rng: Generator, size: int) -> Image:
+    """Return the factor, from -1 to 1, that makes a sky into Stokes Q, U or V, or a line's."""
+    if rng.random() < 0.25:
+        return np.ones((size, size), np.float32)
+    field = random_field(rng, size, rng.uniform(4, 7), log_uniform(rng, 25, 200))
+    angle = rng.uniform(0, 2 * np.pi) + log_uniform(rng, 0.3, 2.5) * field
+    return np.asarray(np.cos(angle), np.float32)
+
+
 def random_spectrum(rng: Generator, sky: Image) -> tuple[Image, Image]:
     """Return maps of spectral index, from falling to rising, and of curvature."""
     size = len(sky)
@@ -73,10 +99,10 @@ def _warped_axes(rng: Generator, size: int) -> tuple[Image, Image]:
     return x * np.cos(angle) + y * np.sin(angle), y * np.cos(angle) - x * np.sin(angle)
 
 
-def _extended(rng: Generator, size: int) -> Image:
+def _extended(rng: Generator, size: int, shortest: float = 4.0) -> Image:
     """Return a lobe, shell, halo, jet or field-filling cloud, times a texture."""
     x, y = _warped_axes(rng, size)
-    length = log_uniform(rng, 4, 0.7 * size)
+    length = log_uniform(rng, shortest, 0.7 * size)
     radius = np.hypot(x / length, y / (length * rng.uniform(0.3, 1)))
     kind = rng.choice(["lobe", "shell", "halo", "jet", "cloud"], p=[0.25, 0.1, 0.3, 0.12, 0.23])
     if kind == "lobe":

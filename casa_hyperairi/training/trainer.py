@@ -13,22 +13,24 @@ from safetensors.torch import save_file
 from torch import Tensor
 
 from casa_hyperairi.engine.priors.inference import has_fast_bfloat16
+from casa_hyperairi.engine.priors.network import Network
 from casa_hyperairi.engine.priors.network_file import (
-    Network,
     load_network,
     new_network,
     save_network,
+    widened_context,
 )
 from casa_hyperairi.errors import DataError, ParameterError
-from casa_hyperairi.training.episodes import Episodes, stack
+from casa_hyperairi.training.episodes import Episodes
 from casa_hyperairi.training.jacobian import apply, jacobian_norm
 from casa_hyperairi.training.optimiser import Optimiser
 from casa_hyperairi.training.patches import Batch, random_patches
+from casa_hyperairi.training.problems import Problems, stack
 from casa_hyperairi.training.recipe import Recipe
 
 log = logging.getLogger(__name__)
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 SAVE_EVERY = 250
 POWER_STEPS = 8
 JACOBIAN_BOUND = 0.99
@@ -50,7 +52,8 @@ class Trainer:
             _inherit(self.network, initial)
         self._optimiser = Optimiser(self.network)
         peaks = recipe.least_peak, recipe.most_peak
-        self._episodes = Episodes(recipe.seed, recipe.channels, recipe.degree, peaks)
+        problems = Problems(recipe.seed, recipe.channels, recipe.degree, peaks, self.network.odd)
+        self._episodes = Episodes(problems)
         if self._resume.exists():
             self._restore()
         elif output.exists():
@@ -75,11 +78,10 @@ class Trainer:
 
     def _loss(self, rng: np.random.Generator) -> Tensor:
         recipe, stage = self.recipe, self.recipe.stage(self.step)
-        # Only the compact network's inner layers see values small enough for bfloat16.
-        reduced = recipe.architecture == "compact" and has_fast_bfloat16(torch.device("cpu"))
+        reduced = self.network.reducible and has_fast_bfloat16(torch.device("cpu"))
         with torch.autocast("cpu", torch.bfloat16, enabled=reduced):
             if stage != "l1" and recipe.iteration_steps:
-                loss, batch = self._episodes.loss(self.network, rng, recipe.batch)
+                loss, batch = self._episodes.loss(self.network, rng, recipe.batch, recipe.unrolled)
             else:
                 batch, truth = random_patches(rng, self.network, recipe.batch)
                 loss = (apply(self.network, batch) - truth).abs().mean()
@@ -91,7 +93,7 @@ class Trainer:
         return loss
 
     def _save(self) -> None:
-        problems = self._episodes.problems
+        problems = self._episodes.pool
         groups = {
             "network": self.network.state_dict(),
             "optimiser": self._optimiser.state(),
@@ -131,12 +133,24 @@ class Trainer:
                 "Repeat the first command to go on, or train into another file."
             )
         self.step, self._seconds = header["step"], header["seconds"]
+        if header["format"] == 1 and self.recipe.architecture == "compact":
+            _widen(groups)
         self.network.load_state_dict(groups["network"])
         self._optimiser.restore(groups["optimiser"])
         pool = groups["pool"]
-        self._episodes.problems = [
+        self._episodes.pool = [
             dict(zip(pool, values, strict=True)) for values in zip(*pool.values(), strict=True)
         ]
+
+
+def _widen(groups: dict[str, dict[str, Tensor]]) -> None:
+    """Bring a stored run from when the compact network was told less up to date, in place."""
+    narrow = groups["network"]["context.0.weight"].shape
+    for tensors in (groups["network"], groups["optimiser"]):
+        for name in [name for name, value in tensors.items() if value.shape == narrow]:
+            tensors[name] = widened_context(tensors[name])
+    if pool := groups["pool"]:
+        pool["norm"], pool["sidelobes"] = 4 * pool["beam"] ** 2, pool["beam"] ** 2
 
 
 def _inherit(network: Network, path: Path) -> None:

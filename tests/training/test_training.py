@@ -5,12 +5,14 @@ import pytest
 import torch
 
 from casa_hyperairi.command import main
+from casa_hyperairi.engine.priors.compact import TOLD
 from casa_hyperairi.engine.priors.network_file import load_network, new_network
 from casa_hyperairi.engine.priors.shelf import BUILT_IN, load_shelf
 from casa_hyperairi.errors import ParameterError
 from casa_hyperairi.training import episodes
 from casa_hyperairi.training.jacobian import apply, jacobian_norm
 from casa_hyperairi.training.patches import Batch, random_patches
+from casa_hyperairi.training.problems import SIZE, Problems, convolve
 from casa_hyperairi.training.recipe import Recipe
 from casa_hyperairi.training.skies import random_sky, random_spectrum
 from casa_hyperairi.training.trainer import Trainer
@@ -37,12 +39,12 @@ def test_skies_run_from_empty_to_full_and_spectra_both_ways():
 
 def test_the_noise_of_a_training_problem_is_the_heuristic_one():
     """On the best measured mode, a step of 1 / L must carry noise of about 1."""
-    problems, rng = episodes.Episodes(0, planes=1), np.random.default_rng(0)
+    problems, rng = Problems(0, planes=1), np.random.default_rng(0)
     powers = []
     for _ in range(30):
-        problem = problems.new_problem(rng)
-        noise = problem["dirty"] - episodes.convolve(problem["truth"], problem["transfer"])
-        powers.append(float(torch.fft.rfft2(noise).abs().max()) / episodes.SIZE)
+        problem = problems.draw(rng)
+        noise = problem["dirty"] - convolve(problem["truth"], problem["transfer"])
+        powers.append(float(torch.fft.rfft2(noise).abs().max()) / SIZE)
     assert 1 < np.median(powers) < 2.5
 
 
@@ -91,7 +93,7 @@ def test_a_single_channel_network_seeds_a_wider_one_and_nothing_is_overwritten(t
 def test_the_power_method_finds_the_norm_of_the_full_jacobian():
     network = load_shelf(None, 1).networks[0]
     generator = torch.Generator().manual_seed(0)
-    batch = Batch(5 + torch.randn(1, 1, 8, 16, generator=generator), torch.zeros(1, 3))
+    batch = Batch(5 + torch.randn(1, 1, 8, 16, generator=generator), torch.zeros(1, TOLD))
     full = torch.autograd.functional.jacobian(
         lambda x: 2 * apply(network, batch, x) - x, batch.inputs
     )
@@ -102,14 +104,14 @@ def test_the_power_method_finds_the_norm_of_the_full_jacobian():
 
 def test_the_papers_untrained_window_is_measured_through_its_mean():
     network = new_network("dncnn", 3, 1e-4)
-    batch = Batch(torch.full((1, 4, 4, 4), 9.0), torch.zeros(1, 3))
+    batch = Batch(torch.full((1, 4, 4, 4), 9.0), torch.zeros(1, TOLD))
     norm = jacobian_norm(network, batch, torch.Generator().manual_seed(0), 3)
     assert float(norm) == pytest.approx(np.linalg.norm([2 / 3, -1 / 3, 2 / 3]))
 
 
 def test_a_range_of_peaks_trains_one_rung_of_a_shelf():
-    problems, rng = episodes.Episodes(0, planes=1, peaks=(1e4, 2e4)), np.random.default_rng(0)
-    peaks = np.array([float(problems.new_problem(rng)["truth"].max()) for _ in range(12)])
+    problems, rng = Problems(0, planes=1, peaks=(1e4, 2e4)), np.random.default_rng(0)
+    peaks = np.array([float(problems.draw(rng)["truth"].max()) for _ in range(12)])
     assert 7e3 < np.median(peaks) < 3e4
     assert peaks.max() < 3.1e4
     with pytest.raises(ParameterError, match="--most-peak"):

@@ -1,6 +1,7 @@
 """The spectra that tie HyperAIRI's planes together, refitted as the model improves."""
 
 import numpy as np
+from scipy import ndimage
 
 from casa_hyperairi.arrays import Cube, Image, Vector
 from casa_hyperairi.engine.measurement.band import Band
@@ -13,13 +14,19 @@ from casa_hyperairi.engine.spectra.response import BandResponse
 REFIT_EVERY = 2
 HELD = 12
 """Iterations for which an initial index from the user stands."""
+LAST_REFIT = 1500
+"""The iteration after which steady spectra are frozen."""
 
 
 class BandSpectra:
-    """Keeps maps of alpha and beta for a band of two or more planes."""
+    """Keeps maps of alpha and beta for a band of two or more planes.
 
-    def __init__(self, band: Band, settings: PriorSettings) -> None:
-        self._band, self._settings = band, settings
+    `steady` spectra end frozen, and draw nothing towards themselves. They are no finer than the
+    beam, or they would record for good that the lower planes were still blurred.
+    """
+
+    def __init__(self, band: Band, settings: PriorSettings, steady: bool = False) -> None:
+        self._band, self._settings, self._steady = band, settings, steady
         self._fit = SpectralFit(band)
         self._response = BandResponse.of(band, self._fit)
         self._ratios: dict[int, Image] = {}
@@ -48,11 +55,15 @@ class BandSpectra:
             self._adopt(self._first.alpha, self._first.beta)
         if context.iteration < self._first_fit or context.iteration % REFIT_EVERY:
             return
+        if self._steady and context.iteration > LAST_REFIT:
+            return
         moments = self._moments(noisy, self._spectra)
+        if self._steady:
+            moments = ndimage.gaussian_filter(moments, self._fit.beam_sigma, axes=(1, 2))
         fitted = self._fit.spectra(moments, noise_of_mean(context.noise))
         alpha = np.where(self._fixed, self._spectra.alpha, fitted.alpha)
         self._adopt(alpha, np.where(self._fixed, np.float32(0), fitted.beta))
-        if self._settings.continuum:
+        if self._settings.continuum and not self._steady:
             self._tie(noisy, self._fit.intensity(moments, self._spectra), context.noise)
 
     def _tie(self, noisy: Cube, intensity: Image, noise: Vector) -> None:

@@ -21,7 +21,7 @@ def check_prior(settings: PriorSettings) -> None:
     if settings.deconvolver in ("hyperusara", "usara"):
         return
     if settings.device not in ("auto", "cpu"):
-        from casa_hyperairi.engine.priors.inference import choose_device
+        from casa_hyperairi.engine.priors.device import choose_device
 
         choose_device(settings.device)
     if settings.shelf is not None:
@@ -40,9 +40,13 @@ def build_prior(band: Band, settings: PriorSettings, stopwatch: Stopwatch | None
     if settings.denoiser is not None:
         return LearnedPrior(band, settings, FunctionDenoiser(settings.denoiser), stopwatch)
     from casa_hyperairi.engine.priors.inference import torch_settings
+    from casa_hyperairi.engine.priors.shelf import load_shelf
     from casa_hyperairi.engine.priors.shelf_denoiser import ShelfDenoiser
 
     # A lone plane has no neighbours, and of the built-in networks AIRI's is trained for that.
     windowed = settings.deconvolver == "hyperairi" and (band.size > 1 or settings.shelf is not None)
-    denoiser = ShelfDenoiser(settings, 3 if windowed else 1)
-    return LearnedPrior(band, settings, denoiser, stopwatch, torch_settings)
+    shelf = load_shelf(settings.shelf, 3 if windowed else 1)
+    denoiser = ShelfDenoiser(shelf, settings)
+    return LearnedPrior(
+        band, settings, denoiser, stopwatch, torch_settings, steady=shelf.nonexpansive
+    )

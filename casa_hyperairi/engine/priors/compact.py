@@ -4,17 +4,28 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from casa_hyperairi.engine.priors.network import Network
+
 WIDTHS = (32, 48, 64)
 """Features at a half, a quarter and an eighth of the image's resolution."""
+TOLD = 5
+"""Numbers in the context."""
 
 
-def context(headroom: Tensor, beam_pixels: Tensor) -> Tensor:
-    """Encode, as (batch, 3), what the network is told besides its images.
+def context(headroom: Tensor, beam_pixels: Tensor, norm: Tensor, sidelobes: Tensor) -> Tensor:
+    """Encode, as (batch, TOLD), what the network is told besides its images.
 
     `headroom` is the level it denoises at over the final level, 1 when annealing has ended.
+    The others are the fields of `Sampling`. Each is held to the range met in training.
     """
-    beam = (beam_pixels.clamp(1.5, 16.0) / 4).log()
-    return torch.stack([1 / headroom, headroom.clamp(max=1e3).log() / 4, beam], dim=1)
+    told = [
+        1 / headroom,
+        headroom.clamp(max=1e3).log() / 4,
+        (beam_pixels.clamp(1.5, 16.0) / 4).log(),
+        (norm.clamp(10.0, 1500.0) / 100).log() / 2,
+        (sidelobes / beam_pixels.square()).clamp(0.5, 10.0).log(),
+    ]
+    return torch.stack(told, dim=1)
 
 
 class Residual(nn.Module):
@@ -53,16 +64,17 @@ class Contrast(nn.Module):
         return response * functional.conv2d(response * response, coupling, one).rsqrt()
 
 
-class CompactNetwork(nn.Module):
-    """Returns max(0, mean + correction), with a correction of order 1 that cannot add flux.
+class CompactNetwork(Network):
+    """Returns mean + correction, with a correction of order 1 that cannot add flux.
 
     With three channels it also sees how far each spectrally corrected neighbour pulls the plane.
     """
 
+    architecture = "compact"
     stride = 8
-    """Sizes and facet origins are multiples of this."""
     halo = 64
-    """No output pixel depends on input further away."""
+    facet = 640
+    reducible = True
 
     def __init__(self, channels: int) -> None:
         super().__init__()
@@ -70,7 +82,7 @@ class CompactNetwork(nn.Module):
         self.channels = channels
         self.contrast = Contrast(fine)
         self.levels = nn.Conv2d(4 * channels, fine, 1)
-        self.context = nn.Sequential(nn.Linear(3, 32), nn.SiLU(), nn.Linear(32, fine + 1))
+        self.context = nn.Sequential(nn.Linear(TOLD, 32), nn.SiLU(), nn.Linear(32, fine + 1))
         self.encode_fine = Residual(fine)
         self.to_middle = nn.Conv2d(fine, middle, 2, stride=2)
         self.encode_middle = Residual(middle)
@@ -101,13 +113,26 @@ class CompactNetwork(nn.Module):
 
         correction = self.head(fine).float().contiguous() * told[:, :1].float().exp()
         correction = correction - _local_mean(correction).relu()
-        return (mean + functional.pixel_shuffle(correction, 2)).relu()
+        return mean + functional.pixel_shuffle(correction, 2)
 
     def cast_body(self, dtype: torch.dtype) -> None:
         """Store all but the first filters in `dtype`, for inference."""
         for child in self.children():
             if child is not self.contrast:
                 child.to(dtype)
+
+
+class OddNetwork(CompactNetwork):
+    """For skies of either sign: max(0, P(z)) - max(0, P(-z)), so that D(-z) = -D(z) exactly."""
+
+    architecture = "signed"
+    odd = True
+
+    def forward(self, mean: Tensor, others: Tensor | None, context: Tensor) -> Tensor:
+        """Denoise `mean` (batch, 1, H, W), in noise units; `others` holds the two pulls."""
+        above = super().forward(mean, others, context)
+        below = super().forward(-mean, None if others is None else -others, context)
+        return above.relu() - below.relu()
 
 
 def _compute_type(image: Tensor, layer: nn.Conv2d) -> torch.dtype:

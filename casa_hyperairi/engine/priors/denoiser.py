@@ -1,12 +1,13 @@
 """The seam for denoisers: a call on an image and a noise level."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from casa_hyperairi.arrays import Image, Mask
+from casa_hyperairi.engine.priors.sampling import Sampling
 from casa_hyperairi.engine.priors.spectral_correction import CONTINUUM_LIMIT, pull
 from casa_hyperairi.errors import ParameterError
 
@@ -33,16 +34,16 @@ class Hints:
     """Of the sky, in Jy/pixel."""
     headroom: float = 1.0
     """The noise level over the one at which annealing ends."""
-    beam_pixels: float = 4.0
+    sampling: Sampling = field(default_factory=Sampling)
+    """Of the plane, or of the finest among the planes that are tied together."""
     shared_noise: float = 1.0
     """The noise that is left once the band's planes are tied together, over one plane's."""
-    shared_beam_pixels: float = 4.0
-    """The finest beam among the planes that are tied together."""
     symmetry: int = 0
     """Which of the square's 8 flips and turns to look through."""
 
-    def negated(self) -> "Hints":
-        below, above = (side and side._replace(image=-side.image) for side in self.sides)
+    def mapped(self, change: Callable[[Image], Image]) -> "Hints":
+        """Return these hints with the neighbours' images changed."""
+        below, above = (side and side._replace(image=change(side.image)) for side in self.sides)
         return replace(self, sides=(below, above))
 
 
@@ -74,11 +75,24 @@ class FunctionDenoiser:
 
 
 def denoise_signed(
-    denoiser: Denoiser, image: Image, sigma: float, hints: Hints, where: Mask | bool
+    denoiser: Denoiser,
+    image: Image,
+    sigma: float,
+    hints: Hints,
+    where: Mask | bool,
+    shield: bool = True,
 ) -> Image:
     """Return P(z) - P(-z) in `where` and P(z) elsewhere, with P the denoiser's positive part.
 
-    That is odd in z, and takes a soft threshold for positive skies to the usual one.
+    That is odd in z, and takes a soft threshold for positive skies to the usual one. A denoiser
+    of positive skies can diverge if it is shown negative emission, which `shield` hides from it.
     """
-    positive = denoiser(image, sigma, hints).clip(0)
-    return np.asarray(positive - where * denoiser(-image, sigma, hints.negated()).clip(0))
+
+    def upright(z: Image) -> Image:
+        return np.where(where, z.clip(0), z) if shield else z
+
+    def inverted(z: Image) -> Image:
+        return (-z).clip(0) if shield else -z
+
+    above, below = (denoiser(f(image), sigma, hints.mapped(f)).clip(0) for f in (upright, inverted))
+    return np.asarray(above - where * below)

@@ -4,6 +4,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from casa_hyperairi.engine.priors.network import Network
+
 
 class DnCnn(nn.Module):
     """Twenty 3 x 3 convolutions of 64 features, with the names of the authors' files.
@@ -36,10 +38,12 @@ class DnCnn(nn.Module):
         return correction if self.channels == 3 else (images + correction).relu()
 
 
-class FixedLevel(nn.Module):
+class FixedLevel(Network):
     """A network trained at noise `sigma` on skies of peak 1, called in units of the noise."""
 
-    stride = 1
+    architecture = "dncnn"
+    takes_pulls = False
+    sigma: float
 
     def __init__(self, body: nn.Module, channels: int, halo: int, sigma: float) -> None:
         super().__init__()
@@ -48,4 +52,4 @@ class FixedLevel(nn.Module):
     def forward(self, mean: Tensor, others: Tensor | None, context: Tensor) -> Tensor:
         """Denoise `mean` (batch, 1, H, W); `others` holds the three uncorrected channels."""
         output: Tensor = self.body((mean if others is None else others) * self.sigma) / self.sigma
-        return (output if others is None else mean + output).relu()
+        return output if others is None else mean + output

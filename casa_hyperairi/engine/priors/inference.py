@@ -9,13 +9,10 @@ import numpy as np
 import torch
 
 from casa_hyperairi.arrays import Cube, Image
-from casa_hyperairi.engine.priors.compact import CompactNetwork, context
-from casa_hyperairi.engine.priors.device import choose_device as choose_device
+from casa_hyperairi.engine.priors.compact import context
 from casa_hyperairi.engine.priors.facets import in_facets
-from casa_hyperairi.engine.priors.network_file import Network
-
-FACET = {True: 640, False: 512}
-"""The automatic facet size, for the compact network and for others: 100 and 300 MB a thread."""
+from casa_hyperairi.engine.priors.network import Network
+from casa_hyperairi.engine.priors.sampling import Sampling
 
 
 def has_fast_bfloat16(device: torch.device) -> bool:
@@ -29,7 +26,7 @@ def has_fast_bfloat16(device: torch.device) -> bool:
 def prepare(network: Network, device: torch.device) -> None:
     """Put a network into its fastest form for inference, in place."""
     network.requires_grad_(False).to(device, memory_format=torch.channels_last)  # type: ignore
-    if isinstance(network, CompactNetwork) and has_fast_bfloat16(device):
+    if network.reducible and has_fast_bfloat16(device):
         network.cast_body(torch.bfloat16)
 
 
@@ -69,13 +66,13 @@ def denoise(
     network: Network,
     inputs: Cube,
     headroom: float,
-    beam_pixels: float,
+    sampling: Sampling,
     symmetry: int = 0,
     facetsize: int | None = None,
 ) -> Image:
     """Denoise `inputs[0]`, in units of the noise, seen through one of the square's 8 symmetries."""
     device = next(network.parameters()).device
-    told = context(torch.tensor([headroom]), torch.tensor([beam_pixels])).to(device)
+    told = context(*torch.tensor([headroom, *sampling], dtype=torch.float32)[:, None]).to(device)
 
     def apply(facet: Cube) -> Image:
         images = torch.from_numpy(facet.copy())[None].to(device)
@@ -85,6 +82,6 @@ def denoise(
 
     flip = np.s_[..., :: -1 if symmetry & 1 else 1, :: -1 if symmetry & 2 else 1]
     seen = inputs[flip].swapaxes(1, 2) if symmetry & 4 else inputs[flip]
-    size = facetsize or FACET[isinstance(network, CompactNetwork)]
+    size = facetsize or network.facet
     output = in_facets(apply, seen, size, network.stride, network.halo)
     return (output.T if symmetry & 4 else output)[flip]

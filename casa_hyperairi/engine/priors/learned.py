@@ -11,6 +11,7 @@ from casa_hyperairi.engine.measurement.band import Band
 from casa_hyperairi.engine.priors.band_spectra import BandSpectra
 from casa_hyperairi.engine.priors.denoiser import Denoiser, Hints, Side, denoise_signed
 from casa_hyperairi.engine.priors.prior import PriorContext, Schedule, State
+from casa_hyperairi.engine.priors.sampling import band_sampling
 from casa_hyperairi.engine.priors.schedule import ANNEALING_DEGREE, last_headroom
 from casa_hyperairi.engine.priors.settings import PriorSettings
 from casa_hyperairi.engine.priors.spectral_correction import CONTINUUM_LIMIT, LINE_LIMIT
@@ -18,12 +19,17 @@ from casa_hyperairi.stopwatch import Stopwatch
 
 MOST_SHARED = 6
 """The most planes over which the denoiser counts on noise to average down."""
+STEADY_LIMIT = 4 * CONTINUUM_LIMIT
+"""A steady prior has no band-wide pull, so its window may pull harder."""
 
 
 class LearnedPrior:
     """Couples the planes, and gives each to a denoiser.
 
-    `threads(n)` is a context in which one call of the denoiser uses n threads.
+    `threads(n)` is a context in which one call of the denoiser uses n threads. `signed` is an
+    odd denoiser for planes that may be negative everywhere. A `steady` prior comes to be the same
+    map in every iteration, as convergence demands: its spectra freeze, and only the window
+    couples its planes.
     """
 
     def __init__(
@@ -33,7 +39,13 @@ class LearnedPrior:
         denoiser: Denoiser,
         stopwatch: Stopwatch,
         threads: Callable[[int], AbstractContextManager[Any]] = nullcontext,
+        *,
+        signed: Denoiser | None = None,
+        steady: bool = False,
     ) -> None:
+        self._signed, self._steady = signed, steady
+        limit = STEADY_LIMIT if steady else CONTINUUM_LIMIT
+        self._limit = limit if settings.continuum else LINE_LIMIT
         self._band, self._settings, self._stopwatch = band, settings, stopwatch
         self._denoiser, self._threads = denoiser, threads
         joint = settings.deconvolver == "hyperairi"
@@ -42,10 +54,12 @@ class LearnedPrior:
             least_settling=20,
             most_settling=100,
             tolerance=2e-3,
-            tether=0.3,
+            tether=0.0 if steady else 0.3,
             checked_by="band" if joint and settings.continuum else "plane",
         )
-        self._spectra = BandSpectra(band, settings) if joint and band.size > 1 else None
+        self._spectra = BandSpectra(band, settings, steady) if joint and band.size > 1 else None
+        self._tied = self._spectra is not None and settings.continuum
+        self._sampling = band_sampling(band, self._tied)
 
     def __call__(self, noisy: Cube, context: PriorContext) -> Cube:
         band, denoised = self._band, self._band.zeros()
@@ -70,21 +84,21 @@ class LearnedPrior:
         signed = context.constraint.may_be_negative(k)
         if signed is False:
             return self._denoiser(image, sigma, hints)
-        return denoise_signed(self._denoiser, image, sigma, hints, signed)
+        if signed is True and self._signed:
+            return self._signed(image, sigma, hints)
+        return denoise_signed(self._denoiser, image, sigma, hints, signed, shield=not self._steady)
 
     def _hints(
         self, k: int, sides: tuple[Side | None, Side | None], context: PriorContext
     ) -> Hints:
         band, settings, plane = self._band, self._settings, self._band.planes[k]
-        tied = self._spectra is not None and settings.continuum
         return Hints(
             sides,
-            limit=CONTINUUM_LIMIT if settings.continuum else LINE_LIMIT,
+            limit=self._limit,
             peak=_peak(context.model[k]) or _peak(plane.dirty),
             headroom=context.headroom,
-            beam_pixels=plane.beam_pixels,
-            shared_noise=_shared_noise(band.size, context.floor) if tied else 1.0,
-            shared_beam_pixels=float(band.beam_pixels.min()) if tied else plane.beam_pixels,
+            sampling=self._sampling[band.mine.start + k],
+            shared_noise=_shared_noise(band.size, context.floor) if self._tied else 1.0,
             symmetry=_symmetry(settings.seed, context.iteration, band.mine.start + k),
         )
 

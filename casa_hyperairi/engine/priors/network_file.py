@@ -2,27 +2,32 @@
 
 import json
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
 import torch
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save_file
+from torch.nn import functional
 
-from casa_hyperairi.engine.priors.compact import CompactNetwork
+from casa_hyperairi.engine.priors.compact import TOLD, CompactNetwork, OddNetwork
+from casa_hyperairi.engine.priors.convex import ConvexNetwork
 from casa_hyperairi.engine.priors.dncnn import DnCnn, FixedLevel
+from casa_hyperairi.engine.priors.network import Network
 from casa_hyperairi.engine.priors.onnx_graph import OnnxGraph
 from casa_hyperairi.errors import DataError
 
-Network: TypeAlias = CompactNetwork | FixedLevel
-
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 HEADER = "casa_hyperairi"
 
 
 def new_network(architecture: str, channels: int, sigma: float) -> Network:
-    """Return an untrained 'compact' or 'dncnn' network. The compact one has no use for `sigma`."""
+    """Return an untrained network. Only the DnCNN has a use for `sigma`."""
     if architecture == "compact":
         return CompactNetwork(channels)
+    if architecture == "signed":
+        return OddNetwork(channels)
+    if architecture == "convex":
+        return ConvexNetwork()
     if architecture == "dncnn":
         body = DnCnn(channels)
         return FixedLevel(body, channels, body.reach, sigma)
@@ -31,12 +36,11 @@ def new_network(architecture: str, channels: int, sigma: float) -> Network:
 
 def save_network(network: Network, path: Path, provenance: dict[str, Any]) -> None:
     """Write the weights, and how they were made, in one atomic step."""
-    fixed = isinstance(network, FixedLevel)
     header = {
         "format": FORMAT_VERSION,
-        "architecture": "dncnn" if fixed else "compact",
+        "architecture": network.architecture,
         "channels": network.channels,
-        "sigma": network.sigma if fixed else None,
+        "sigma": network.sigma,
         "provenance": provenance,
     }
     weights = {name: value.contiguous() for name, value in network.state_dict().items()}
@@ -63,6 +67,11 @@ def load_network(path: Path, sigma: float | None = None) -> Network:
     return network
 
 
+def widened_context(weight: torch.Tensor) -> torch.Tensor:
+    """Return the first context layer of format 1, which gives what it was not told no weight."""
+    return functional.pad(weight, (0, TOLD - weight.shape[1]))
+
+
 def _load_safetensors(path: Path) -> Network:
     try:
         with safe_open(path, "pt") as stored:
@@ -75,6 +84,8 @@ def _load_safetensors(path: Path) -> Network:
             weights = {name: stored.get_tensor(name) for name in stored.keys()}  # noqa: SIM118
         with torch.random.fork_rng(devices=[]):
             network = new_network(header["architecture"], header["channels"], header["sigma"])
+        if header["format"] == 1 and header["architecture"] == "compact":
+            weights["context.0.weight"] = widened_context(weights["context.0.weight"])
         network.load_state_dict(weights)
     except DataError:
         raise

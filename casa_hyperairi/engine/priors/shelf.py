@@ -4,11 +4,14 @@ import zlib
 from dataclasses import dataclass
 from pathlib import Path
 
-from casa_hyperairi.engine.priors.network_file import Network, load_network
+from casa_hyperairi.engine.priors.network import Network
+from casa_hyperairi.engine.priors.network_file import load_network
 from casa_hyperairi.engine.priors.shelf_file import LIST_NAME, read_shelf_list
 from casa_hyperairi.errors import DataError, ParameterError
 
 BUILT_IN = Path(__file__).parent / "weights"
+NONEXPANSIVE = "nonexpansive"
+"""The name of the built-in shelf under which the iteration is sure to converge."""
 
 
 @dataclass(frozen=True)
@@ -17,6 +20,11 @@ class Shelf:
 
     sigmas: tuple[float, ...]
     networks: tuple[Network, ...]
+
+    @property
+    def nonexpansive(self) -> bool:
+        """Whether it is always the same firmly non-expansive denoiser."""
+        return len(self.networks) == 1 and self.networks[0].nonexpansive
 
     def select(self, noise: float, peak: float) -> Network:
         """Return the network with the largest sigma not above noise / peak, or else the deepest.
@@ -37,7 +45,7 @@ def load_shelf(path: Path | None, channels: int) -> Shelf:
     else:
         sigmas, files = zip(*read_shelf_list(path), strict=True)
         shelf = Shelf(sigmas, tuple(map(load_network, files, sigmas)))
-    if any(network.channels != channels for network in shelf.networks):
+    if any(net.channels != channels and not net.nonexpansive for net in shelf.networks):
         raise ParameterError(
             f"shelf: {path} holds networks that do not take {channels} channel(s). "
             "deconvolver='hyperairi' needs three-channel networks, and 'airi' single-channel ones."
@@ -56,9 +64,13 @@ def shelf_checksum(path: Path) -> int:
 
 
 def _find(path: Path) -> Path:
+    if str(path) == NONEXPANSIVE and not path.exists():
+        return BUILT_IN / f"{NONEXPANSIVE}.safetensors"
     path = path / LIST_NAME if path.is_dir() else path
     if not path.is_file():
-        raise DataError(f"shelf: {path} does not exist. Leave shelf empty for the built-in one.")
+        raise DataError(
+            f"shelf: {path} does not exist. The built-in ones are '' and {NONEXPANSIVE!r}."
+        )
     return path
 
 

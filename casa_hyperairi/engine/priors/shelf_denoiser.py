@@ -1,29 +1,51 @@
 """A shelf of networks as a denoiser."""
 
+import numpy as np
+
 from casa_hyperairi.arrays import Image
 from casa_hyperairi.engine.priors import inference
-from casa_hyperairi.engine.priors.compact import CompactNetwork
-from casa_hyperairi.engine.priors.denoiser import Hints
+from casa_hyperairi.engine.priors.denoiser import Hints, Side
+from casa_hyperairi.engine.priors.device import choose_device
+from casa_hyperairi.engine.priors.network import Network
 from casa_hyperairi.engine.priors.settings import PriorSettings
-from casa_hyperairi.engine.priors.shelf import load_shelf
+from casa_hyperairi.engine.priors.shelf import Shelf
+from casa_hyperairi.engine.priors.spectral_correction import pull
 from casa_hyperairi.engine.priors.window import network_inputs
 
 
 class ShelfDenoiser:
     """Denoises each image with the network that its dynamic range selects."""
 
-    def __init__(self, settings: PriorSettings, channels: int) -> None:
-        self._shelf, self._facetsize = load_shelf(settings.shelf, channels), settings.facetsize
-        device = inference.choose_device(settings.device)
-        for network in self._shelf.networks:
+    def __init__(self, shelf: Shelf, settings: PriorSettings) -> None:
+        self._shelf, self._facetsize = shelf, settings.facetsize
+        device = choose_device(settings.device)
+        for network in shelf.networks:
             inference.prepare(network, device)
 
     def __call__(self, image: Image, sigma: float, hints: Hints, /) -> Image:
-        network, beam = self._shelf.select(sigma, hints.peak), hints.beam_pixels
-        if isinstance(network, CompactNetwork):
-            sigma, beam = sigma * hints.shared_noise, hints.shared_beam_pixels
-        inputs = network_inputs(network, image, hints.sides, sigma, hints.limit)
-        output = inference.denoise(
-            network, inputs, hints.headroom, beam, hints.symmetry, self._facetsize
+        network = self._shelf.select(sigma, hints.peak)
+        level = sigma * hints.shared_noise if network.takes_pulls else sigma
+        sides = [side for side in hints.sides if side]
+        if not (network.nonexpansive and sides):
+            inputs = network_inputs(network, image, hints.sides, level, hints.limit)
+            return self._run(network, inputs, hints) * level
+        # The mean of two firmly non-expansive maps is one too, which their composition is not.
+        # Each works at twice the level, so that it can move a pixel as far as it would alone.
+        pulls = sum(_mutual_pull(image, side, 2 * hints.limit * level) for side in sides)
+        denoised = self._run(network, image[None] / (2 * level), hints) * (2 * level)
+        return np.asarray((denoised + image + pulls) / 2, np.float32)
+
+    def _run(self, network: Network, inputs: Image, hints: Hints) -> Image:
+        symmetry = 0 if network.nonexpansive else hints.symmetry
+        return inference.denoise(
+            network, inputs, hints.headroom, hints.sampling, symmetry, self._facetsize
         )
-        return output * sigma
+
+
+def _mutual_pull(centre: Image, side: Side, limit: float) -> Image:
+    """Return `pull`, limited just where the centre's pull on the neighbour is.
+
+    The two are then the gradient of one convex function of both planes, in units of their noise.
+    """
+    spread = side.gain * side.noise_ratio
+    return pull(centre, *side, limit * (2 / (1 + spread * spread)) ** 0.5)

@@ -14,7 +14,7 @@ LINE_LIMIT = 0.15
 """The same for channels that may hold spectral lines."""
 
 
-def pull(centre: Array, neighbour: Array, gain: Any, noise_ratio: Any, limit: float) -> Array:
+def pull(centre: Array, neighbour: Array, gain: Any, noise_ratio: Any, limit: Any) -> Array:
     """Return how far one neighbour moves the centre plane towards their common spectrum.
 
     `gain` takes the neighbour to the centre's frequency and `noise_ratio` is its noise over the

@@ -1,14 +1,33 @@
 """From a plane and its two neighbours to what a network takes."""
 
 from collections.abc import Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 
 from casa_hyperairi.arrays import Cube, Image
-from casa_hyperairi.engine.priors.compact import CompactNetwork
-from casa_hyperairi.engine.priors.denoiser import Side as Side
-from casa_hyperairi.engine.priors.network_file import Network
+from casa_hyperairi.engine.priors.denoiser import Side
+from casa_hyperairi.engine.priors.network import Network
 from casa_hyperairi.engine.priors.spectral_correction import CONTINUUM_LIMIT, pull
+
+Array = TypeVar("Array", bound=Any)
+
+
+def window_images(
+    network: Network, centre: Array, sides: Sequence[tuple[Array, Any, Any]], limit: float
+) -> list[Array]:
+    """Return the window's spectrally corrected mean, then the network's other images.
+
+    `sides` are the planes below and above, with the fields of `Side`. Arrays are NumPy's or
+    torch's, so training shares this.
+    """
+    if network.takes_pulls:
+        pulls = [pull(centre, *side, limit) for side in sides]
+        return [sum(pulls, centre), *pulls][: network.channels]
+    if network.channels == 1:
+        return [centre]
+    (below, rising, _), (above, falling, _) = sides
+    return [(below * rising + centre + above * falling) / 3, below, centre, above]
 
 
 def network_inputs(
@@ -18,19 +37,9 @@ def network_inputs(
     level: float,
     limit: float = CONTINUUM_LIMIT,
 ) -> Cube:
-    """Return the window's spectrally corrected mean, then the network's other images, over `level`.
-
-    `neighbours` are the planes below and above. At an end of the band the plane itself stands in.
-    """
-    below, above = sides = [side or Side(centre, 1.0, 1.0) for side in neighbours]
-    if network.channels == 1:
-        images = [centre]
-    elif isinstance(network, CompactNetwork):
-        pulls = [pull(centre, *side, limit * level) for side in sides]
-        images = [sum(pulls, centre), *pulls]
-    else:
-        mean = np.asarray((below.image * below.gain + centre + above.image * above.gain) / 3)
-        images = [mean, below.image, centre, above.image]
-    inputs = np.stack(images, dtype=np.float32)
+    """Return `window_images` over `level`. At an end of the band the plane itself stands in."""
+    lone = network.channels == 1
+    sides = [side or Side(centre, 1.0, 1.0) for side in neighbours if side or not lone]
+    inputs = np.stack(window_images(network, centre, sides, limit * level), dtype=np.float32)
     inputs /= level
     return inputs

@@ -1,7 +1,7 @@
 """HyperAIRI and AIRI with the weights that ship."""
 
 import shutil
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
 import numpy as np
 import pytest
@@ -12,7 +12,9 @@ from casa_hyperairi.engine.measurement.band import Band
 from casa_hyperairi.engine.priors import inference
 from casa_hyperairi.engine.priors.band_spectra import BandSpectra
 from casa_hyperairi.engine.priors.build import build_prior, check_prior
+from casa_hyperairi.engine.priors.compact import TOLD
 from casa_hyperairi.engine.priors.prior import PriorContext
+from casa_hyperairi.engine.priors.sampling import Sampling
 from casa_hyperairi.engine.priors.settings import PriorSettings
 from casa_hyperairi.engine.priors.shelf import load_shelf
 from casa_hyperairi.engine.solver import loop
@@ -24,7 +26,9 @@ from casa_hyperairi.report.scores import snr
 
 
 def solve(band, solver=None, **prior):
-    return loop.solve(band, build_prior(band, PriorSettings(**prior)), solver or SolverSettings())
+    """Return a solution whose model holds the point components too."""
+    found = loop.solve(band, build_prior(band, PriorSettings(**prior)), solver or SolverSettings())
+    return replace(found, model=found.whole())
 
 
 def observing(skies):
@@ -68,8 +72,9 @@ def test_one_or_two_planes_work(indices):
 
 def test_the_plain_iteration_heads_for_the_same_image():
     band = toy_band((0, 2, 4))
-    fast = solve(band).model
-    early, late = (solve(band, SolverSettings(accelerate=False, niter=n)).model for n in (20, 200))
+    pixels = SolverSettings(without=frozenset({"points"}))
+    fast = solve(band, pixels).model
+    early, late = (solve(band, replace(pixels, accelerate=False, niter=n)).model for n in (20, 200))
     assert snr(late, fast) > max(22, snr(early, fast) + 3)
 
 
@@ -97,7 +102,7 @@ def test_steep_and_rising_spectra_survive(alpha):
 def test_a_bright_line_in_one_plane_stays_there(continuum):
     band = observing([toy_sky(0) * (6 if k == 2 else 1) for k in range(5)])
     flux = solve(band, continuum=continuum).model.sum(axis=(1, 2)) / toy_sky(0).sum()
-    np.testing.assert_allclose(flux, [1, 1, 6, 1, 1], atol=0.15 if not continuum else 1.0)
+    np.testing.assert_allclose(flux, [1, 1, 6, 1, 1], rtol=0.2 if continuum else 0.05)
 
 
 def test_pure_noise_gives_an_almost_empty_model():
@@ -133,16 +138,16 @@ def network():
 @pytest.mark.parametrize("symmetry", [0, 3, 5])
 def test_facets_equal_one_pass(network, symmetry):
     inputs = np.random.default_rng(0).lognormal(0, 1.5, (3, 203, 150)).astype(np.float32)
-    whole = inference.denoise(network, inputs, 2.0, 4.0, symmetry)
-    faceted = inference.denoise(network, inputs, 2.0, 4.0, symmetry, facetsize=70)
+    whole = inference.denoise(network, inputs, 2.0, Sampling(), symmetry)
+    faceted = inference.denoise(network, inputs, 2.0, Sampling(), symmetry, facetsize=70)
     np.testing.assert_allclose(faceted, whole, rtol=1e-5, atol=1e-4)
-    assert 0.01 < abs(whole - inputs[0]).mean() < 3
+    assert 0.01 < abs(whole.clip(0) - inputs[0]).mean() < 3
 
 
 def test_the_halo_covers_all_that_the_network_sees(network):
     inputs = torch.rand(1, 3, 8, 200, generator=torch.Generator().manual_seed(0)) + 50
     inputs.requires_grad_()
-    output = network(inputs[:, :1], inputs[:, 1:], torch.zeros(1, 3))
+    output = network(inputs[:, :1], inputs[:, 1:], torch.zeros(1, TOLD))
     output[..., 96:104].square().sum().backward()
     seen = np.flatnonzero(inputs.grad.abs().sum(dim=(0, 1, 2)))
     assert 96 - network.halo <= seen.min() < 60
@@ -153,15 +158,26 @@ def test_the_network_adds_no_flux_to_a_bright_smooth_sky(network):
     inputs = np.zeros((3, 96, 96), np.float32)
     for level in (30, 1e3, 1e5):
         inputs[0] = level
-        change = inference.denoise(network, inputs, 1.0, 4.0) - inputs[0]
+        change = inference.denoise(network, inputs, 1.0, Sampling()) - inputs[0]
         assert change[24:72, 24:72].mean() < 0.02
 
 
-def test_without_bfloat16_the_quality_is_the_same(band, solution, monkeypatch):
-    monkeypatch.setenv("ONEDNN_MAX_CPU_ISA", "AVX2")
-    assert not inference.has_fast_bfloat16(torch.device("cpu"))
-    scores = [snr(s.model, truth_of(band)) for s in (solution, solve(band))]
-    assert scores[1] == pytest.approx(scores[0], abs=0.3)
+def test_the_quality_is_the_same_with_and_without_bfloat16(monkeypatch):
+    """A CPU without it emulates it, so the two runs differ on any."""
+    band, models = toy_band((0, 2, 4)), []
+    for reduced in (False, True):
+        monkeypatch.setattr(inference, "has_fast_bfloat16", lambda _, reduced=reduced: reduced)
+        models.append(solve(band).model)
+    assert not np.array_equal(*models)
+    single, half = (snr(model, truth_of(band)) for model in models)
+    assert half == pytest.approx(single, abs=0.3)
+
+
+def test_bfloat16_is_not_used_where_the_user_forbids_it(monkeypatch):
+    monkeypatch.setattr(torch.cpu, "_is_avx512_bf16_supported", lambda: True, raising=False)
+    for limit, expected in (("ALL", True), ("AVX2", False)):
+        monkeypatch.setenv("ONEDNN_MAX_CPU_ISA", limit)
+        assert inference.has_fast_bfloat16(torch.device("cpu")) is expected
 
 
 @pytest.mark.parametrize("bad", [{"device": "tpu"}, {"device": "cuda:99"}, {"facetsize": 3}])
@@ -180,4 +196,4 @@ def test_a_released_checkpoint_goes_on_with_its_history(tmp_path, version, store
     resumed = loop.solve(band, prior, SolverSettings(), checkpoint=checkpoint)
     assert [asdict(row) for row in resumed.history[:stored_after]] == history
     assert resumed.stop_reason == "converged"
-    assert snr(resumed.whole(), truth_of(band)) > snr(solve(band).whole(), truth_of(band)) - 1
+    assert snr(resumed.whole(), truth_of(band)) > snr(solve(band).model, truth_of(band)) - 1

@@ -20,6 +20,7 @@ from casa_hyperairi.engine.priors.network_file import (
     save_network,
 )
 from casa_hyperairi.engine.priors.prior import PriorContext
+from casa_hyperairi.engine.priors.sampling import Sampling
 from casa_hyperairi.engine.priors.settings import PriorSettings
 from casa_hyperairi.engine.priors.shelf import load_shelf
 from casa_hyperairi.engine.priors.shelf_file import read_shelf_list
@@ -85,15 +86,15 @@ def test_published_files_give_the_papers_formula(tmp_path, unturned, deconvolver
             if channels == 3:
                 expected += np.mean(noisy[window] * ratios[:, None, None] ** -0.8, axis=0)
             assert expected.max() > 0
-            np.testing.assert_allclose(denoised[k], expected.clip(0), atol=1e-4)
+            np.testing.assert_allclose(denoised[k], expected, atol=1e-4)
 
 
 def test_a_file_of_fixed_size_runs_at_any_size_and_in_facets(tmp_path):
     network = load_network(export(tmp_path / "a.onnx", 1, depth=5, width=8), 1e-2)
     inputs = np.random.default_rng(0).normal(0, 5, (1, 61, 47)).astype(np.float32)
-    whole = inference.denoise(network, inputs, 1.0, 3.0)
+    whole = inference.denoise(network, inputs, 1.0, Sampling())
     np.testing.assert_allclose(
-        inference.denoise(network, inputs, 1.0, 3.0, 0, 16), whole, atol=1e-4
+        inference.denoise(network, inputs, 1.0, Sampling(), 0, 16), whole, atol=1e-4
     )
     assert whole.any()
 
@@ -156,3 +157,16 @@ def test_networks_that_cannot_be_trusted_are_refused(tmp_path):
     )
     with pytest.raises(DataError, match="Upgrade"):
         load_shelf(tmp_path / "b.safetensors", 3)
+
+
+def test_a_network_of_format_1_gives_what_it_did(tmp_path):
+    """It was told three numbers, so what it is told besides must change nothing."""
+    network = load_shelf(None, 1).networks[0]
+    weights = dict(network.state_dict())
+    weights["context.0.weight"] = weights["context.0.weight"][:, :3].contiguous()
+    header = {"format": 1, "architecture": "compact", "channels": 1, "sigma": None}
+    save_file(weights, tmp_path / "old.safetensors", {HEADER: json.dumps(header)})
+    old = load_network(tmp_path / "old.safetensors")
+    image = 3 * torch.rand(1, 1, 16, 16, generator=torch.Generator().manual_seed(0))
+    told, untold = torch.tensor([[[1, 0, 0.2, 0.7, 1.5]], [[1, 0, 0.2, 0, 0]]])
+    torch.testing.assert_close(old(image, None, told), network(image, None, untold))
