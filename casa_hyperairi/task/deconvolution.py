@@ -12,7 +12,8 @@ import numpy as np
 from casa_hyperairi.arrays import Cube, Image, Mask
 from casa_hyperairi.casa.planes import Channel
 from casa_hyperairi.casa.stokes import POLARISED
-from casa_hyperairi.engine.diagnosis.checks import Diagnosis, _residual_warning, diagnose
+from casa_hyperairi.engine.diagnosis.checks import Diagnosis, diagnose
+from casa_hyperairi.engine.diagnosis.residual import residual_warning
 from casa_hyperairi.engine.measurement.band import Band
 from casa_hyperairi.engine.measurement.components import Points
 from casa_hyperairi.engine.measurement.sky import SkyCube
@@ -152,7 +153,7 @@ def _diagnose(problem: Problem, solution: Solution) -> Diagnosis | None:
     job, band = problem.job, problem.band
     with job.stopwatch("diagnosis"):
         if job.stokes_index:
-            if warning := _residual_warning(band, solution):
+            if warning := residual_warning(band, solution):
                 log.warning("%s%s", _subject([job]), warning)
             return None
         diagnosis = diagnose(band, solution, problem.live_channels, job.layout.grid)

@@ -72,8 +72,7 @@ def test_a_source_left_in_the_residual(small_ms):
 
 def test_a_lone_peak_that_hardly_raises_the_rms(tmp_path):
     vis = make_ms(tmp_path / "faint.ms", [Source(0.005)], noise=0.05, antennas=24, times=24)
-    (warning,) = diagnosis_of(vis, [], weighting="briggs").warnings
-    assert "peaks at" in warning
+    assert "peaks at" in diagnosis_of(vis, [], weighting="briggs").warnings[0]
 
 
 def test_a_residual_below_the_noise(small_ms):

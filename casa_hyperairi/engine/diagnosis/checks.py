@@ -8,16 +8,16 @@ import numpy as np
 
 from casa_hyperairi.arrays import Image
 from casa_hyperairi.engine.diagnosis.amplitudes import Amplitudes, amplitudes, unmeasured_flux
+from casa_hyperairi.engine.diagnosis.residual import residual_warning
 from casa_hyperairi.engine.measurement.band import Band
 from casa_hyperairi.engine.measurement.channel import Channel, Sample
+from casa_hyperairi.engine.measurement.components import Points
 from casa_hyperairi.engine.measurement.grid import Grid
 from casa_hyperairi.engine.measurement.outliers import find_outlier
 from casa_hyperairi.engine.solver.outcome import Solution
 from casa_hyperairi.units import angle_text, flux_text
 
 _SAMPLE_SIZE = 50_000
-_RMS_SLACK = 0.5
-"""How far from 1 the residual rms over the noise may be."""
 _UNMEASURED_SHARE = 0.2
 _BRIGHT = 20
 """In units of the image's rms."""
@@ -39,58 +39,31 @@ class Diagnosis:
 
 def diagnose(band: Band, solution: Solution, channels: Sequence[Channel], grid: Grid) -> Diagnosis:
     """Check a solution against its data. Collective; `channels` are those of `band.planes`."""
-    fluxes = band.gather(plane.sum(dtype=np.float64) for plane in solution.model)
+    points = abs(solution.components.flux).sum(axis=1)
+    fluxes = band.gather(np.add([abs(x).sum(dtype=np.float64) for x in solution.model], points))
     examined = int(np.argmax(fluxes / band.rms))
     found = None
     if band.mine.start <= examined < band.mine.stop:
         place = examined - band.mine.start
-        found = _examine(channels[place], solution.model[place], grid, band.nthreads)
+        model = solution.model[place], solution.components.plane(place)
+        found = _examine(channels[place], *model, grid, band.nthreads)
     warnings, channel, curves = next(part for part in band.comm.gather(found) if part)
-    warnings = [_residual_warning(band, solution), *warnings, _cell_warning(band, channels, grid)]
+    warnings = [residual_warning(band, solution), *warnings, _cell_warning(band, channels, grid)]
     warnings.append(_emptiness_warning(band, solution))
     return Diagnosis(tuple(filter(None, warnings)), channel, Amplitudes(**curves))
 
 
 def _examine(
-    channel: Channel, model: Image, grid: Grid, nthreads: int
+    channel: Channel, model: Image, points: Points, grid: Grid, nthreads: int
 ) -> tuple[list[str], int, dict[str, list[float]]]:
-    sample = channel.sample(model, _SAMPLE_SIZE)
+    sample = channel.sample(model, _SAMPLE_SIZE, points)
+    whole = model.copy()
+    points.deposit(whole, signed=False)
     warnings = [
-        _flux_warning(sample, model, grid, channel.rms),
+        _flux_warning(sample, whole if whole.sum() > 0 else -whole, grid, channel.rms),
         _outlier_warning(sample, grid, channel.rms, nthreads),
     ]
     return warnings, int(channel.index), asdict(amplitudes(sample))
-
-
-def _residual_warning(band: Band, solution: Solution) -> str:
-    ratios = band.gather(np.sqrt(np.square(r, dtype=float).mean()) for r in solution.residual)
-    ratios /= band.rms
-    peaks = band.gather(np.abs(residual).max() for residual in solution.residual) / band.rms
-    indices = band.gather(plane.index for plane in band.planes).astype(int)
-    pixels = math.prod(band.shape)
-    chance = math.sqrt(2 * math.log(max(band.size * pixels, 1000)))
-    # A field of few beams has few independent values, about pixels / L, and so an unsteady rms.
-    slack = np.maximum(
-        _RMS_SLACK, 4 * np.sqrt(band.gather(p.operator.norm for p in band.planes) / pixels / 2)
-    )
-    if (ratios > 1 + slack).any():
-        finding = f"its rms is {ratios.max():.1f} times the noise in channel "
-        finding += str(indices[ratios.argmax()])
-    elif peaks.max() > 1.5 * chance:
-        finding = f"it peaks at {peaks.max():.0f} times the noise in channel "
-        finding += f"{indices[peaks.argmax()]}, where chance gives {chance:.0f}"
-    elif np.median(ratios + slack) < 1:
-        return (
-            f"The residual is not noise-like: its rms is only {np.median(ratios):.2f} of the "
-            "noise, so the model may have fitted noise. Raise noisescale and see what remains."
-        )
-    else:
-        return ""
-    return (
-        f"The residual is not noise-like: {finding}. The usual causes are calibration errors, "
-        "emission outside the field or the mask, and stopping early. Treat faint features "
-        "with care."
-    )
 
 
 def _emptiness_warning(band: Band, solution: Solution) -> str:

@@ -62,6 +62,18 @@ class Band:
         """Say whether any rank has an image that is not all zero."""
         return any(self.comm.gather(any(bool(image.any()) for image in images)))
 
+    def total(self, find: Callable[[int], Image]) -> Image:
+        """Return the sum over the band of an image for each of my planes.
+
+        Single-precision terms add up in double precision to the same sum however planes are dealt
+        to ranks.
+        """
+        total, planes = np.zeros(self.shape), range(len(self.planes))
+        for first in planes[:: self.nthreads]:
+            for image in self.map(find, planes[first : first + self.nthreads]):
+                total += image.astype(np.float32, copy=False)
+        return self.comm.sum(total).astype(np.float32)
+
     def map(self, work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
         """Run independent pieces of work on this rank's threads."""
         if self.nthreads == 1:

@@ -55,6 +55,7 @@ class LearnedPrior:
             most_settling=100,
             tolerance=2e-3,
             tether=0.0 if steady else 0.3,
+            convex_start=settings.denoiser is None and settings.shelf is None,
             checked_by="band" if joint and settings.continuum else "plane",
         )
         self._spectra = BandSpectra(band, settings, steady) if joint and band.size > 1 else None

@@ -66,8 +66,10 @@ class Schedule:
     tether: float = 0.0
     """Iterations beyond the default stop are drawn back by this share to the last major cycle's
     model. That bounds their drift along directions that the data do not measure."""
+    convex_start: bool = False
+    """On sparse coverage the prior goes on from the image that SARA finds."""
     checked_by: Literal["band", "plane"] | None = None
-    """Whose data, if any, judge the model's faint islands and its scale once annealing ends."""
+    """Whose data, if any, judge the model's faint islands and its flux once annealing ends."""
 
 
 class Prior(Protocol):

@@ -69,13 +69,14 @@ class DataTerm:
         self, band: Band, stopwatch: Stopwatch, components: Components | None = None
     ) -> None:
         self.band = band
-        self._stopwatch = stopwatch
+        self.stopwatch = stopwatch
         self.target = band.zeros()
         for target, plane in zip(self.target, band.planes, strict=True):
             target[:] = plane.dirty
         self.anchor = band.zeros()
         side = 1 + 2 * int(np.clip(round(1.6 * np.median(band.beam_pixels)), 5, 8))
         self.sources = Sources.of(components or Components.none(len(band.planes)), side)
+        self.first_sources = self.sources
         self.anchored_sources = Sources.of(Components.none(len(band.planes)), side)
         self.cycles = Cycles()
         self._cache: dict[Hashable, Any] = {}
@@ -84,28 +85,29 @@ class DataTerm:
 
     def convolve(self, k: int, model: Image) -> Image:
         """Return the dirty image of a model of my plane `k`."""
-        with self._stopwatch("fft"):
+        with self.stopwatch("fft"):
             return self.band.planes[k].operator.apply(model, self.band.threads_per_plane)
 
     def residual(self, k: int, model: Image) -> Image:
         """Return the approximate residual of my plane `k`."""
         return np.asarray(self.target[k] - self.convolve(k, self.sources.whole(k, model)))
 
+    def psf(self, k: int, reach: int | None = None) -> Vector:
+        """Return the PSF of my plane `k` out to `reach` pixels: by default, as far as is known."""
+        point, observed = np.zeros(self.band.shape, "f"), self.band.planes[k].operator.observed
+        centre, known = np.array(point.shape) // 2, (min(point.shape) - 1) // 2
+        if observed is not None:
+            depth = ndimage.distance_transform_cdt(np.pad(observed, 1))[1:-1, 1:-1]
+            centre = np.array(np.unravel_index(depth.argmax(), point.shape))
+            known = max(0, int(depth.max()) - 1)
+        point[tuple(centre)] = 1
+        psf = cut_out(self.convolve(k, point), centre[None], known if reach is None else reach)[0]
+        return np.asarray((psf + psf[::-1, ::-1]) / 2)
+
     def local_psf(self, k: int, reach: int) -> Vector:
-        """Return the PSF of my plane `k` out to `reach` pixels, at most 32, from its peak."""
-
-        def make() -> Vector:
-            point, observed = np.zeros(self.band.shape, "f"), self.band.planes[k].operator.observed
-            centre = np.array(point.shape) // 2
-            if observed is not None:
-                depth = ndimage.distance_transform_cdt(np.pad(observed, 1))[1:-1, 1:-1]
-                centre = np.array(np.unravel_index(depth.argmax(), point.shape))
-            point[tuple(centre)] = 1
-            psf = cut_out(self.convolve(k, point), centre[None], _PSF_REACH)[0]
-            return np.asarray((psf + psf[::-1, ::-1]) / 2)
-
+        """Return the same for a reach of at most 32 pixels, which is kept."""
         near = slice(_PSF_REACH - reach, _PSF_REACH + reach + 1)
-        return self.cached(("psf", k), make)[near, near]
+        return self.cached(("psf", k), lambda: self.psf(k, _PSF_REACH))[near, near]
 
     def cached(self, key: Hashable, make: Callable[[], Value]) -> Value:
         """Return something that depends on the operators alone, making it once."""
@@ -161,6 +163,12 @@ class DataTerm:
         if since % SPACING or not since:
             return False
         return bool((self._distance(model) * self.cycles.sensitivity > allowed).any())
+
+    def is_exact_for(self, model: Cube) -> bool:
+        """Say whether convolution probably errs by far less than the noise for this model."""
+        if self.wide or self.cycles.sensitivity is None:
+            return False
+        return bool((self._distance(model) * self.cycles.sensitivity < 0.03).all())
 
     def _distance(self, model: Cube) -> Vector:
         return self.band.gather(norm(self.change(k, image)) for k, image in enumerate(model))

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from typing import Literal
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from casa_hyperairi.engine.solver.outcome import Progress, Solution
 from casa_hyperairi.engine.solver.safeguards.roster import safeguards_for
 from casa_hyperairi.engine.solver.settings import SolverSettings
 from casa_hyperairi.engine.solver.state import SolverState
-from casa_hyperairi.engine.solver.stopping import convergence, depth_reached, rested
+from casa_hyperairi.engine.solver.stopping import convergence, depth_reached, is_fitted, rested
 from casa_hyperairi.stopwatch import Stopwatch
 
 log = logging.getLogger(__name__)
@@ -49,24 +50,14 @@ def solve(
     data = DataTerm(band, stopwatch or Stopwatch(), start_components)
     constraint = Constraint(_observed(band, support), settings.signed is True)
     state = SolverState(data, prior.schedule, settings, constraint, start)
-    solver = Solver(state, prior, safeguards_for(settings, prior.schedule))
+    solver = Solver(state, prior, safeguards_for(settings, prior.schedule, _solve_convex))
     if stored := checkpoint.load() if checkpoint else None:
         solver.restore(stored)
         log.info("Going on from iteration %d of the checkpoint.", state.record.iteration)
     elif settings.niter != 0 and settings.nmajor != 0:
         solver.start()
     del stored
-    stop = _stop_at_once(state)
-    while stop is None:
-        if (misfit := solver.iterate()) is not None:
-            if observer:
-                observer(state.record.history[-1])
-            stop = _review(solver, misfit)
-        if stop is None and _out_of_iterations(state):
-            stop = "niter", data.exact_residual(state.iterates.estimate)
-        if checkpoint and (stop or checkpoint.due()):
-            checkpoint.save(solver.stored())
-    reason, residual = stop
+    reason, residual = _run(solver, checkpoint, observer)
     for safeguard in solver.safeguards:
         safeguard.finish(state, residual)
     model, sources = state.iterates.estimate, data.sources
@@ -83,7 +74,44 @@ def solve(
         history=tuple(state.record.history),
         components=Components(sources.positions, sources.flux, rings),
         acted=tuple(state.record.acted),
+        constraint=state.constraint,
     )
+
+
+def _run(
+    solver: Solver,
+    checkpoint: Checkpoint | None = None,
+    observer: Callable[[Progress], None] | None = None,
+) -> tuple[str, Cube]:
+    """Iterate until the run is over. Return the reason, and the exact residual."""
+    state = solver.state
+    stop = _stop_at_once(state)
+    while stop is None:
+        if (misfit := solver.iterate()) is not None:
+            if observer:
+                observer(state.record.history[-1])
+            stop = _review(solver, misfit)
+        if stop is None and _out_of_iterations(state):
+            stop = "niter", state.data.exact_residual(state.iterates.estimate)
+        if checkpoint and (stop or checkpoint.due()):
+            checkpoint.save(solver.stored())
+    return stop
+
+
+def _solve_convex(outer: SolverState, signed: bool | Literal["auto"]) -> SolverState:
+    """Solve the same data from nothing, with SARA."""
+    from casa_hyperairi.engine.priors.sara import SaraPrior
+
+    band, asked = outer.band, outer.settings
+    prior = SaraPrior(band, outer.schedule.checked_by == "band", outer.data.stopwatch)
+    settings = SolverSettings(noisescale=asked.noisescale, signed=signed, without=asked.without)
+    constraint = Constraint(outer.constraint.support, signed is True)
+    data = DataTerm(band, outer.data.stopwatch)
+    state = SolverState(data, prior.schedule, settings, constraint, None)
+    solver = Solver(state, prior, safeguards_for(settings, prior.schedule, _solve_convex))
+    solver.start()
+    _run(solver)
+    return state
 
 
 def _observed(band: Band, support: Mask | None) -> Mask | None:
@@ -134,6 +162,7 @@ def _review(solver: Solver, misfit: Misfit) -> tuple[str, Cube] | None:
     if reason := depth_reached(Misfit.of(state.band, state.constraint, residual), settings):
         return reason, residual
     if converged and excess <= 1:
+        converged = converged if is_fitted(state, residual) else "unfitted"
         state.record.ending = [converged, settings.tolerance]
         return converged, residual
     if last:

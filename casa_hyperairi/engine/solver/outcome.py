@@ -1,9 +1,10 @@
 """What a reconstruction reports, as it goes and at its end."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from casa_hyperairi.arrays import Cube, Vector
 from casa_hyperairi.engine.measurement.components import Components
+from casa_hyperairi.engine.priors.constraint import Constraint
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,8 @@ class Solution:
     components: Components
     acted: tuple[str, ...] = ()
     """The names of the safeguards that changed something."""
+    constraint: Constraint = field(default_factory=Constraint)
+    """As it was at the end."""
 
     def whole(self) -> Cube:
         """Return the whole sky inside the image, in Jy/pixel."""

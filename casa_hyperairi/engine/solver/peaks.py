@@ -51,15 +51,8 @@ def compact_peaks(state: SolverState, images: Cube, now: Snapshot, faintest: flo
         state.constraint.project(k, restored)
         return np.asarray(np.square(restored / np.float32(now.rms[k])))
 
-    # Single-precision terms give the same sum however planes are dealt to ranks.
-    total = np.zeros(band.shape)
-    for first in range(0, len(images), band.nthreads):
-        total += sum(band.map(power, range(len(images))[first : first + band.nthreads]), total * 0)
-    return _peaks(
-        band.comm.sum(total).astype(np.float32),
-        faintest**2 + band.size,
-        1.2 * float(np.median(band.beam_pixels)),
-    )
+    radius = 1.2 * float(np.median(band.beam_pixels))
+    return _peaks(band.total(power), faintest**2 + band.size, radius)
 
 
 def _peaks(power: Image, least: float, radius: float) -> Vector:

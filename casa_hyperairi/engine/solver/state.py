@@ -52,6 +52,8 @@ class SolverState:
             if settings.accelerate
             else Recipe.plain(self._norms)
         )
+        self.start_floor = [1.0] * self.band.size
+        """The final noise level over the thermal one, if `start` was made at a known one."""
         self.record = Record()
         self.begin()
 
@@ -73,9 +75,10 @@ class SolverState:
             residual = data.major_cycle(self.iterates.model, self.record.iteration).residual
             data.cycles = Cycles(count, self.record.iteration)
         peaks = band.gather(abs(plane).max() for plane in residual)
-        first = first_level(peaks, self._norms) / (band.noise * self.settings.noisescale)
+        heuristic = band.noise * self.settings.noisescale * self.start_floor
+        first = first_level(peaks, self._norms) / heuristic
         headroom = max(1.0, float(first.max())) if self.recipe.anneals else 1.0
-        self.level = NoiseLevel(headroom, [1.0] * band.size)
+        self.level = NoiseLevel(headroom, self.start_floor)
 
     def stored(self) -> State:
         """Return all that `restore` needs."""
@@ -83,6 +86,7 @@ class SolverState:
             "record": asdict(self.record),
             "level": asdict(self.level),
             "cycles": asdict(self.data.cycles),
+            "start_floor": self.start_floor,
         }
         now, then = (
             self.data.sources.stored("source"),
@@ -98,7 +102,7 @@ class SolverState:
         for name, cube in self._cubes().items():
             if len(cube):
                 cube[:] = stored.planes[name]
-        data = self.data
+        data, self.start_floor = self.data, stored.scalars.get("start_floor", self.start_floor)
         data.sources = data.sources.restored(stored, "source")
         data.anchored_sources = data.anchored_sources.restored(stored, "anchored")
         if "signed" in stored.planes:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from casa_hyperairi.arrays import Cube
 from casa_hyperairi.engine.solver.data_term import SPACING
 from casa_hyperairi.engine.solver.misfit import Misfit
 from casa_hyperairi.engine.solver.noise_level import NOISE_LIKE
@@ -9,6 +10,10 @@ from casa_hyperairi.engine.solver.outcome import Progress
 from casa_hyperairi.engine.solver.recipe import PLAIN_ITERATIONS
 from casa_hyperairi.engine.solver.settings import SolverSettings
 from casa_hyperairi.engine.solver.state import SolverState
+
+UNFITTED = 3.0
+"""The residual's rms over the noise from which a run that has come to rest has not converged."""
+_DEEPEST = 1e-5
 
 
 def rested(state: SolverState) -> bool:
@@ -46,3 +51,11 @@ def depth_reached(misfit: Misfit, settings: SolverSettings) -> str | None:
     if not (misfit.peak < np.maximum(settings.threshold, relative)).all():
         return None
     return "threshold" if (misfit.peak < settings.threshold).all() else "nsigma"
+
+
+def is_fitted(state: SolverState, residual: Cube) -> bool:
+    """Say whether a residual is near the noise, or else next to nothing beside the data."""
+    band = state.band
+    left = Misfit.of(band, state.constraint, residual).rms
+    peaks = band.gather(abs(plane.dirty).max() for plane in band.planes)
+    return bool(np.mean(left / np.maximum(band.rms, _DEEPEST * peaks)) < UNFITTED)

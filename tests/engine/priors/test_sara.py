@@ -75,8 +75,8 @@ def test_joint_sparsity_beats_plane_by_plane():
     sky = np.stack([toy_sky(plane.index) for plane in band.planes])
     joint, apart = (solve(band, joint) for joint in (True, False))
     assert joint.stop_reason == apart.stop_reason == "converged"
-    assert distance(joint.model, sky) < 0.85 * distance(apart.model, sky) < 0.25
-    assert joint.model.sum() == pytest.approx(sky.sum(), rel=0.05)
+    assert distance(joint.whole(), sky) < 0.85 * distance(apart.whole(), sky) < 0.25
+    assert joint.whole().sum() == pytest.approx(sky.sum(), rel=0.05)
 
 
 def test_one_very_noisy_plane_does_not_blur_the_others():

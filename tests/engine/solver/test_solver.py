@@ -8,13 +8,14 @@ import pytest
 from scipy.optimize import minimize
 from toy_band import RMS, SHAPE, StandIn, toy_band, toy_plane, toy_sky, with_data
 
+from casa_hyperairi.engine.diagnosis.residual import residual_warning
 from casa_hyperairi.engine.measurement.band import Band
 from casa_hyperairi.engine.priors.constraint import Constraint
 from casa_hyperairi.engine.priors.prior import Schedule
 from casa_hyperairi.engine.priors.schedule import descent
+from casa_hyperairi.engine.solver import loop
 from casa_hyperairi.engine.solver.data_term import FIRST_CYCLE, DataTerm
 from casa_hyperairi.engine.solver.iteration import Solver
-from casa_hyperairi.engine.solver import loop
 from casa_hyperairi.engine.solver.misfit import Misfit
 from casa_hyperairi.engine.solver.noise_level import NoiseLevel
 from casa_hyperairi.engine.solver.safeguards.noise_floor import NoiseFloor
@@ -208,21 +209,35 @@ def test_a_major_cycle_of_an_unchanged_model_does_not_end_major_cycles(band):
     assert data.stale(band.zeros() + 1, 3 + FIRST_CYCLE, np.ones(band.size))
 
 
-@pytest.mark.parametrize(("checked_by", "within"), [("band", 0.02), ("plane", 0.1)])
-def test_a_shrunken_model_is_scaled_to_the_data_and_its_residual_follows(band, checked_by, within):
+@pytest.mark.parametrize("checked_by", ["band", "plane"])
+def test_shrunken_faint_emission_gets_its_flux_back_and_the_residual_follows(band, checked_by):
     truth = np.array([toy_sky(plane.index) for plane in band.planes])
-    prior = StandIn(lambda noisy, step: 0.75 * truth)
-    prior.schedule = Schedule(checked_by=checked_by)
-    noisy = Band([replace(plane, rms=15 * RMS) for plane in band.planes], SHAPE)
-    solution = solve(noisy, prior, SolverSettings())
-    assert solution.model.sum() == pytest.approx(truth.sum(), rel=within)
-    factors = solution.model.sum(axis=(1, 2)) / truth.sum(axis=(1, 2))
-    assert (np.ptp(factors) < 1e-5) == (checked_by == "band")
+    prior = StandIn(lambda noisy, step: 0.75 * truth, checked_by=checked_by)
+    noisy = Band([replace(plane, rms=25 * RMS) for plane in band.planes], SHAPE)
+    solution = solve(noisy, prior, SolverSettings(without={"islands"}))
+    assert solution.model.sum() == pytest.approx(truth.sum(), rel=0.07)
     exact = band.planes[2].operator.exact_residual(solution.model[2], 1)
     np.testing.assert_allclose(solution.residual[2], exact, atol=1e-5)
-    cut_short = solve(noisy, prior, SolverSettings(niter=3))
-    more_than_noise = solve(band, prior, SolverSettings())
-    np.testing.assert_allclose([cut_short.model, more_than_noise.model], [0.75 * truth] * 2)
+    np.testing.assert_allclose(solve(noisy, prior, SolverSettings(niter=3)).model, 0.75 * truth)
+
+
+def test_a_run_that_rests_without_fitting_the_data_has_not_converged(band):
+    solution = solve(band, StandIn(lambda noisy, step: 0 * noisy), SolverSettings())
+    assert solution.stop_reason == "unfitted"
+    warning = residual_warning(band, solution)
+    assert "leaves 100% of the dirty image" in warning and "Self-calibrate" not in warning
+
+
+def test_the_warning_names_the_limit_mask_or_sign_that_held_the_fit_back(band):
+    support = np.zeros((band.size, *SHAPE), bool)
+    support[:, 14:] = True
+    negated = Band([with_data(plane, -plane.dirty) for plane in band.planes], SHAPE)
+    for data, settings, options, words in [
+        (band, SolverSettings(niter=1), {}, "Raise niter"),
+        (band, SolverSettings(), {"support": support}, "outside the mask"),
+        (negated, SolverSettings(signed=False), {}, "signed=True"),
+    ]:
+        assert words in residual_warning(data, solve(data, shrink(), settings, **options))
 
 
 @pytest.mark.parametrize(

@@ -23,10 +23,10 @@ class Cores(Remedy):
     name = "cores"
     faintest: float = 100.0
     """The peak over the residual's rms."""
-    doubt: float = 0.03
-    """How wrong each of its middle pixels is taken to be, as a share of its flux."""
-    gain: float = 4.0
-    """How many times more of the residual than of mere noise a core must explain."""
+    doubts: tuple[float, ...] = (1e-3, 3e-3, 1e-2, 3e-2)
+    """How wrong its middle pixels may be, as a share of its flux. The data choose among these."""
+    evidence: float = 15.0
+    """The logarithm of the odds by which they must prefer a core to none."""
     most: int = 50
 
     def mend(self, state: SolverState, done: Iteration) -> bool:
@@ -45,24 +45,29 @@ class Cores(Remedy):
             if (abs(data.sources.corners - corner) <= side // 2).all(axis=1).any():
                 continue
             square = np.s_[:, corner[0] : corner[0] + side, corner[1] : corner[1] + side]
-            doubt = self.doubt * abs(whole[square].sum(axis=(1, 2), dtype=np.float64))
-            if self._explains(state, now, now.residual[square], doubt):
-                _adopt(state, corner, doubt)
+            flux = abs(whole[square].sum(axis=(1, 2), dtype=np.float64))
+            odds = [
+                _evidence(state, now, now.residual[square], share * flux) for share in self.doubts
+            ]
+            if max(odds) > self.evidence:
+                _adopt(state, corner, self.doubts[int(np.argmax(odds))] * flux)
         if len(data.sources.corners) == before:
             return False
         refine_sources(state, lambda k: state.iterates.model[k])
         log.info("Fitting the pixels of %d bright core(s) directly.", len(data.sources.corners))
         return True
 
-    def _explains(self, state: SolverState, now: Snapshot, squares: Cube, doubt: Vector) -> bool:
-        rows = []
-        for k, square in enumerate(squares):
-            modes = CoreModes.of(state, k)
-            weights = 1 / (modes.values + stiffness_for(now.rms[k], doubt[k]))
-            found = modes.project(square.ravel() * modes.freedom) / now.rms[k]
-            rows.append([(found**2 * weights).sum(), (modes.values * weights).sum()])
-        explained, by_chance = state.band.gather(np.ravel(rows)).reshape(-1, 2).sum(axis=0)
-        return bool(explained > self.gain * by_chance)
+
+def _evidence(state: SolverState, now: Snapshot, squares: Cube, doubt: Vector) -> float:
+    """Return the log of how much likelier these residuals are with a core than with noise alone."""
+    terms = []
+    for k, square in enumerate(squares):
+        modes, stiffness = CoreModes.of(state, k), stiffness_for(now.rms[k], doubt[k])
+        found = modes.project(square.ravel() * modes.freedom) / now.rms[k]
+        terms.append(
+            np.sum(found**2 / (modes.values + stiffness) - np.log1p(modes.values / stiffness))
+        )
+    return float(state.band.gather(terms).sum()) / 2
 
 
 def _adopt(state: SolverState, corner: np.ndarray, doubt: Vector) -> None:

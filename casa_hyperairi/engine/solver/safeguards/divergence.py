@@ -52,6 +52,8 @@ class Divergence(Safeguard):
                 "empty, raise noisescale, or use deconvolver='hyperusara'."
             )
         self.memory.retreats += 1
+        # What was fitted with no prior has run away with the rest.
+        state.data.sources = state.data.first_sources
         state.note(self.name)
         log.warning(
             "Iteration %d diverged; starting again with shorter steps and less momentum.",

@@ -92,7 +92,7 @@ class MatchedFilter:
             products = self.model[k][lit] * (image[lit] / self.rms[k] ** 2)
             return np.asarray(np.bincount(labels[lit], products, count + 1), float)
 
-        spread = np.sqrt(total(lambda k: match(k, self._blurred(k)), count + 1))
+        spread = np.sqrt(abs(total(lambda k: match(k, self._blurred(k)), count + 1)))
         suspect = (spread > 0) & (spread < SUSPECT * threshold)
         if not suspect.any():
             return np.zeros_like(lit)

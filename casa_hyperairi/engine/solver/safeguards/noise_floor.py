@@ -29,7 +29,7 @@ class NoiseFloor(Safeguard):
     memory: _Memory = field(default_factory=_Memory)
 
     def start(self, state: SolverState) -> None:
-        self.memory.probed = False
+        self.memory.probed = state.level.raised
 
     def after_iteration(self, state: SolverState, done: Iteration) -> bool:
         level, excess = state.level, done.misfit.robust_rms / state.band.rms

@@ -1,8 +1,10 @@
 """Which safeguards a run has, in the order in which their hooks are called."""
 
 from casa_hyperairi.engine.priors.prior import Schedule
+from casa_hyperairi.engine.solver.safeguards.convex_start import ConvexStart, SolveConvex
 from casa_hyperairi.engine.solver.safeguards.cores import Cores
 from casa_hyperairi.engine.solver.safeguards.divergence import Divergence
+from casa_hyperairi.engine.solver.safeguards.faint_flux import FaintFlux
 from casa_hyperairi.engine.solver.safeguards.islands import Islands
 from casa_hyperairi.engine.solver.safeguards.negative import NegativeSky
 from casa_hyperairi.engine.solver.safeguards.noise_floor import NoiseFloor
@@ -10,13 +12,13 @@ from casa_hyperairi.engine.solver.safeguards.outside import Outside
 from casa_hyperairi.engine.solver.safeguards.overshoot import Overshoot
 from casa_hyperairi.engine.solver.safeguards.points import FreePoints
 from casa_hyperairi.engine.solver.safeguards.safeguard import Safeguard
-from casa_hyperairi.engine.solver.safeguards.scale import Scale
 from casa_hyperairi.engine.solver.safeguards.tether import Tether
 from casa_hyperairi.engine.solver.settings import SolverSettings
 from casa_hyperairi.errors import ParameterError
 
 _KINDS = (
     Divergence,
+    ConvexStart,
     FreePoints,
     Outside,
     Cores,
@@ -25,12 +27,14 @@ _KINDS = (
     Overshoot,
     Islands,
     Tether,
-    Scale,
+    FaintFlux,
 )
 SAFEGUARDS = tuple(kind.name for kind in _KINDS)
 
 
-def safeguards_for(settings: SolverSettings, schedule: Schedule) -> list[Safeguard]:
+def safeguards_for(
+    settings: SolverSettings, schedule: Schedule, solve_convex: SolveConvex
+) -> list[Safeguard]:
     """Return new safeguards: those that suit the recipe and the prior, less `settings.without`."""
     if unknown := sorted(set(settings.without) - set(SAFEGUARDS)):
         raise ParameterError(f"There is no safeguard {unknown[0]!r}. Choose from {SAFEGUARDS}.")
@@ -41,7 +45,9 @@ def safeguards_for(settings: SolverSettings, schedule: Schedule) -> list[Safegua
     if settings.accelerate:
         chosen.append(Overshoot())
         if schedule.checked_by:
-            chosen += [Islands(joint), Scale(joint)]
+            chosen += [Islands(joint), FaintFlux(joint)]
+        if schedule.convex_start:
+            chosen.append(ConvexStart(solve_convex))
         if schedule.tether:
             chosen.append(Tether(schedule.tether))
     chosen.sort(key=lambda safeguard: SAFEGUARDS.index(safeguard.name))

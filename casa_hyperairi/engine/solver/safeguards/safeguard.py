@@ -15,7 +15,7 @@ _CHECKUP = 3
 """Iterations after annealing."""
 _PLAIN_CHECKUP = 300
 _FITTED = 1.1
-_MOST_RESTARTS = 4
+MOST_RESTARTS = 4
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,9 @@ def is_checkup(state: SolverState, done: Iteration) -> bool:
     level = state.level
     if not state.recipe.anneals:
         return level.age == _PLAIN_CHECKUP
-    return level.settled == _CHECKUP or (not level.raised and is_stuck(state, done))
+    # While a wide field anneals, much of its residual is the error of the convolution.
+    early = not (level.raised or state.data.wide) and is_stuck(state, done)
+    return level.settled == _CHECKUP or early
 
 
 def is_stuck(state: SolverState, done: Iteration) -> bool:
@@ -108,7 +110,7 @@ class Remedy(Safeguard):
         excess = float(np.max(done.misfit.rms / state.band.rms))
         if not is_checkup(state, done) or (self.only_when_unfitted and excess <= _FITTED):
             return False
-        if state.record.restarts >= _MOST_RESTARTS or not self.mend(state, done):
+        if state.record.restarts >= MOST_RESTARTS or not self.mend(state, done):
             return False
         state.note(self.name)
         state.record.restarts += 1

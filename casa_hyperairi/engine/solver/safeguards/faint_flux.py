@@ -1,0 +1,114 @@
+"""Giving back the flux that a denoiser has shrunk out of faint emission."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from casa_hyperairi.arrays import Cube, Image
+from casa_hyperairi.engine.measurement.sums import dot
+from casa_hyperairi.engine.solver.safeguards.safeguard import Safeguard
+from casa_hyperairi.engine.solver.state import SolverState
+
+
+@dataclass(frozen=True)
+class FaintFlux(Safeguard):
+    """A denoiser shrinks what it cannot tell from noise. That loses nothing of a bright sky, but a
+    third of the flux of emission near the noise, although the data measure its sum well.
+
+    So the finished model x gains a g, where g is a smooth random field of unit variance, set to
+    its posterior mean given the residual. The amplitude a follows x, and so is zero on empty sky.
+    """
+
+    name = "faint_flux"
+    joint: bool
+    """There is one field for the band, and not one for each plane."""
+    width: float = 5.0
+    """Of the field's smoothing, in beams."""
+    doubt: float = 0.3
+    """How far each pixel is expected to be off, as a share of itself."""
+    steps: int = 8
+    """Of conjugate gradients."""
+
+    def finish(self, state: SolverState, residual: Cube) -> None:
+        band, data, model = state.band, state.data, state.iterates.estimate
+        if state.level.settled < state.schedule.least_settling:
+            return
+        planes, before = range(len(model)), model.copy()
+        if self.joint:
+            beam = float(np.median(band.beam_pixels))
+            self._fit(state, residual, planes, beam, band.total)
+        else:
+            band.map(lambda k: self._fit_plane(state, residual, k), planes)
+        if data.is_exact_for(model):
+            for k in planes:
+                residual[k] -= data.convolve(k, model[k] - before[k])
+        else:
+            residual[:] = data.exact_residual(model)
+        state.note(self.name)
+
+    def _fit_plane(self, state: SolverState, residual: Cube, k: int) -> None:
+        beam = state.band.planes[k].beam_pixels
+        self._fit(state, residual, range(k, k + 1), beam, lambda find: find(k))
+
+    def _fit(
+        self,
+        state: SolverState,
+        residual: Cube,
+        planes: range,
+        beam: float,
+        total: Callable[[Callable[[int], Image]], Image],
+    ) -> None:
+        band, model, sigma = state.band, state.iterates.estimate, self.width * beam / 2.355
+        variance = ((band.rms * state.noise / band.noise)[band.mine] ** 2).tolist()
+        amplitude = {k: self._amplitude(state, k, sigma, variance[k] ** 0.5) for k in planes}
+
+        def smooth(image: Image) -> Image:
+            return _blur(image, sigma) * (2 * math.sqrt(math.pi) * sigma)
+
+        def seen(images: Callable[[int], Image]) -> Image:
+            return smooth(total(lambda k: amplitude[k] * images(k) / variance[k]))
+
+        def curvature(white: Image) -> Image:
+            field = smooth(white)
+            return white + seen(lambda k: state.data.convolve(k, amplitude[k] * field))
+
+        field = smooth(_conjugate_gradients(curvature, seen(residual.__getitem__), self.steps))
+        for k in planes:
+            model[k] += amplitude[k] * field.clip(-1.5, 3)
+            state.constraint.project(k, model[k])
+
+    def _amplitude(self, state: SolverState, k: int, sigma: float, rms: float) -> Image:
+        """A mean of square roots makes much of broad emission, and little of a lone source."""
+        image = state.iterates.estimate[k]
+        root = _blur(np.copysign(np.sqrt(abs(image)), image), sigma)
+        amplitude = self.doubt * image + 2 * root * abs(root)
+        # No more than the noise of a beam can have been shrunk away.
+        beam = state.band.planes[k].beam_pixels / 2.355
+        depth = abs(_blur(amplitude, beam)) * (2 * math.pi * beam**2 / rms)
+        amplitude /= np.maximum(depth, 1)
+        return np.asarray(amplitude * state.constraint.allows(k, image.shape))
+
+
+def _blur(image: Image, sigma: float) -> Image:
+    """Three running means make nearly a Gaussian, at a cost that is the same for any width."""
+    width = 2 * round(sigma) + 1
+    for _ in range(3):
+        image = ndimage.uniform_filter(image, width, mode="constant")
+    return image
+
+
+def _conjugate_gradients(apply: Callable[[Image], Image], wanted: Image, steps: int) -> Image:
+    solution, direction, size = np.zeros_like(wanted), wanted, dot(wanted, wanted)
+    for _ in range(steps):
+        if not size > 0:
+            break
+        response = apply(direction)
+        if not (curve := dot(direction, response)) > 0:
+            break
+        solution, wanted = solution + size / curve * direction, wanted - size / curve * response
+        size, before = dot(wanted, wanted), size
+        direction = wanted + size / before * direction
+    return solution
