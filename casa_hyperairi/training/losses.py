@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 
 AXES = (1, 2, 3)
+EMPTY = 0.005
+"""Sky that is fainter than this at the beam's resolution, in units of the noise, is empty."""
 
 
 def error(state: Mapping[str, Tensor]) -> Tensor:
@@ -14,12 +16,14 @@ def error(state: Mapping[str, Tensor]) -> Tensor:
     They are the L1 norm, and L2 norms on linear and logarithmic scales, both by pixel and at the
     beam's resolution. Logarithms give problems of any dynamic range an equal say. Norms by pixel
     alone are best served by dropping faint emission, which a coarse scale holds the network to.
+    Flux on empty sky counts apart, since a real field has far more of that than these small ones.
     """
     model, truth = state["model"] / state["headroom"], state["truth"] / state["headroom"]
     smooth, smooth_truth = (_blurred(image, state["beam"].clamp(2, 10)) for image in (model, truth))
     faint = _compressed(smooth) - _compressed(smooth_truth)
     return (
-        ((model - truth).abs().mean(AXES) + 0.02).log()
+        ((model - truth).abs().mean(AXES) + 0.01).log()
+        + 0.15 * ((model.abs() * (smooth_truth.abs() < EMPTY)).mean(AXES) + 0.003).log()
         + 0.5 * _log_power(model - truth, 1e-3)
         + 0.3 * _log_power(_compressed(model) - _compressed(truth), 3e-4)
         + 0.2 * _log_power(smooth - smooth_truth, 3e-4)

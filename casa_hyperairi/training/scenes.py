@@ -35,7 +35,7 @@ def random_scene(
     else:
         scene = np.stack([draw(rng, size)] * 2)
     scene *= (peak >= FAINT or rng.random() < 0.4) * peak / max(float(scene[0].max()), 1e-6)
-    if not small and rng.random() < (0.8 if peak < FAINT else 0.25):
+    if not small and rng.random() < (0.7 if peak < FAINT else 0.25):
         scene += faint_cloud(rng, size) * (log_uniform(rng, 0.5, 4) * rms / (1.13 * beam**2))
     if rng.random() < (0.1 if small else 0.35):
         count = int(log_uniform(rng, 1, 14))

@@ -51,6 +51,7 @@ def lone_source(rng: Generator, size: int) -> Image:
 def faint_cloud(rng: Generator, size: int) -> Image:
     """Return broad emission whose typical brightness is 1."""
     cloud = ndimage.gaussian_filter(_extended(rng, size, size / 4) ** rng.uniform(0.5, 1), 0.8)
+    cloud = (cloud - rng.uniform(0, 0.8) * cloud.mean()).clip(0)
     return np.asarray(cloud * cloud.sum() / max(float(np.square(cloud).sum()), 1e-30), np.float32)
 
 
