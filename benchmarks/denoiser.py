@@ -1,8 +1,8 @@
 """The denoiser's Jacobian norm, and how near it and the FFT come to this CPU's peak.
 
-    python benchmarks/denoiser.py [--shelf FILE] [--only jacobian|speed]
+    python benchmarks/denoiser.py [--shelf FILE|airi|nonexpansive] [--only jacobian|speed]
 
-The norm is that of 2 D - I, by the power method run until it grows by under 1e-5 a step, on
+The norm is that of 2 D - I, by the power method run until it grows by under 1e-6 a step, on
 held-out white-noise patches and on the inputs of real iterations. Speeds are for one thread; the
 peak is the better of torch's matrix product and a large convolution in the same precision.
 """
@@ -36,16 +36,17 @@ SIZE = 256
 
 def main(argv: Sequence[str] | None = None) -> None:
     options = argparse.ArgumentParser(description=__doc__)
-    options.add_argument("--shelf", type=Path, default=BUILT_IN / "hyperairi.safetensors")
+    options.add_argument("--shelf", default="hyperairi", help="a file, or a built-in one's name")
     options.add_argument("--only", choices=["jacobian", "speed"])
     options.add_argument("--count", type=int, default=12, help="patches of each kind")
     args = options.parse_args(argv)
+    shelf = Path(args.shelf) if "." in args.shelf else BUILT_IN / f"{args.shelf}.safetensors"
     print(hardware())
     with inference.torch_settings(1):
         if args.only != "speed":
-            _print_norms(load_network(args.shelf).requires_grad_(False), args.count)
+            _print_norms(load_network(shelf).requires_grad_(False), args.count)
         if args.only != "jacobian":
-            _print_speeds(args.shelf)
+            _print_speeds(shelf)
 
 
 def _print_norms(network: Network, count: int) -> None:
@@ -64,8 +65,8 @@ def _print_norms(network: Network, count: int) -> None:
         singles = (
             Batch(x[None], c[None]) for x, c in zip(batch.inputs, batch.context, strict=True)
         )
-        norms = [float(jacobian_norm(network, one, generator, 500, 1e-5)) for one in singles]
-        rows.append([name, *(f"{f(norms):.2f}" for f in (np.min, np.median, np.max))])
+        norms = [float(jacobian_norm(network, one, generator, 2000, 1e-6)) for one in singles]
+        rows.append([name, *(f"{f(norms):.4g}" for f in (np.min, np.median, np.max))])
     print_table(["Input", "Least", "Median", "Greatest"], rows)
 
 

@@ -1,15 +1,19 @@
 """Training: its skies, its Jacobian, and runs that are broken off."""
 
+import json
+
 import numpy as np
 import pytest
 import torch
+from safetensors import safe_open
+from safetensors.torch import save_file
 
 from casa_hyperairi.command import main
 from casa_hyperairi.engine.priors.compact import TOLD
 from casa_hyperairi.engine.priors.network_file import load_network, new_network
 from casa_hyperairi.engine.priors.shelf import BUILT_IN, load_shelf
 from casa_hyperairi.errors import ParameterError
-from casa_hyperairi.training import episodes
+from casa_hyperairi.training import episodes, scenes
 from casa_hyperairi.training.jacobian import apply, jacobian_norm
 from casa_hyperairi.training.patches import Batch, random_patches
 from casa_hyperairi.training.problems import SIZE, Problems, convolve
@@ -116,3 +120,52 @@ def test_a_range_of_peaks_trains_one_rung_of_a_shelf():
     assert peaks.max() < 3.1e4
     with pytest.raises(ParameterError, match="--most-peak"):
         Recipe(least_peak=500, most_peak=100)
+
+
+def test_the_data_of_a_point_between_pixels_are_those_of_its_true_place():
+    held, seen = scenes.point(64, 30.5, 27.3)
+    waves = np.exp(-2j * np.pi * np.outer([0.3, -0.2], np.arange(64)))
+    true = np.exp(-2j * np.pi * (0.3 * 30.5 - 0.2 * 27.3))
+    assert waves[0] @ seen @ waves[1] == pytest.approx(true, abs=0.03)
+    assert abs(waves[0] @ held @ waves[1]) < 0.6
+    assert held.min() >= 0 and held.sum() == pytest.approx(1)
+
+
+def test_a_finer_sky_keeps_its_flux_place_and_width_on_the_pixels():
+    def gaussian(x):
+        return np.exp(-((x[:, None] - 15.3) ** 2 + (x - 17.6) ** 2) / 3)
+
+    expected = 4 * gaussian(np.arange(32))
+    held, seen = scenes.binned(gaussian(np.arange(64) / 2 - 0.25))
+    np.testing.assert_allclose(seen, expected, atol=0.005)
+    np.testing.assert_allclose(held, expected, atol=0.04)
+
+
+def test_a_stored_run_of_format_1_goes_on(tmp_path):
+    """Its network was told three numbers, and its problems knew no more."""
+    recipe, path = Recipe(channels=1, l1_steps=0, iteration_steps=2, batch=1), tmp_path / "a.st"
+    first = Trainer(recipe, path)
+    first.train(until=1)
+    with safe_open(tmp_path / "a.st.resume", "pt") as stored:
+        header = json.loads(stored.metadata()["training"]) | {"format": 1}
+        names = set(stored.keys()) - {"pool/norm", "pool/sidelobes"}
+        tensors = {name: stored.get_tensor(name) for name in names}
+    del header["recipe"]["unrolled"]
+    old = {k: v[:, :3].contiguous() if v.shape == (32, TOLD) else v for k, v in tensors.items()}
+    save_file(old, tmp_path / "a.st.resume", {"training": json.dumps(header)})
+    resumed = Trainer(recipe, path)
+    assert torch.equal(resumed.network.head.weight, first.network.head.weight)
+    resumed.train()
+    assert resumed.step == 2
+    assert not torch.equal(resumed.network.head.weight, first.network.head.weight)
+
+
+@pytest.mark.parametrize("architecture", ["convex", "signed"])
+def test_the_command_trains_the_other_networks_inside_the_iteration(tmp_path, architecture):
+    path = tmp_path / "net.safetensors"
+    options = "--channels 1 --l1-steps 1 --iteration-steps 1 --unrolled 2 --batch 1 --architecture"
+    assert main(["train", str(path), *options.split(), architecture]) == 0
+    torch.manual_seed(0)
+    untrained = torch.cat([w.flatten() for w in new_network(architecture, 1, 0).parameters()])
+    assert load_network(path).architecture == architecture
+    assert 0 < (weights(path) - untrained).abs().max() < 0.1
