@@ -17,6 +17,13 @@ NOTICE = "Generated from xml/thyperairi.xml by tasks/generate.py. Do not edit."
 PYTHON_HEADER = f"# {NOTICE}\n# fmt: off\n"
 SCALARS: dict[str, Any] = {"bool": "True".__eq__, "int": int, "double": float, "string": str}
 ANNOTATIONS = {"bool": "bool", "int": "int", "double": "float", "string": "str"}
+TCLEAN_DEFAULTS = {"specmode": "mfs", "gridder": "standard", "deconvolver": "hogbom", "niter": 0}
+LAST_OF_TCLEAN = "parallel"
+DROPIN_HELP = """Make tclean's images and dictionary, with HyperAIRI in the place of CLEAN.
+
+    The parameters and their defaults are tclean's. A niter that would let CLEAN work runs to
+    threshold, to nsigma or to convergence. docs/dropin.md has what else differs.
+    """
 
 
 @dataclass(frozen=True)
@@ -96,17 +103,37 @@ def table_module(task: Task) -> str:
     )
 
 
-def wrapper_module(task: Task) -> str:
-    signature = "".join(
+def signature(parameters: list[dict[str, Any]]) -> str:
+    return "".join(
         f"    {p['name']}: {ANNOTATIONS.get('|'.join(p['types']), 'Any')} = {p['default']!r},\n"
-        for p in task.parameters
+        for p in parameters
     )
+
+
+def wrapper_module(task: Task) -> str:
     return (
         f'{PYTHON_HEADER}# ruff: noqa: B006\n"""The task as a Python function."""\n\n'
         "from typing import Any\n\nfrom casa_hyperairi.task.call import call\n\n\n"
-        f"def thyperairi(\n{signature}) -> dict[str, Any]:\n"
+        f"def thyperairi(\n{signature(task.parameters)}) -> dict[str, Any]:\n"
         f'    """{textwrap.indent(help_text(task), "    ").lstrip()}\n    """\n'
         "    return call(dict(locals()))\n"
+    )
+
+
+def dropin_module(task: Task) -> str:
+    count = [p["name"] for p in task.parameters].index(LAST_OF_TCLEAN) + 1
+    parameters = [
+        p | {"default": TCLEAN_DEFAULTS.get(p["name"], p["default"])}
+        for p in task.parameters[:count]
+    ]
+    return (
+        f"{PYTHON_HEADER}# ruff: noqa: B006\n"
+        '"""tclean, for a script that changes only its import."""\n\n'
+        "from typing import Any\n\nfrom casa_hyperairi.task.call import call_as_tclean\n\n"
+        '__all__ = ["tclean"]\n\n\n'
+        f"def tclean(\n{signature(parameters)}) -> dict[str, Any]:\n"
+        f'    """{DROPIN_HELP}"""\n'
+        "    return call_as_tclean(dict(locals()))\n"
     )
 
 
@@ -149,6 +176,7 @@ def generate(root: Path) -> dict[Path, str]:
     return {
         root / "casa_hyperairi/task/parameters.py": table_module(task),
         root / "casa_hyperairi/task/wrapper.py": wrapper_module(task),
+        root / "casa_hyperairi/dropin.py": dropin_module(task),
         root / "docs/parameters.md": manual_page(task),
     }
 

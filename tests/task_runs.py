@@ -68,6 +68,16 @@ def read(imagename, suffix):
         image.done()
 
 
+def assert_same_record(ours, theirs, where=""):
+    if isinstance(theirs, dict):
+        for key in theirs.keys() - {"worldreplace0"}:
+            assert_same_record(ours[key], theirs[key], f"{where} {key}")
+    elif np.asarray(theirs).dtype.kind == "f":
+        np.testing.assert_allclose(ours, theirs, rtol=1e-7, err_msg=where)
+    else:
+        np.testing.assert_array_equal(ours, theirs, err_msg=where)
+
+
 def contents(folder):
     """Return the bytes of every file below a folder, but for casacore's lock files."""
     files = (p for p in Path(folder).rglob("*") if p.is_file() and p.name != "table.lock")

@@ -1,5 +1,6 @@
 """From the caller's arguments to a run, in this process or on every rank."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -8,13 +9,34 @@ from casa_hyperairi.errors import ParameterError
 from casa_hyperairi.task.parameters import PARAMETERS
 
 _MAY_NAME_FILES = ("startmodel", "mask", "alpha", "shelf", "vptable")
+_STAND_INS = {("savemodel", "virtual"): "modelcolumn", ("interpolation", "cubic"): "linear"}
 
 
 def call(arguments: dict[str, Any]) -> dict[str, Any]:
     """Check the arguments of thyperairi, run it and return its summary."""
+    from casa_hyperairi.task.run import run
+
+    return _launch(run, arguments)
+
+
+def call_as_tclean(arguments: dict[str, Any]) -> dict[str, Any]:
+    """Check the arguments of the drop-in tclean, run it and return tclean's dictionary."""
+    import numpy as np
+
+    from casa_hyperairi.casa.log import post
+    from casa_hyperairi.task.run import run_as_tclean
+
+    for (name, value), stand_in in _STAND_INS.items():
+        if isinstance(arguments[name], str) and arguments[name] == value:
+            post(f"{name}={value!r} is not built, so {stand_in!r} stands in for it.", "WARN")
+            arguments[name] = stand_in
+    summary = _launch(run_as_tclean, arguments)
+    return summary | {"summarymajor": np.array(summary["summarymajor"])}
+
+
+def _launch(run: Callable[..., dict[str, Any]], arguments: dict[str, Any]) -> dict[str, Any]:
     from casa_hyperairi.casa.log import post
     from casa_hyperairi.parallel.launch import before_launch, launch
-    from casa_hyperairi.task.run import run
     from casa_hyperairi.task.tclean_keys import numbered
 
     with before_launch(arguments["parallel"] is True):

@@ -19,6 +19,8 @@ class Convention:
     spectrum. Under 'mfs' they hold it."""
     mfs: bool = False
     """specmode='mfs' was named."""
+    dropin: bool = False
+    """The call is to the drop-in tclean, and is to leave only what tclean would."""
     named: Mapping[str, Any] = field(default_factory=dict, compare=False)
     """The parameters as the user gave them."""
 
@@ -28,12 +30,12 @@ class Convention:
         return bool(self.named["niter"])
 
 
-def named_convention(parameters: dict[str, Any]) -> Convention:
+def named_convention(parameters: dict[str, Any], dropin: bool = False) -> Convention:
     """Read the parameters as the user gave them."""
     mfs, mvc = parameters["specmode"] in ("mfs", "cont"), parameters["specmode"] == "mvc"
     of_sky = mvc or parameters["gridder"] in MOSAIC_GRIDDERS
     if parameters["deconvolver"] != "mtmfs" or not (mfs or mvc):
-        return Convention(0, of_sky, mfs, parameters)
+        return Convention(0, of_sky, mfs, dropin, parameters)
     if not 1 <= parameters["nterms"] <= MOST_TERMS:
         raise ParameterError(f"nterms={parameters['nterms']} must be from 1 to {MOST_TERMS}.")
-    return Convention(parameters["nterms"], of_sky, mfs, parameters)
+    return Convention(parameters["nterms"], of_sky, mfs, dropin, parameters)

@@ -29,6 +29,7 @@ from casa_hyperairi.engine.spectra.between import between_planes, interpolated_m
 from casa_hyperairi.engine.spectra.maps import band_intensity, spectral_maps
 from casa_hyperairi.engine.spectra.points import with_components
 from casa_hyperairi.task import previous_run
+from casa_hyperairi.task.band_depth import BandDepth
 from casa_hyperairi.task.band_images import BandSums
 from casa_hyperairi.task.dirty import image_without_iterating
 from casa_hyperairi.task.guidance import read_alpha, read_start, read_support
@@ -102,7 +103,11 @@ def _reconstruct(
     guides = {"mask": support, "startmodel": _whole(start), "alpha": alphas}
     guides |= {} if guide is None else {"Stokes I": guide}
     name = "".join(part.job.layout.stokes for part in parts) if job.stokes_index else ""
-    checkpoint, resumes = previous_run.open_checkpoint(job, band, channels, guides, name)
+    if job.settings.convention.dropin:
+        checkpoint, resumes = None, False
+        job, support = _with_band_depth(parts), _sparing(support, _whole(start))
+    else:
+        checkpoint, resumes = previous_run.open_checkpoint(job, band, channels, guides, name)
     if not resumes and start is None and not job.settings.output.calcres:
         start = joined_start(parts, [previous_run.stored_model(part.job) for part in parts])
     with job.stopwatch("loading"):
@@ -125,6 +130,20 @@ def _reconstruct(
         for k, part in enumerate(parts)
         for planes in [slice(k, None, len(parts))]
     ]
+
+
+def _with_band_depth(parts: list[Problem]) -> Job:
+    """Return the job whose stops hold for the band's residual, if only that is written."""
+    job = parts[0].job
+    solver = job.settings.solver
+    if job.settings.band_terms and (solver.threshold or solver.nsigma):
+        solver = replace(solver, depth=BandDepth(parts))
+    return replace(job, settings=replace(job.settings, solver=solver))
+
+
+def _sparing(support: Mask | None, start: Cube | None) -> Mask | None:
+    """tclean keeps what a model holds outside a later mask."""
+    return support if support is None or start is None else support | (start != 0)
 
 
 def _result(
@@ -180,7 +199,7 @@ def _solve(
     prior: Prior,
     start: SkyCube | None,
     support: Mask | None,
-    checkpoint: Checkpoint,
+    checkpoint: Checkpoint | None,
 ) -> Solution:
     with show_progress(job.settings.prior.deconvolver, job.comm.rank == 0) as observer:
         return solve(
@@ -227,6 +246,8 @@ def _empty(channel: Channel, with_error: bool) -> ChannelResult:
 
 
 def _with_spectral_maps(job: Job, band: Band, solution: Solution, result: Result) -> Result:
+    if job.settings.convention.dropin:
+        return result
     if band.size < 2:
         log.info("One plane has no spectral index, so none is fitted.")
         return result

@@ -70,6 +70,9 @@ def earlier_sky(job: Job) -> StoredSky | None:
     names = (job.product(f"model.tt{order}") for order in itertools.count())
     cube, terms = job.product("model"), list(itertools.takewhile(Path.is_dir, names))
     terms = terms[: job.settings.convention.nterms or None]
+    if (convention := job.settings.convention).dropin:  # tclean looks for one kind alone.
+        paths = terms if convention.nterms else [cube] * cube.is_dir()
+        return open_model(job, paths, "imagename") if paths else None
     if cube.is_dir() and not _terms_come_first(job, terms):
         return open_model(job, [cube], "imagename")
     return open_model(job, terms, "imagename") if terms else None

@@ -23,6 +23,7 @@ from casa_hyperairi.task.convention import Convention, named_convention
 from casa_hyperairi.task.devices import with_device
 from casa_hyperairi.task.dirty import describe_only, image_without_iterating
 from casa_hyperairi.task.finishing import finish
+from casa_hyperairi.task.habits import as_thyperairi, take_up
 from casa_hyperairi.task.job import Job
 from casa_hyperairi.task.memory import visibility_allowance
 from casa_hyperairi.task.obstacles import check_name_is_free
@@ -33,6 +34,7 @@ from casa_hyperairi.task.products import disk_needed, write_products
 from casa_hyperairi.task.result import Result
 from casa_hyperairi.task.settings import Output, parse_settings
 from casa_hyperairi.task.stokes_order import deconvolve_every_stokes
+from casa_hyperairi.task.stored_band import reads_terms, stored_result
 from casa_hyperairi.task.summary import history_rows, log_summary, summarise_every_stokes
 from casa_hyperairi.task.tclean_keys import joined_along_stokes, tclean_keys
 from casa_hyperairi.task.workspace import IMAGES, REPORT, Workspace, product_path, unused_name
@@ -42,36 +44,49 @@ log = logging.getLogger(__name__)
 
 def run(comm: Communicator, parameters: dict[str, Any]) -> dict[str, Any]:
     """Make the products and return the summary. Collective."""
+    summary, keys = _run(comm, parameters, dropin=False)
+    return summary | keys
+
+
+def run_as_tclean(comm: Communicator, parameters: dict[str, Any]) -> dict[str, Any]:
+    """Make tclean's products and return its dictionary. Collective."""
+    return _run(comm, parameters, dropin=True)[1]
+
+
+def _run(
+    comm: Communicator, parameters: dict[str, Any], dropin: bool
+) -> tuple[dict[str, Any], dict[str, Any]]:
     started, leads = time.perf_counter(), comm.rank == 0
     with casa_log(leads) as warnings, _announced(parameters, leads), ExitStack() as stack:
-        job = _plan(comm, translate(parameters), named_convention(parameters))
+        convention = named_convention(parameters, dropin)
+        job = _plan(
+            comm, translate(as_thyperairi(convention) if dropin else parameters), convention
+        )
         if leads:
             check_name_is_free(job)
             stack.enter_context(job.workspace.claim())
             job.workspace.check_space(disk_needed(job))
         comm.gather("The workspace is ready.")
+        job = take_up(job) if dropin else job
         jobs = job.by_stokes()
         for part in jobs:
             part.foresee_beam()
-        prediction = plan_prediction(job)
+        prediction = None if dropin and job.settings.grids else plan_prediction(job)
         results = [finish(*pair) for pair in zip(jobs, _results(job, prediction), strict=True)]
         summary, result = summarise_every_stokes(jobs, results), results[0]
         summary["warnings"] = warnings
         keys = joined_along_stokes(list(map(tclean_keys, jobs, results)))
         log_summary(summary)
         summary["seconds"] = _seconds(job, started)
-        if not (prediction and prediction.alone):
+        if reads_terms(job) or not _only_predicts(job, prediction):
             _publish(jobs, results, summary)
         summary["products"] = {s: str(job.product(s)) for s in IMAGES if job.product(s).exists()}
         if leads:
             _after_publishing(job, result, summary, prediction)
         summary["seconds"] = _seconds(job, started)
         log.info("Seconds: %s.", ", ".join(f"{k} {s:.1f}" for k, s in summary["seconds"].items()))
-    return (
-        summary
-        | keys
-        | ({"history": history_rows(result)} if job.settings.output.fullsummary else {})
-    )
+    history = {"history": history_rows(result)} if job.settings.output.fullsummary else {}
+    return summary | history, keys
 
 
 def _plan(comm: Communicator, parameters: dict[str, Any], convention: Convention) -> Job:
@@ -88,7 +103,7 @@ def _plan(comm: Communicator, parameters: dict[str, Any], convention: Convention
         nthreads = threads_per_rank(comm, settings.nthreads, busy=bool(channels))
         allowance = visibility_allowance(settings, layout, channels, nthreads, comm)
         settings = with_device(settings, comm, busy=bool(channels))
-        workspace = Workspace(_free_name(comm, settings.output))
+        workspace = Workspace(_free_name(comm, settings.output), overwrites=convention.dropin)
         return Job(
             parameters,
             settings,
@@ -115,9 +130,16 @@ def _free_name(comm: Communicator, output: Output) -> Path:
     return name
 
 
+def _only_predicts(job: Job, prediction: Prediction | None) -> bool:
+    convention = job.settings.convention
+    return bool(prediction and (prediction.alone or (convention.dropin and convention.nterms)))
+
+
 def _results(job: Job, prediction: Prediction | None) -> list[Result]:
     """Return one for each plane of the Stokes axis."""
-    if prediction and prediction.alone:
+    if reads_terms(job):
+        return [stored_result(part) for part in job.by_stokes()]
+    if _only_predicts(job, prediction):
         return [describe_only(j, plan.sky) for j in job.by_stokes() if (plan := plan_prediction(j))]
     if job.settings.iterates:
         return deconvolve_every_stokes(job)

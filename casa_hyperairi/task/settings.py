@@ -29,6 +29,8 @@ class Guidance:
     startmodel: tuple[Path, ...]
     """One image, or Taylor terms."""
     alpha_image: Path | None
+    outlined: Path | None = None
+    """An earlier mask that an automatic one adds to."""
 
 
 @dataclass(frozen=True)
@@ -66,6 +68,17 @@ class Settings:
     @property
     def iterates(self) -> bool:
         return self.solver.niter != 0
+
+    @property
+    def grids(self) -> bool:
+        """Whether the data are read. Otherwise the call works on the images that are there."""
+        return self.iterates or self.output.calcres or self.output.calcpsf
+
+    @property
+    def band_terms(self) -> int:
+        """How many Taylor terms of the band are made. The drop-in's split 'mfs' is one term."""
+        split = self.convention.dropin and self.request.spectral.for_mfs
+        return self.convention.nterms or int(split)
 
 
 def parse_settings(p: dict[str, Any], convention: Convention | None = None) -> Settings:

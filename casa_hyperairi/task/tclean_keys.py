@@ -12,7 +12,7 @@ from casa_hyperairi.engine.measurement.outline import sidelobe_level
 from casa_hyperairi.task.band_images import band_images
 from casa_hyperairi.task.job import Job
 from casa_hyperairi.task.result import BandImages, ChannelResult, Result
-from casa_hyperairi.task.seen import SeenPlane, seen_band, seen_channel
+from casa_hyperairi.task.seen import SeenPlane, seen_band, seen_channel, shown_pixels
 
 _STILL = (4, "no change in peak residual across two major cycles", 5)
 _STOPS = {
@@ -73,6 +73,8 @@ def numbered(entries: Any) -> Any:
 def _reason(job: Job, result: Result) -> str:
     if not job.settings.convention.cleans:
         return "dirty"
+    if job.settings.convention.named["nmajor"] == 0 and not job.settings.iterates:
+        return "nmajor"
     masks = [channel.mask is None or bool(channel.mask.any()) for channel in result.channels]
     return result.stop_reason if any(job.comm.gather(any(masks))) else "zero mask"
 
@@ -96,7 +98,7 @@ def _by_channel(
 
 
 def _figures(job: Job, plane: SeenPlane) -> dict[str, Any]:
-    cleans, shown = job.settings.convention.cleans, plane.shown(job.settings.output.pblimit)
+    cleans, shown = job.settings.convention.cleans, shown_pixels(job, plane.gain)
     mask = np.ones_like(shown) if plane.mask is None else plane.mask
     figures = {"modelFlux": float(plane.model.sum(dtype=float)), "masksum": float(mask.sum())}
     if plane.residual is not None:

@@ -72,8 +72,9 @@ def unused_name(imagename: Path) -> Path:
 class Workspace:
     """The folder in which one run prepares its products."""
 
-    def __init__(self, imagename: Path) -> None:
-        self.imagename = imagename
+    def __init__(self, imagename: Path, overwrites: bool = False) -> None:
+        """If it `overwrites`, as tclean does, no image is set aside whoever made it."""
+        self.imagename, self._overwrites = imagename, overwrites
         self.folder = product_path(imagename, "partial")
         self.scratch = self.folder / "scratch"
         self._new, self._ready = self.folder / "new", self.folder / "ready"
@@ -190,7 +191,7 @@ class Workspace:
         self._set_aside(foreign, "tclean", "images that thyperairi did not make")
 
     def _set_aside(self, paths: dict[str, Path], label: str, what: str) -> None:
-        if not paths:
+        if not paths or self._overwrites:
             return
         refuge = unused_name(product_path(self.imagename, label))
         for suffix, path in paths.items():

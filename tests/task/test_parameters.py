@@ -30,11 +30,12 @@ def test_generated_files_are_fresh():
 def test_a_change_to_the_xml_reaches_every_generated_file(tmp_path):
     for folder in ("tasks", "xml", "docs", "casa_hyperairi/task"):
         shutil.copytree(ROOT / folder, tmp_path / folder)
+    shutil.copy(ROOT / "casa_hyperairi/dropin.py", tmp_path / "casa_hyperairi")
     xml = tmp_path / "xml/thyperairi.xml"
     xml.write_text(xml.read_text().replace(">0.35<", ">0.45<"))
     check = python("tasks/generate.py", "--check", cwd=tmp_path)
     assert check.returncode == 1
-    assert check.stdout.count("out of date") == 3
+    assert check.stdout.count("out of date") == 4
 
 
 def test_tclean_s_order_and_defaults_are_kept():

@@ -8,7 +8,7 @@ import pytest
 from astropy.io import fits
 from astropy.wcs import WCS
 from ms_factory import Source, Window, edit_column, make_ms
-from task_runs import BRIGHT, FAINT, casatasks, read, run, tclean
+from task_runs import BRIGHT, FAINT, assert_same_record, casatasks, read, run, tclean
 
 from casa_hyperairi import DataError
 from casa_hyperairi.casa.images import open_image
@@ -44,16 +44,6 @@ def theirs(small_ms, folder):
 def compact_ms(folder):
     """An array whose image spans the primary beam."""
     return make_ms(folder / "compact.ms", [Source(1, 360, -240)], noise=0.01, extent=200)
-
-
-def assert_same_record(ours, theirs, where=""):
-    if isinstance(theirs, dict):
-        for key in theirs.keys() - {"worldreplace0"}:
-            assert_same_record(ours[key], theirs[key], f"{where} {key}")
-    elif np.asarray(theirs).dtype.kind == "f":
-        np.testing.assert_allclose(ours, theirs, rtol=1e-7, err_msg=where)
-    else:
-        np.testing.assert_array_equal(ours, theirs, err_msg=where)
 
 
 def test_the_summary_tells_what_is_on_disk(summary, ours, folder):

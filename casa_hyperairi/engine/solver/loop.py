@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -26,6 +27,7 @@ log = logging.getLogger(__name__)
 
 MOST_CYCLES = 60
 """The cap on major cycles when the user sets none."""
+_ITERATIONS_PER_LOOK = 3
 RINGS_FROM = 300.0
 """Sigma. Non-negative pixels stand for a fainter point well enough, so it needs no others."""
 
@@ -54,10 +56,11 @@ def solve(
     if stored := checkpoint.load() if checkpoint else None:
         solver.restore(stored)
         log.info("Going on from iteration %d of the checkpoint.", state.record.iteration)
-    elif settings.niter != 0 and settings.nmajor != 0:
+    stop = _stop_at_once(state)
+    if not (stored or stop):
         solver.start()
     del stored
-    reason, residual = _run(solver, checkpoint, observer)
+    reason, residual = stop or _run(solver, checkpoint, observer)
     for safeguard in solver.safeguards:
         safeguard.finish(state, residual)
     model, sources = state.iterates.estimate, data.sources
@@ -84,8 +87,7 @@ def _run(
     observer: Callable[[Progress], None] | None = None,
 ) -> tuple[str, Cube]:
     """Iterate until the run is over. Return the reason, and the exact residual."""
-    state = solver.state
-    stop = _stop_at_once(state)
+    state, stop = solver.state, None
     while stop is None:
         if (misfit := solver.iterate()) is not None:
             if observer:
@@ -140,7 +142,7 @@ def _stop_at_once(state: SolverState) -> tuple[str, Cube] | None:
     elif not (settings.threshold or settings.nsigma):
         return None
     residual = state.data.exact_residual(estimate)
-    reason = reason or depth_reached(Misfit.of(state.band, state.constraint, residual), settings)
+    reason = reason or _depth_reached(state, residual)
     return (reason, residual) if reason else None
 
 
@@ -159,7 +161,7 @@ def _review(solver: Solver, misfit: Misfit) -> tuple[str, Cube] | None:
         "Major cycle %d at iteration %d: convolution was off by %.2g of what the noise allows.",
         *(data.cycles.count, state.record.iteration, excess),
     )
-    if reason := depth_reached(Misfit.of(state.band, state.constraint, residual), settings):
+    if reason := _depth_reached(state, residual):
         return reason, residual
     if converged and excess <= 1:
         converged = converged if is_fitted(state, residual) else "unfitted"
@@ -175,10 +177,27 @@ def _review(solver: Solver, misfit: Misfit) -> tuple[str, Cube] | None:
     return None
 
 
+def _depth_reached(state: SolverState, residual: Cube) -> str | None:
+    measure = state.settings.depth or partial(Misfit.of, state.band, state.constraint)
+    return depth_reached(measure(residual), state.settings)
+
+
+def _seems_deep_enough(state: SolverState, misfit: Misfit) -> bool:
+    """Judge by convolution. Other figures than the iteration's own cost one, so they are rarer."""
+    if state.settings.depth is None:
+        return bool(depth_reached(misfit, state.settings))
+    if state.record.iteration % _ITERATIONS_PER_LOOK:
+        return False
+    residual = state.band.zeros()
+    for k, plane in enumerate(state.iterates.estimate):
+        residual[k] = state.data.residual(k, plane)
+    return bool(_depth_reached(state, residual))
+
+
 def _cycle_is_due(solver: Solver, misfit: Misfit) -> bool:
     state = solver.state
     if any(safeguard.wants_major_cycle(state) for safeguard in solver.safeguards):
         return True
-    if rested(state) and depth_reached(misfit, state.settings):
+    if rested(state) and _seems_deep_enough(state, misfit):
         return True
     return state.data.stale(state.iterates.estimate, state.record.iteration, state.level.factor)

@@ -1,7 +1,11 @@
 """What a reconstruction is asked to do."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
+
+from casa_hyperairi.arrays import Cube
+from casa_hyperairi.engine.solver.misfit import Misfit
 
 
 @dataclass(frozen=True)
@@ -24,3 +28,6 @@ class SolverSettings:
     """Whether the sky may be negative. 'auto' lets it be where the data clearly demand that."""
     without: frozenset[str] = frozenset()
     """The names of safeguards to leave out."""
+    depth: Callable[[Cube], Misfit] | None = None
+    """Gives the figures of a residual that `threshold` and `nsigma` hold for, if they are not those
+    of every plane. Collective."""

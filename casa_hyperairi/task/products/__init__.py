@@ -10,6 +10,7 @@ from casa_hyperairi.task.normtype import as_stored
 from casa_hyperairi.task.products.beams import PlaneBeams
 from casa_hyperairi.task.products.catalogue import write_components
 from casa_hyperairi.task.products.cubes import write_cubes
+from casa_hyperairi.task.products.like_tclean import discard_surplus, write_like_tclean
 from casa_hyperairi.task.products.linear import write_linear
 from casa_hyperairi.task.products.maps import write_corrected_maps, write_maps
 from casa_hyperairi.task.products.store import Store
@@ -53,6 +54,12 @@ def write_products(
     """
     first, kept = jobs[0], _still_true(jobs[0], results)
     _warn_of_the_primary_beam(first)
+    if first.settings.convention.dropin:
+        for job, result in zip(jobs, results, strict=True):
+            write_like_tclean(Store(job, for_stokes(summary, job.layout.stokes), ()), result)
+        if first.comm.rank == 0:
+            discard_surplus(first, any(result.stop_reason != "zero mask" for result in results))
+        return (*IMAGES, REPORT)
     stores = [Store(job, for_stokes(summary, job.layout.stokes), kept) for job in jobs]
     for store, result in zip(stores, results, strict=True):
         _write(store, as_stored(store.job, result, store.summary["sumwt"]))

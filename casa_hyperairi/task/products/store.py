@@ -112,7 +112,8 @@ class Store:
 
     def _header(self, suffix: str, beams: Sequence[Beam]) -> Header:
         job, kind = self.job, suffix.partition(".")[0]
-        parameters = self.summary["parameters"]
+        convention = job.settings.convention
+        parameters = convention.named if convention.dropin else self.summary["parameters"]
         return Header(
             shape=(1, 1, job.cube_shape[2]) if kind == "sumwt" else job.cube_shape,
             coordinates=job.coordinates,
@@ -123,7 +124,7 @@ class Store:
             summary=json.dumps(self.summary) if suffix == "model" and not job.stokes_index else "",
             stokes=job.stokes_index,
             history=[
-                "taskname=thyperairi",
+                f"taskname={'tclean' if convention.dropin else 'thyperairi'}",
                 f"version: casa-hyperairi {self.summary['version']}",
                 *(f"{name:<11} = {value!a}" for name, value in parameters.items()),
             ],

@@ -18,13 +18,11 @@ def write_band(store: Store, band: BandImages) -> None:
     pblimit = store.job.settings.output.pblimit
     within = band.gain > abs(pblimit)
     for term in range(len(band.model)):
-        store.write_model_map(_name("model", term), band.term(term))
+        store.write_model_map(_name(store, "model", term), band.term(term))
     _write_terms(store, "sumwt", band.sumwt.astype(np.float32)[:, None, None])
     for term, psf in enumerate(band.psf):
-        store.write_map(_name("psf", term), psf, beam=None if term else band.beam)
-    store.write_map(_name("pb", 0), band.gain * within, within)
-    for term in range(1, len(band.model)):  # tclean leaves these empty.
-        store.write_map(_name("pb", term), np.zeros_like(band.gain))
+        store.write_map(_name(store, "psf", term), psf, beam=None if term else band.beam)
+    store.write_map(_name(store, "pb", 0), band.gain * within, within)
     if isinstance(beam := store.job.primary_beam, MosaicBeam):
         weights = beam.weight_moments(np.array(store.summary["sumwt"]), len(band.psf))
         _write_terms(store, "weight", weights)
@@ -46,11 +44,13 @@ def restore_band(store: Store, band: BandImages) -> None:
     within = band.gain > abs(pblimit)
     shown = within if pblimit > 0 else np.ones_like(within)
     for term, image in enumerate(images):
-        name = _name("image", term)
+        name = _name(store, "image", term)
         store.write_map(name, image, shown, beam)
         if store.corrects:
             corrected = divide(image, held_gain(store.job, band.gain), within)
             store.write_map(f"{name}.pbcor", corrected, within, beam)
+        if store.corrects and term:  # tclean makes these, and leaves them empty.
+            store.write_map(_name(store, "pb", term), np.zeros_like(band.gain))
     if len(images) > 1 and not store.find("alpha"):
         _write_index(store, images, residual, shown & (inverse[1, 1] != 0), beam)
 
@@ -72,8 +72,9 @@ def _write_index(store: Store, images: Cube, residual: Cube, shown: Mask, beam: 
 
 def _write_terms(store: Store, kind: str, terms: Cube, valid: Mask | None = None) -> None:
     for term, pixels in enumerate(terms):
-        store.write_map(_name(kind, term), pixels, valid)
+        store.write_map(_name(store, kind, term), pixels, valid)
 
 
-def _name(kind: str, term: int) -> str:
-    return f"{kind}.tt{term}"
+def _name(store: Store, kind: str, term: int) -> str:
+    """The one term of the drop-in's 'mfs' has the name of a cube."""
+    return f"{kind}.tt{term}" if store.job.settings.convention.nterms else kind

@@ -1,0 +1,56 @@
+"""The products of the drop-in: those that tclean would leave, and no other."""
+
+import shutil
+from dataclasses import replace
+
+from casa_hyperairi.task.job import Job
+from casa_hyperairi.task.normtype import as_stored
+from casa_hyperairi.task.products.beams import PlaneBeams
+from casa_hyperairi.task.products.cubes import write_cubes
+from casa_hyperairi.task.products.store import Store
+from casa_hyperairi.task.products.taylor import restore_band, write_band
+from casa_hyperairi.task.result import Result
+from casa_hyperairi.task.seen import seen_band
+from casa_hyperairi.task.workspace import IMAGES
+
+
+def write_like_tclean(store: Store, result: Result) -> None:
+    """Write one Stokes parameter's images. Collective."""
+    job, output = store.job, store.job.settings.output
+    if result.band is not None and not job.settings.grids:
+        if job.comm.rank == 0 and output.restoration:
+            restore_band(store, result.band)
+        return
+    result = as_stored(job, result, store.summary["sumwt"])
+    if result.band is None:
+        write_cubes(store, result.channels, PlaneBeams.of(job, store.summary))
+        return
+    if not job.settings.convention.mfs:
+        channels = [replace(channel, mask=None) for channel in result.channels]
+        write_cubes(store, channels, PlaneBeams.of(job, store.summary))
+    mask = seen_band(job, result.channels, result.band).mask
+    if job.comm.rank == 0:
+        write_band(store, result.band)
+        if mask is not None:
+            store.write_map("mask", mask.astype("f"))
+
+
+def discard_surplus(job: Job, has_mask: bool) -> None:
+    """Take out of the workspace what tclean would not write, or would leave as it is."""
+    convention, output, guidance = (
+        job.settings.convention,
+        job.settings.output,
+        job.settings.guidance,
+    )
+    surplus = ["image", "image.pbcor"] if convention.nterms else []
+    if guidance.masks == (str(job.product("mask")),):
+        surplus.append("mask")
+    iterated = job.settings.iterates and has_mask
+    if convention.nterms and not iterated:
+        surplus.append("model")
+    needs_model = output.restoration or convention.cleans or guidance.startmodel
+    for suffix in (s for s in IMAGES if s.startswith("model") and not iterated):
+        if job.product(suffix).exists() or not needs_model:
+            surplus.append(suffix)
+    for suffix in surplus:
+        shutil.rmtree(job.workspace.path(suffix), ignore_errors=True)
