@@ -37,14 +37,15 @@ class View:
 
     def figures(self, weights: Image) -> dict[str, Any]:
         """Return the comparison's numbers. `weights` say how much each pixel's index counts."""
-        peak, fitted = float(np.nanmax(self.image)), np.isfinite(self.alpha) & (weights > 0)
+        peak = float(self.image.flat[np.nanargmax(abs(self.image))])
+        fitted = np.isfinite(self.alpha) & (weights > 0)
         alpha = np.average(self.alpha[fitted], weights=weights[fitted]) if fitted.any() else np.nan
         return {
             "flux": float(self.fluxes.mean()),
             "spectrum": self.fluxes.tolist(),
             "peak": peak,
             "residual_rms": self.rms,
-            "dynamic_range": peak / self.rms if self.rms else math.inf,
+            "dynamic_range": abs(peak) / self.rms if self.rms else math.inf,
             "alpha": float(alpha),
         }
 
@@ -66,7 +67,9 @@ def common_views(contenders: Sequence[Contender], frequencies: Vector, beam: Bea
     """
     weights = contenders[0].residual_mix
     views = [_view(contender, frequencies, weights, beam) for contender in contenders]
-    bright: Mask = np.logical_and.reduce([view.image > _DETECTION * view.rms for view in views])
+    bright: Mask = np.logical_and.reduce(
+        [abs(view.image) > _DETECTION * view.rms for view in views]
+    )
     return [replace(view, alpha=np.where(bright, view.alpha, np.float32("nan"))) for view in views]
 
 
@@ -78,7 +81,9 @@ def _view(contender: Contender, frequencies: Vector, weights: Vector, beam: Beam
         alpha[:], lever = 0, lever / (lever @ lever)
     for plane in range(len(frequencies)):
         image = contender.restored(plane, beam)
+        if plane == 0:
+            sign = np.sign(image)  # A spectrum that changes its sign has no index.
         mean += np.float32(weights[plane]) * image
-        alpha += np.float32(lever[plane]) * np.log(np.where(image > 0, image, np.float32("nan")))
+        alpha += np.float32(lever[plane]) * np.log(np.where(sign * image > 0, abs(image), np.nan))
     fluxes = [contender.model(plane).sum(dtype=np.float64) for plane in range(len(frequencies))]
     return View(contender.name, mean, residual, alpha, np.array(fluxes))

@@ -81,7 +81,7 @@ def compare(
 
 
 def _figures(views: list[View], beam: Beam) -> dict[str, Any]:
-    ours, theirs = (view.figures(weights=views[0].image + views[1].image) for view in views)
+    ours, theirs = (view.figures(weights=abs(views[0].image + views[1].image)) for view in views)
     difference = np.square(views[0].image - views[1].image, dtype=np.float64)
     return {
         "thyperairi": ours,

@@ -80,7 +80,7 @@ def table_rows(figures: Mapping[str, Any]) -> list[tuple[str, ...]]:
 
 def _common_picture(product: Product, views: Sequence[View], beam: Beam) -> Picture:
     sky, noise = SkyFigure(product), max(view.rms for view in views)
-    scale = Scale.stretched(max(peak_of(view.image) for view in views), noise, "beam")
+    scale = Scale.holding([view.image for view in views], noise, "beam")
     for view in views:
         sky.add(view.name, view.image, scale, beam)
     difference = views[0].image - views[1].image
@@ -105,8 +105,8 @@ def _sharp_picture(
         images["True sky"] = truth.cube[plane]
     else:
         images["tclean, model"] = contenders[1].model(plane)
-    peak = max(peak_of(image) for name, image in images.items() if name != "tclean, model")
-    sky, scale = SkyFigure(product), Scale.stretched(peak, run.column("noise")[channel], "pixel")
+    smooth = [image for name, image in images.items() if name != "tclean, model"]
+    sky, scale = SkyFigure(product), Scale.holding(smooth, run.column("noise")[channel], "pixel")
     for title, image in images.items():
         sky.add(title, image, scale)
     return Picture.of(

@@ -66,7 +66,7 @@ class FinishedRun:
     def shown(self) -> list[int]:
         """The channels to draw: the first, the last, and the brightest or else the middle one."""
         filled = self.filled
-        brightest = filled[int(np.argmax(self.column("flux")[filled]))]
+        brightest = filled[int(np.argmax(abs(self.column("flux")[filled])))]
         is_line = self.summary["parameters"]["specmode"].startswith("cube")
         inner = brightest if is_line and brightest in filled[1:-1] else filled[len(filled) // 2]
         return sorted({filled[0], inner, filled[-1]})

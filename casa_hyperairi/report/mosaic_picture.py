@@ -3,7 +3,7 @@
 from casa_hyperairi.casa.request import POWERS
 from casa_hyperairi.report.finished_run import FinishedRun
 from casa_hyperairi.report.page import Picture
-from casa_hyperairi.report.panels import Scale, SkyFigure, peak_of
+from casa_hyperairi.report.panels import Scale, SkyFigure
 
 
 def mosaic_picture(run: FinishedRun) -> Picture:
@@ -14,7 +14,7 @@ def mosaic_picture(run: FinishedRun) -> Picture:
     if lit:
         power = POWERS[run.summary["parameters"]["normtype"]]
         true_sky = run.open("model").plane(channel) / response**power
-        scale = Scale.stretched(peak_of(true_sky), run.column("noise")[channel], "pixel")
+        scale = Scale.holding([true_sky], run.column("noise")[channel], "pixel")
         sky.add("Model of the true sky", true_sky, scale)
     return Picture.of(
         sky.figure,

@@ -1,12 +1,13 @@
 """Images drawn on sky coordinates, in figures that never touch pyplot's global state."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from astropy.wcs import WCS
 from matplotlib import colormaps
-from matplotlib.colors import AsinhNorm, Normalize
+from matplotlib.colors import AsinhNorm, Colormap, ListedColormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.patches import Ellipse
 from matplotlib.ticker import MaxNLocator
@@ -20,23 +21,42 @@ from casa_hyperairi.units import flux_unit
 _MOST_PIXELS = 512
 _SIDE, _GAP, _LEFT = 2.9, 1.0, 1.35
 """Inches: a panel, the room for its colour bar or its labels, and the room for declinations."""
+_DEEP = 6.0
+"""Sigma. A trough above this is not noise, and gets colours of its own."""
 _OTHER_AXES = ("Longitude", "Latitude")
 
 
 class Scale:
     """A colour scale that several panels may share."""
 
-    def __init__(self, norm: Normalize, colours: str, unit: str, size: float = 1.0) -> None:
+    def __init__(
+        self, norm: Normalize, colours: str | Colormap, unit: str, size: float = 1.0
+    ) -> None:
         self.norm, self.unit, self.size = norm, unit, size
-        self.colours = colormaps[colours].with_extremes(bad="0.85")
+        self.colours = colormaps.get_cmap(colours).with_extremes(bad="0.85")
 
     @classmethod
-    def stretched(cls, peak: float, noise: float, per: str) -> "Scale":
-        """For brightness in Jy per beam or pixel: linear near the noise, logarithmic above."""
-        noise = noise if noise > 0 else peak / 1000
-        peak = max(peak, 3 * noise) or 1.0
-        knee, (unit, size) = float(np.clip(2 * noise, 1e-6 * peak, peak / 15)), flux_unit(peak)
-        return cls(AsinhNorm(knee, -knee / 2, peak), "inferno", f"{unit}/{per}", size)
+    def stretched(cls, peak: float, noise: float, per: str, trough: float = 0.0) -> "Scale":
+        """For brightness in Jy per beam or pixel: linear near the noise, logarithmic beyond.
+
+        If the deepest pixel, `-trough`, is significant, negative brightness is blue.
+        """
+        noise = noise if noise > 0 else max(peak, trough) / 1000
+        top = max(peak, trough, 3 * noise) or 1.0
+        knee, (unit, size) = float(np.clip(2 * noise, 1e-6 * top, top / 15)), flux_unit(top)
+        if trough <= _DEEP * noise:
+            return cls(AsinhNorm(knee, -knee / 2, top), "inferno", f"{unit}/{per}", size)
+        norm = AsinhNorm(knee, -trough, max(peak, 3 * noise))
+        levels = np.arcsinh(norm.inverse(np.linspace(0, 1, 256)) / knee) / np.arcsinh(top / knee)
+        cold = abs(levels[:, None]) ** [3, 1, 0.6, 0]
+        colours = np.where(levels[:, None] < 0, cold, colormaps["inferno"](levels)).clip(0, 1)
+        return cls(norm, ListedColormap(colours), f"{unit}/{per}", size)
+
+    @classmethod
+    def holding(cls, images: Sequence[Image], noise: float, per: str) -> "Scale":
+        """Return the stretched scale that reaches the brightest and deepest pixels of `images`."""
+        peak, trough = (max(peak_of(sign * image) for image in images) for sign in (1, -1))
+        return cls.stretched(peak, noise, per, trough)
 
     @classmethod
     def signed(cls, limit: float, per: str) -> "Scale":
@@ -59,10 +79,11 @@ class Scale:
     def ticks(self) -> list[float]:
         low, high = (float(end) / self.size for end in self.norm.inverse(np.array([0.0, 1.0])))
         if isinstance(self.norm, AsinhNorm):
-            steps = (1,) if high > -300 * low else (1, 3)
-            powers = range(math.floor(math.log10(-low)), math.floor(math.log10(high)) + 1)
-            ticks = (step * 10.0**power for power in powers for step in steps)
-            return [0.0, *(tick for tick in ticks if -2 * low <= tick <= high)]
+            knee, top = self.norm.linear_width / self.size, max(high, -low)
+            steps = (1,) if top > 150 * knee else (1, 3)
+            powers = range(math.floor(math.log10(knee)), math.floor(math.log10(top)) + 1)
+            ticks = (sign * step * 10.0**p for p in powers for step in steps for sign in (1, -1))
+            return [0.0, *(tick for tick in ticks if low <= tick <= high and abs(tick) >= knee)]
         return [t for t in MaxNLocator(5).tick_values(low, high) if low <= t <= high]
 
 

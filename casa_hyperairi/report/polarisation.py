@@ -49,7 +49,7 @@ def _stokes_picture(run: FinishedRun, channel: int) -> Picture:
 def _scale(run: FinishedRun, image: Image, noise: float, per: str) -> Scale:
     if run.stokes in POLARISED:
         return Scale.signed(max(peak_of(abs(image)), 4 * noise), per)
-    return Scale.stretched(peak_of(image), noise, per)
+    return Scale.holding([image], noise, per)
 
 
 def _linear_picture(run: FinishedRun, channel: int) -> Picture:

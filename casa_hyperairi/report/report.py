@@ -64,11 +64,11 @@ def _plane_picture(run: FinishedRun, channel: int) -> Picture:
     sky = SkyFigure(residual, columns=1 + run.has("model") + run.has("image"))
     if run.has("model"):
         model, noise = run.open("model").plane(channel), run.column("noise")[channel]
-        sky.add("Model", model, Scale.stretched(peak_of(model), noise, "pixel"))
+        sky.add("Model", model, Scale.holding([model], noise, "pixel"))
     if run.has("image"):
         restored = run.open("image")
         image = restored.plane(channel)
-        scale = Scale.stretched(peak_of(image), rms, "beam")
+        scale = Scale.holding([image], rms, "beam")
         sky.add("Restored image", image, scale, restored.beams[channel])
     beam = run.open("psf").beams[channel]
     sky.add("Residual", residual.plane(channel), Scale.signed(4 * rms, "beam"), beam)
@@ -80,7 +80,7 @@ def _index_picture(run: FinishedRun) -> Picture:
     product = run.open("model.tt0")
     sky, intensity = SkyFigure(product), product.plane()
     alpha, error = (run.open(suffix).plane() for suffix in ("alpha", "alpha.error"))
-    scale = Scale.stretched(peak_of(intensity), run.noise, "pixel")
+    scale = Scale.holding([intensity], run.noise, "pixel")
     sky.add(f"Model at {frequency_text(run.summary['reffreq'])}", intensity, scale)
     sky.add("Spectral index", alpha, Scale.spanning(alpha, "alpha"))
     sky.add("Its error", error, Scale.spanning(error, "standard deviation", "viridis"))
@@ -93,15 +93,15 @@ def _index_picture(run: FinishedRun) -> Picture:
 def _error_picture(run: FinishedRun) -> Picture:
     channel, product = run.shown[len(run.shown) // 2], run.open("model")
     model, error = product.plane(channel), run.open("model.error").plane(channel)
-    noise, model = run.column("noise")[channel], abs(model) if run.is_polarised else model
+    noise = run.column("noise")[channel]
     ratio = np.divide(
-        model,
+        abs(model),
         error,
         out=np.full_like(model, np.nan),
-        where=(model > np.nan_to_num(noise)) & (error > 0),
+        where=(abs(model) > np.nan_to_num(noise)) & (error > 0),
     )
     sky = SkyFigure(product)
-    sky.add("Model", model, Scale.stretched(peak_of(model), noise, "pixel"))
+    sky.add("Model", model, Scale.holding([model], noise, "pixel"))
     sky.add("Its scatter", error, Scale.stretched(peak_of(error), noise / 3, "pixel"))
     sky.add("Model over scatter", ratio, Scale.linear(0, 10, "ratio"))
     return Picture.of(
@@ -126,7 +126,7 @@ def _spectrum_picture(run: FinishedRun) -> Picture:
 
 def _fit_picture(run: FinishedRun, diagnosis: Diagnosis) -> Picture:
     figure, (left, right) = plots.pair()
-    plots.amplitudes(left, diagnosis.amplitudes, run.column("flux")[diagnosis.channel])
+    plots.amplitudes(left, diagnosis.amplitudes, abs(run.column("flux")[diagnosis.channel]))
     plots.convergence(right, run.summary["history"])
     return Picture.of(
         figure,

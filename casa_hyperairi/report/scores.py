@@ -23,12 +23,15 @@ def snr(estimate: Pixels, truth: Pixels) -> float:
 def log_snr(estimate: Pixels, truth: Pixels, dynamic_range: float) -> float:
     """Return the SNR of logarithmic images, which weighs faint emission.
 
-    Both are stretched from the true peak down to that peak over `dynamic_range`.
+    Both are stretched from the true peak down to that peak over `dynamic_range`. Negative
+    estimates count as zero, unless the truth has a trough deeper than that.
     """
-    floor = float(truth.max()) / dynamic_range
+    floor = float(abs(truth).max()) / dynamic_range
     if floor <= 0:
         return math.nan
-    return snr(np.log1p(np.maximum(estimate, 0) / floor), np.log1p(np.maximum(truth, 0) / floor))
+    if truth.min() >= -floor:
+        estimate, truth = np.maximum(estimate, 0), np.maximum(truth, 0)
+    return snr(*(np.sign(cube) * np.log1p(abs(cube) / floor) for cube in (estimate, truth)))
 
 
 def spectral_snr(
@@ -40,7 +43,8 @@ def spectral_snr(
     they are the same for every imager. Estimates below the noise count as the noise.
     """
     _check_shapes(estimate, truth)
-    floor = float(truth.max()) / dynamic_range
+    estimate, truth = estimate * np.sign(truth[0]), truth * np.sign(truth[0])
+    floor = float(abs(truth).max()) / dynamic_range
     bright = truth.min(axis=0) > 3 * floor
     if len(truth) < 2 or not bright.any():
         return math.nan

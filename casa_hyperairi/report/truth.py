@@ -45,7 +45,7 @@ class Truth:
                 f"truth: {path} has (planes, nx, ny) = {cube.shape}, but {model.path} has "
                 f"{wanted}. Image with the size and the planes of the true sky."
             )
-        measured = float(cube.max()) / run.noise
+        measured = float(abs(cube).max()) / run.noise
         return cls(cube[run.filled], dynamic_range or measured)
 
 

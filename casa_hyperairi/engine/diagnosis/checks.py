@@ -94,7 +94,7 @@ def _flux_warning(sample: Sample, model: Image, grid: Grid, rms: float) -> str:
 
 def _outlier_warning(sample: Sample, grid: Grid, rms: float, nthreads: int) -> str:
     outlier = find_outlier(sample, grid, nthreads)
-    if outlier is None or outlier.flux < _BRIGHT * rms:
+    if outlier is None or abs(outlier.flux) < _BRIGHT * rms:
         return ""
     offsets = (outlier.east, outlier.north)
     imsize = max(2.4 * abs(offset) / cell for offset, cell in zip(offsets, grid.cell, strict=True))

@@ -25,15 +25,20 @@ class Outlier:
     north: float
     """Direction cosines from the image's centre."""
     flux: float
-    """Apparent, in Jy/beam."""
+    """Apparent, in Jy/beam, with its sign."""
     significance: float
     cell: float
     """Of the search image that it was found in, which bounds the error of its place."""
 
 
-def find_outlier(sample: Sample, field: Grid, nthreads: int = 1) -> Outlier | None:
-    """Return the clearest source outside `field`, up to 128 times as far out as its edge."""
-    peaks = (_outer_peak(sample, field, search, nthreads) for search in _search_grids(field))
+def find_outlier(
+    sample: Sample, field: Grid, nthreads: int = 1, signed: bool = True
+) -> Outlier | None:
+    """Return the clearest source outside `field`, up to 128 times as far out as its edge.
+
+    If `signed` it may be negative, as one is that has been oversubtracted.
+    """
+    peaks = (_outer_peak(sample, field, grid, nthreads, signed) for grid in _search_grids(field))
     found = [peak for peak in peaks if peak and peak.significance > _DETECTION]
     return max(found, key=lambda peak: peak.significance, default=None)
 
@@ -47,7 +52,9 @@ def _search_grids(field: Grid) -> Iterator[Grid]:
             yield Grid((side, side), (extent / side, extent / side))
 
 
-def _outer_peak(sample: Sample, field: Grid, search: Grid, nthreads: int) -> Outlier | None:
+def _outer_peak(
+    sample: Sample, field: Grid, search: Grid, nthreads: int, signed: bool
+) -> Outlier | None:
     # Only baselines that the search image resolves, and whose w keeps the gridder quick.
     usable = sample.baseline < 0.8 * search.uv_limit[0]
     usable &= np.abs(sample.uvw[:, 2]) * search.radius**2 < _MOST_W_PLANES
@@ -61,10 +68,12 @@ def _outer_peak(sample: Sample, field: Grid, search: Grid, nthreads: int) -> Out
     offsets = (np.arange(search.shape[0]) - search.reference_pixel[0]) * search.cell[0]
     within = (np.abs(offsets) <= n * c / 2 for n, c in zip(field.shape, field.cell, strict=True))
     inside = np.outer(*within)
-    x, y = np.unravel_index(np.argmax(np.where(inside, 0, image)), image.shape)
+    x, y = np.unravel_index(
+        np.argmax(np.where(inside, 0, abs(image) if signed else image)), image.shape
+    )
     peak = float(image[x, y])
     # What is left inside the field has sidelobes too, but they are fainter than itself.
-    if peak <= 1.2 * np.abs(image[inside]).max():
+    if abs(peak) <= 1.2 * np.abs(image[inside]).max():
         return None
     east, north = -float(offsets[x]), float(offsets[y])
-    return Outlier(east, north, peak, peak / float(image.std()), search.cell[0])
+    return Outlier(east, north, peak, abs(peak) / float(image.std()), search.cell[0])

@@ -3,8 +3,9 @@
 import numpy as np
 from scipy import ndimage
 
-from casa_hyperairi.arrays import Cube, Image, Vector
+from casa_hyperairi.arrays import Cube, Image, Mask, Vector
 from casa_hyperairi.engine.measurement.band import Band
+from casa_hyperairi.engine.priors.constraint import Constraint
 from casa_hyperairi.engine.priors.prior import PriorContext, State
 from casa_hyperairi.engine.priors.settings import PriorSettings
 from casa_hyperairi.engine.priors.spectral_correction import CONTINUUM_LIMIT
@@ -31,9 +32,7 @@ class BandSpectra:
         self._response = BandResponse.of(band, self._fit)
         self._ratios: dict[int, Image] = {}
         zero = np.zeros(band.shape, np.float32)
-        given = settings.alpha
-        if isinstance(given, str):
-            given = self._from_dirty()
+        given = 0.0 if isinstance(settings.alpha, str) else settings.alpha
         alpha = zero + np.float32(np.nan) if given is None else zero + given
         self._fixed = np.isfinite(alpha) & settings.fix_alpha
         self._first = Spectra(np.nan_to_num(alpha).astype(np.float32), zero, self._fit.centre)
@@ -52,7 +51,9 @@ class BandSpectra:
     def update(self, noisy: Cube, context: PriorContext) -> None:
         """Refit if it is time to, and draw `noisy` towards the fitted spectra. Collective."""
         if context.iteration == 0:
-            self._adopt(self._first.alpha, self._first.beta)
+            from_data = isinstance(self._settings.alpha, str)
+            alpha = self._from_dirty(context.constraint) if from_data else self._first.alpha
+            self._adopt(alpha, self._first.beta)
         if context.iteration < self._first_fit or context.iteration % REFIT_EVERY:
             return
         if self._steady and context.iteration > LAST_REFIT:
@@ -60,7 +61,8 @@ class BandSpectra:
         moments = self._moments(noisy, self._spectra)
         if self._steady:
             moments = ndimage.gaussian_filter(moments, self._fit.beam_sigma, axes=(1, 2))
-        fitted = self._fit.spectra(moments, noise_of_mean(context.noise))
+        signed = self._signed(context.constraint)
+        fitted = self._fit.spectra(moments, noise_of_mean(context.noise), signed)
         alpha = np.where(self._fixed, self._spectra.alpha, fitted.alpha)
         self._adopt(alpha, np.where(self._fixed, np.float32(0), fitted.beta))
         if self._settings.continuum and not self._steady:
@@ -86,11 +88,17 @@ class BandSpectra:
     def _adopt(self, alpha: Image, beta: Image) -> None:
         self._spectra, self._ratios = Spectra(alpha, beta, self._fit.centre), {}
 
-    def _from_dirty(self) -> Image:
+    def _signed(self, constraint: Constraint) -> Mask | bool:
+        """Return the pixels that may be negative in any plane of the band."""
+        if isinstance(constraint.signed, bool):
+            return constraint.signed
+        return self._band.comm.sum(np.asarray(constraint.signed.any(axis=0)))
+
+    def _from_dirty(self, constraint: Constraint) -> Image:
         """Fit the dirty cube. Its beams differ, so extended emission comes out too steep."""
         dirty = self._band.zeros()
-        for image, plane in zip(dirty, self._band.planes, strict=True):
-            image[:] = plane.dirty.clip(0)
+        for k, plane in enumerate(self._band.planes):
+            dirty[k] = plane.dirty.clip(constraint.floor(k))
         zero = np.zeros(self._band.shape, np.float32)
         moments = self._moments(dirty, Spectra(zero, zero, self._fit.centre))
         return self._fit.spectra(moments, noise_of_mean(self._band.rms)).alpha

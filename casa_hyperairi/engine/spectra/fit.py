@@ -12,7 +12,7 @@ from typing import Protocol
 import numpy as np
 from scipy import ndimage
 
-from casa_hyperairi.arrays import Cube, Image, Vector
+from casa_hyperairi.arrays import Cube, Image, Mask, Vector
 from casa_hyperairi.engine.communicator import Communicator
 from casa_hyperairi.engine.spectra.pooling import steady_ratio
 
@@ -90,16 +90,18 @@ class SpectralFit:
                 total += plane * float(weight * (offset / (self.span or 1.0)) ** power)
         return self._band.comm.sum(sums).astype(np.float32)
 
-    def spectra(self, moments: Cube, noise: float) -> Spectra:
+    def spectra(self, moments: Cube, noise: float, signed: Mask | bool = True) -> Spectra:
         """Return smooth spectra: at beam scale where the sky is bright, coarser where it is faint.
 
-        `noise` is that of the band's mean image, in Jy/pixel.
+        `noise` is that of the band's mean image, in Jy/pixel. A negative pixel has the spectrum
+        of its magnitude where it is `signed`, and is taken for noise elsewhere.
         """
         zero = np.zeros(self._band.shape, np.float32)
         if self.span == 0:
             return Spectra(zero, zero, self.centre)
         total, first, second = (self.smooth(moment / noise) for moment in moments)
-        total = total.clip(0)
+        sign = np.where(signed, np.sign(total), np.float32(1))
+        total, first, second = (sign * total).clip(0), sign * first, sign * second
         mean = steady_ratio(first, total, 1 / (ALPHA_NOISE * self.span))
         alpha, square, skew, leverage = _look_up(
             mean, self._mean, [self._alphas, self._square, self._skew, self._leverage]

@@ -44,7 +44,7 @@ def spectral_maps(band: Band, model: Cube, levels: Vector, reffreq: float) -> Sp
     spectra = fit.spectra(moments, noise)
     intensity = fit.intensity(moments, spectra) * spectra.ratio(reffreq, fit.centre)
     alpha = spectra.alpha + 2 * spectra.beta * float(np.log(reffreq / fit.centre))
-    depth = moments[0] / noise
+    depth = abs(moments[0]) / noise
     error = _alpha_error(spectra.alpha, depth, fit)
     # A fit that ends at its bound has met something other than a power law.
     measured = (error < LARGEST_ERROR) & (abs(spectra.alpha) < 0.98 * STEEPEST)
@@ -58,7 +58,7 @@ def _alpha_error(alpha: Image, depth: Image, fit: SpectralFit) -> Image:
     It falls more slowly than the noise, because faint pixels share their fit over a wider area.
     That sharing errs most where the index changes fast.
     """
-    say = depth.clip(0) / (depth.clip(0) + TRUSTED) + 1e-6
+    say = depth / (depth + TRUSTED) + 1e-6
 
     def blur(image: Image, beams: float) -> Image:
         return np.asarray(ndimage.gaussian_filter(image, beams * fit.beam_sigma))

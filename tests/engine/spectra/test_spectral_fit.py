@@ -94,3 +94,16 @@ def test_the_error_is_larger_where_the_index_changes_fast():
     stripes = 0.3 * np.sin(np.indices(SHAPE)[0])
     smooth, rough = (maps_of(BAND, cube_of(BAND, 0.1, a, 0.0)) for a in (-0.7, stripes - 0.7))
     assert (rough.alpha_error > 3 * smooth.alpha_error).all()
+
+
+def test_a_negative_source_has_the_spectrum_of_its_magnitude():
+    intensity, alpha = np.zeros(SHAPE), np.zeros(SHAPE)
+    intensity[6, 10], alpha[6, 10] = 1.0, -1.0
+    intensity[13, 10], alpha[13, 10] = -0.5, 2.0
+    maps, negated = (maps_of(BAND, cube_of(BAND, s * intensity, alpha, 0.0)) for s in (1, -1))
+    np.testing.assert_allclose(maps.alpha[[6, 13], 10], [-1, 2], atol=0.05)
+    np.testing.assert_allclose(maps.intensity[[6, 13], 10], [1, -0.5], rtol=0.01)
+    assert maps.valid[[6, 13], 10].all()
+    np.testing.assert_array_equal(negated.intensity, -maps.intensity)
+    for name in ("alpha", "alpha_error", "beta", "valid"):
+        np.testing.assert_array_equal(getattr(negated, name), getattr(maps, name))

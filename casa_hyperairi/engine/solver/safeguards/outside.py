@@ -49,11 +49,11 @@ class Outside(Remedy):
         left, before = _Visibilities(state, state.iterates.model), len(data.sources.positions)
         least = self.faintest * float((band.rms**-2).sum()) ** -0.5
         while (~inside(data.sources.positions, band.shape)).sum() < self.most:
-            if (found := left.search()) is None or found.flux < least:
+            if (found := left.search()) is None or abs(found.flux) < least:
                 break
             position, flux = left.home_in(found)
             mean = float(np.average(band.gather(flux), weights=band.rms**-2))
-            if inside(position[None], band.shape)[0] or mean < least:
+            if inside(position[None], band.shape)[0] or mean * np.sign(found.flux) < least:
                 break
             data.sources = data.sources.with_points(position[None], flux[:, None])
             east, north, _ = direction_cosines(position[None], left.grid)[0]
@@ -108,7 +108,7 @@ class _Visibilities:
             return sample(sources.with_cores(k, model[k]), count, sources.points(k))
 
         self._band, self._samples = band, band.map(draw, range(len(model)))
-        self._signed = state.settings.signed is True
+        self._signed = state.settings.signed is not False
         cells = band.gather(side for sample in self._samples for side in sample.cell)
         self.grid = Grid(band.shape, (cells[0], cells[1]))
 
@@ -117,7 +117,7 @@ class _Visibilities:
         band, found = self._band, []
         k = int(band.rms.argmin()) - band.mine.start
         if 0 <= k < len(self._samples):
-            outlier = find_outlier(self._samples[k], self.grid, band.nthreads)
+            outlier = find_outlier(self._samples[k], self.grid, band.nthreads, self._signed)
             found = list(vars(outlier).values()) if outlier else []
         values = band.gather(found)
         return Outlier(*values) if len(values) else None
