@@ -434,9 +434,9 @@
       <description>Adds .image.pbcor, .image.tt0.pbcor and .alpha.pbcor.</description>
       <value type="bool">False</value>
     </param>
-    <param name="outlierfile" type="string" subparam="true">
-      <shortdescription>Outlier field definitions</shortdescription>
-      <description>Refused unless empty: outlier fields are not built.</description>
+    <param name="outlierfile" type="string">
+      <shortdescription>Name of outlier-field image definitions</shortdescription>
+      <description>tclean's text file of further images to make, each with its own imagename, imsize and phasecenter. Each is deconvolved against the data less the models of the others.</description>
       <value type="string"/>
     </param>
     <param name="weighting" type="string">

@@ -3,7 +3,8 @@
 import logging
 import math
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -36,6 +37,10 @@ from casa_hyperairi.errors import DataError, ParameterError
 log = logging.getLogger(__name__)
 
 _ARCSEC = math.pi / 648000
+
+
+Subtrahend = Callable[[int], NDArray[np.complex64]]
+"""Gives visibilities (rows, channels) for the number of a chunk, about the data's own centre."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +83,8 @@ class Layout:
     fingerprint: dict[str, Any]
     """Tells this job from another, but for the values of the data, which channels digest."""
     mosaic: Mosaic | None = None
+    subtracted: Callable[[Route, slice], AbstractContextManager[Subtrahend]] | None = None
+    """What to take from a span of a route's channels as they are read: the other fields' models."""
 
     def for_stokes(self, name: str) -> "Layout":
         """Return the layout that reads another plane of the Stokes axis."""

@@ -1,70 +1,32 @@
 """savemodel='modelcolumn': writing the model's visibilities to MODEL_DATA."""
 
 import logging
-import math
 import os
 import shutil
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import closing
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from casa_hyperairi.arrays import Vector
 from casa_hyperairi.casa.column_writer import drafting, is_being_written, open_to_write
-from casa_hyperairi.casa.layout import Layout, Route
-from casa_hyperairi.casa.mosaic_model import through_beam
-from casa_hyperairi.casa.resampling import Nearest
-from casa_hyperairi.casa.rows import open_part
+from casa_hyperairi.casa.layers import MEMORY, Layer, Predicted, predict
+from casa_hyperairi.casa.layout import Layout
 from casa_hyperairi.casa.setup import load_casatools
 from casa_hyperairi.casa.stokes import POLARISED, hands_of
 from casa_hyperairi.casa.tables import member_tables, open_rows, open_table
-from casa_hyperairi.engine.measurement.operator import (
-    LIGHT_SPEED,
-    Operator,
-    recentring_phase,
-)
-from casa_hyperairi.engine.measurement.sky import Sky
-from casa_hyperairi.engine.measurement.store import Store, Stored
-from casa_hyperairi.engine.measurement.visibilities import batch_size
-from casa_hyperairi.engine.measurement.weighting import on_grid
+from casa_hyperairi.engine.measurement.store import Store
 from casa_hyperairi.errors import DataError, HyperAiriError
 
 log = logging.getLogger(__name__)
 
-_ACCURACY = 1e-6
 _COLUMN = "MODEL_DATA"
-_MEMORY = 2**28
 _VALUES_PER_TILE = 2**17
 _VALUES_PER_WRITE = 2**21
 _INTENSITIES = (1, 5, 8, 9, 12)
 """The codes of I, RR, LL, XX and YY."""
-
-
-@dataclass(frozen=True, eq=False)
-class Layer:
-    """One image of the sky. The model of a channel is the sum of the layers that hold there."""
-
-    view: Layout
-    """The run's layout, with the grid, the centre and the Stokes parameter of this image."""
-    read: Callable[[], Sky]
-    low: float = 0.0
-    high: float = math.inf
-    """It holds where low <= frequency < high, in the frame of the run's image."""
-    spectrum: Callable[[Vector], Vector] | None = None
-    """Its factor at such frequencies, if that is not 1."""
-
-
-@dataclass
-class _Prediction:
-    """A route's model: for each of its chunks, values by span of channels and Stokes parameter."""
-
-    route: Route
-    chunks: list[slice]
-    values: dict[int, list[tuple[slice, str, Stored]]] = field(default_factory=dict)
 
 
 def check_writable(layout: Layout) -> None:
@@ -83,29 +45,12 @@ def check_writable(layout: Layout) -> None:
             )
 
 
-def reaches_data(layout: Layout, layer: Layer) -> bool:
-    """Tell whether a layer holds in any selected channel."""
-    return any(_tap(route, layer) for route in layout.routes)
-
-
 def save_model(layout: Layout, layers: Sequence[Layer], nthreads: int = 1) -> None:
     """Write the selected rows and channels, each with the visibilities at its own frequency."""
     for vis in _paths(layout):
-        # The routes of every view and Stokes parameter share their arrays of rows.
-        by_rows = {
-            id(route.part.rows): _Prediction(route, list(route.part.chunks()))
-            for route in layout.routes
-            if route.part.vis == vis
-        }
-        predictions = list(by_rows.values())
-        with closing(Store(_MEMORY, vis)) as store:
-            for layer in layers:
-                routes = (route for route in layer.view.routes if route.part.vis == vis)
-                taps = {route: tap for route in routes if (tap := _tap(route, layer))}
-                if taps and (model := layer.read()).any():
-                    for route, tap in taps.items():
-                        prediction = by_rows[id(route.part.rows)]
-                        _predict(layer, model, route, tap, prediction, store, nthreads)
+        routes = [route for route in layout.routes if route.part.vis == vis]
+        with closing(Store(MEMORY, vis)) as store:
+            predictions = predict(layers, routes, store, nthreads)
             _write(vis, predictions, layout.stokes_axis)
         _drop_virtual_models(vis, {prediction.route.part.field for prediction in predictions})
         log.info("Saved the model in %s of %s.", _COLUMN, vis)
@@ -115,65 +60,7 @@ def _paths(layout: Layout) -> list[Path]:
     return list(dict.fromkeys(route.part.vis for route in layout.routes))
 
 
-def _tap(route: Route, layer: Layer) -> Nearest | None:
-    """Return the route's channels in which the layer may hold."""
-    low, high = layer.low, layer.high
-    frequencies, factors = route.part.window.frequencies, route.doppler.factors
-    span = slice(
-        int(np.searchsorted(frequencies * factors.max(), low)),
-        int(np.searchsorted(frequencies * factors.min(), high)),
-    )
-    return Nearest(span, frequencies[span], low, high) if span.start < span.stop else None
-
-
-def _predict(
-    layer: Layer,
-    model: Sky,
-    route: Route,
-    tap: Nearest,
-    prediction: _Prediction,
-    store: Store,
-    nthreads: int,
-) -> None:
-    layout, chunks = layer.view, prediction.chunks
-    together = max(1, batch_size(layout.grid) // (chunks[0].stop * len(tap.frequencies)))
-    with open_part(route.part) as reader:
-        for first in range(0, len(chunks), together):
-            group = chunks[first : first + together]
-            rows = slice(group[0].start, group[-1].stop)
-            uvw, extra_w = route.recentre(np.nan_to_num(reader.uvw(rows), posinf=0, neginf=0))
-            flat = (uvw[:, None] * (tap.frequencies[:, None] / LIGHT_SPEED)).reshape(-1, 3)
-            doppler = route.doppler(reader.column("TIME", rows))
-            wanted = tap.holds(doppler)
-            values = np.zeros(wanted.shape, np.complex64)
-            flat = flat[wanted.ravel()]
-            if route.pointing:
-                hertz = np.broadcast_to(tap.frequencies, wanted.shape)[wanted]
-                values[wanted] = through_beam(
-                    model, layout.grid, route.pointing, flat, hertz, _ACCURACY
-                )
-            else:
-                values[wanted] = _visibilities(model, flat, layout, nthreads)
-            if layer.spectrum is not None:
-                values *= layer.spectrum(np.outer(doppler, tap.frequencies))
-            if extra_w is not None:
-                values *= recentring_phase(-extra_w, tap.frequencies)
-            for number, chunk in enumerate(group, first):
-                stored = store.put(values[chunk.start - rows.start : chunk.stop - rows.start])
-                prediction.values.setdefault(number, []).append((tap.span, layout.stokes, stored))
-
-
-def _visibilities(model: Sky, uvw: Vector, layout: Layout, nthreads: int) -> NDArray[np.complex128]:
-    """`uvw` is in wavelengths. Pixels add nothing on baselines too long for them."""
-    values = model.points.visibilities(uvw, layout.grid, layout.use_w)
-    if (sampled := on_grid(uvw, layout.grid, standard=False)).any():
-        operator = Operator(layout.grid, _ACCURACY, layout.use_w)
-        arguments = (uvw[sampled], np.array([LIGHT_SPEED]), nthreads)
-        values[sampled] += operator.predict(model.pixels, *arguments)[:, 0]
-    return values
-
-
-def _write(vis: Path, predictions: Sequence[_Prediction], stokes: Sequence[str]) -> None:
+def _write(vis: Path, predictions: Sequence[Predicted], stokes: Sequence[str]) -> None:
     try:
         blanks = _default_cells(vis)
         with drafting(vis, _COLUMN) as draft:
@@ -192,7 +79,7 @@ def _write(vis: Path, predictions: Sequence[_Prediction], stokes: Sequence[str])
         raise DataError(f"savemodel: {_COLUMN} of {vis} could not be written: {error}") from error
 
 
-def _write_part(rows: Any, prediction: _Prediction, stokes: Sequence[str]) -> None:
+def _write_part(rows: Any, prediction: Predicted, stokes: Sequence[str]) -> None:
     window = prediction.route.part.window
     for number, chunk in enumerate(prediction.chunks):
         count = chunk.stop - chunk.start

@@ -1,7 +1,8 @@
 """Reading visibilities into pieces for each plane, and measuring their noise on the way."""
 
 import itertools
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -83,10 +84,10 @@ def _collect_route(
     tracks = _tracks(reader, len(route.part.rows))
     probes = {channel: NoiseProbe(tracks) for channel in taps}
     interpolated = any(isinstance(tap, Linear) for tap in taps.values())
-    for rows in route.part.chunks():
+    for rows, known in _chunks(layout, route, span):
         where = slice(*np.searchsorted(tracks.rows, [rows.start, rows.stop]))
         sampled = tracks.rows[where] - rows.start
-        chunk = _read(reader, route, rows, span, sampled, layout.either_hand)
+        chunk = _read(reader, route, rows, span, sampled, layout.either_hand, known)
         loaded.invalid += int(np.count_nonzero(chunk.intensity.invalid))
         # Interpolated channels are at frequencies of the image's frame already.
         uvw = store.put(chunk.uvw / chunk.doppler[:, None] if interpolated else chunk.uvw)
@@ -105,6 +106,15 @@ def _collect_route(
             loaded.scales.setdefault(number, []).append(scale * len(window.hands) / window.counted)
 
 
+def _chunks(
+    layout: Layout, route: Route, span: slice
+) -> Iterator[tuple[slice, NDArray[np.complex64] | None]]:
+    """Yield the rows of each chunk, and any visibilities to take from them."""
+    with layout.subtracted(route, span) if layout.subtracted else nullcontext() as known:
+        for number, rows in enumerate(route.part.chunks()):
+            yield rows, known(number) if known else None
+
+
 def _tracks(reader: RowReader, count: int) -> Tracks:
     rows = slice(0, count)
     baseline = reader.column("ANTENNA1", rows) * 2**24 + reader.column("ANTENNA2", rows)
@@ -119,6 +129,7 @@ def _read(
     span: slice,
     sampled: NDArray[np.intp],
     either_hand: bool,
+    known: NDArray[np.complex64] | None = None,
 ) -> _Chunk:
     window, uvw = route.part.window, reader.uvw(rows)
     intensity = reader.intensity(rows, window.channels[span], sampled, either_hand)
@@ -126,6 +137,8 @@ def _read(
     if lost.any():
         intensity.invalid[lost] |= intensity.weight[lost] > 0
         intensity.weight[lost] = intensity.mean[lost] = uvw[lost] = 0
+    if known is not None:
+        intensity.mean[:] -= known * (intensity.weight > 0)
     uvw, extra_w = route.recentre(uvw)
     if extra_w is not None:
         phase = recentring_phase(extra_w, window.frequencies[span])

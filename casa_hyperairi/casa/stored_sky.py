@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 
 from casa_hyperairi.arrays import Image, Vector
+from casa_hyperairi.casa.layers import Layer
 from casa_hyperairi.casa.layout import Layout
-from casa_hyperairi.casa.model_column import Layer
 from casa_hyperairi.casa.model_image import ModelImage
 from casa_hyperairi.casa.stokes import POLARISED
 from casa_hyperairi.engine.measurement.sky import Sky, weighted_sum

@@ -8,7 +8,7 @@ from casa_hyperairi.casa.request import as_list
 from casa_hyperairi.errors import ParameterError
 from casa_hyperairi.task.parameters import PARAMETERS
 
-_MAY_NAME_FILES = ("startmodel", "mask", "alpha", "shelf", "vptable")
+_MAY_NAME_FILES = ("startmodel", "mask", "alpha", "shelf", "vptable", "outlierfile")
 _STAND_INS = {("savemodel", "virtual"): "modelcolumn", ("interpolation", "cubic"): "linear"}
 
 
@@ -37,12 +37,14 @@ def call_as_tclean(arguments: dict[str, Any]) -> dict[str, Any]:
 def _launch(run: Callable[..., dict[str, Any]], arguments: dict[str, Any]) -> dict[str, Any]:
     from casa_hyperairi.casa.log import post
     from casa_hyperairi.parallel.launch import before_launch, launch
+    from casa_hyperairi.task.fields import OUTLIERS
     from casa_hyperairi.task.tclean_keys import numbered
 
     with before_launch(arguments["parallel"] is True):
         parameters = checked_parameters(arguments)
+        payload = parameters | {OUTLIERS: _outliers(parameters["outlierfile"])}
     output = Path(parameters["imagename"])
-    summary = launch(run, parameters, parallel=parameters["parallel"], output=output, log=post)
+    summary = launch(run, payload, parallel=parameters["parallel"], output=output, log=post)
     return summary | {"summaryminor": numbered(summary["summaryminor"])}
 
 
@@ -52,11 +54,23 @@ def checked_parameters(arguments: dict[str, Any]) -> dict[str, Any]:
     if not as_list(values["vis"]):
         raise ParameterError("vis is empty. Name the MeasurementSet to image.")
     values["vis"] = [_absolute(name) for name in as_list(values["vis"])]
-    values["imagename"] = _imagename(values["imagename"])
-    for name in _MAY_NAME_FILES:
-        if values[name] != "dirty":
-            values[name] = _absolute_where_found(values[name])
-    return values
+    return _with_absolute_paths(values)
+
+
+def _outliers(outlierfile: str) -> list[dict[str, Any]]:
+    """Read the fields here, since the other ranks may have another working folder."""
+    from casa_hyperairi.task.outlier_file import read_outlier_file
+
+    fields = read_outlier_file(Path(outlierfile)) if outlierfile else []
+    return list(map(_with_absolute_paths, fields))
+
+
+def _with_absolute_paths(values: dict[str, Any]) -> dict[str, Any]:
+    names = (name for name in _MAY_NAME_FILES if name in values)
+    found = {
+        n: _absolute_where_found(values[n]) for n in names if (n, values[n]) != ("alpha", "dirty")
+    }
+    return values | found | {"imagename": _imagename(values["imagename"])}
 
 
 def _imagename(value: Any) -> str:

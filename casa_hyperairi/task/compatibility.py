@@ -7,7 +7,6 @@ from typing import Any, get_args
 from casa_hyperairi.casa.request import A_PROJECTION, MOSAIC_GRIDDERS, SELECTION, as_list
 from casa_hyperairi.engine.measurement.outline import Outlining
 from casa_hyperairi.engine.priors.settings import Deconvolver
-from casa_hyperairi.errors import ParameterError
 from casa_hyperairi.task.parameters import PARAMETERS
 
 log = logging.getLogger(__name__)
@@ -26,10 +25,6 @@ WITHOUT_EFFECT = {
     "the PSF is taken at the centre, or where a mosaic is deepest": ("psfphasecenter",),
 }
 
-REFUSED = {
-    "outlierfile": "Outlier fields are not built: make one image large enough to hold them.",
-}
-
 _OUTLINING = tuple(field.name for field in fields(Outlining))
 _UNUSED_BY = {
     "airi": ("alpha", "fixalpha"),
@@ -39,10 +34,7 @@ _UNUSED_BY = {
 
 
 def translate(parameters: dict[str, Any]) -> dict[str, Any]:
-    """Refuse what is not built, log what has no effect, and return what is to be run."""
-    for name, remedy in REFUSED.items():
-        if _given(parameters, (name,)):
-            raise ParameterError(f"{name}={parameters[name]!r} is not supported. {remedy}")
+    """Log what has no effect, and return what is to be run."""
     for reason, names in WITHOUT_EFFECT.items():
         _log_no_effect(parameters, names, reason)
     if not parameters["selectdata"] and _given(parameters, SELECTION):

@@ -106,6 +106,8 @@ def _reconstruct(
     if job.settings.convention.dropin:
         checkpoint, resumes = None, False
         job, support = _with_band_depth(parts), _sparing(support, _whole(start))
+    elif job.neighbours:  # The data that it would belong to change with the other fields' models.
+        checkpoint, resumes = None, False
     else:
         checkpoint, resumes = previous_run.open_checkpoint(job, band, channels, guides, name)
     if not resumes and start is None and not job.settings.output.calcres:

@@ -26,7 +26,8 @@ _FITS_SIGNATURE = b"SIMPLE  ="
 def read_support(job: Job) -> Mask | None:
     """Return where the model of each of my channels may be non-zero."""
     guidance, frequencies = job.settings.guidance, job.layout.axis.frequencies
-    if not guidance.masks and not guidance.pbmask:
+    taken = job.neighbours.taken(job.layout)
+    if not (guidance.masks or guidance.pbmask or taken.any()):
         return None
     support = np.full((len(job.channels), *job.layout.grid.shape), not guidance.masks)
     for entry in guidance.masks:
@@ -35,6 +36,7 @@ def read_support(job: Job) -> Mask | None:
     if guidance.pbmask:
         for plane, channel in zip(support, job.channels, strict=True):
             plane &= job.primary_beam.at(frequencies[channel]) > guidance.pbmask
+    support &= ~taken
     return support
 
 

@@ -71,20 +71,24 @@ def _lets_clean_work(named: dict[str, Any]) -> bool:
     return works
 
 
-def take_up(job: Job) -> Job:
-    """Return the job that goes on from the model and mask under its imagename, as tclean does."""
-    return _with_mask(_with_model(_without_empty_prediction(job)))
+def take_up(fields: list[Job]) -> list[Job]:
+    """Return jobs that go on from the model and mask under their imagenames, as tclean does."""
+    return [_with_mask(_with_model(job)) for job in _without_empty_prediction(fields)]
 
 
-def _without_empty_prediction(job: Job) -> Job:
+def _without_empty_prediction(fields: list[Job]) -> list[Job]:
     """Scripts save the model before they ask whether anything was found, so that is no error."""
-    if not (job.settings.output.savemodel and not job.settings.grids):
-        return job
-    if (sky := named_sky(job) or earlier_sky(job)) is None or not sky.is_empty():
-        return job
-    log.warning("savemodel: %s is empty. MODEL_DATA is left as it is.", sky.images[0].path)
-    output = replace(job.settings.output, savemodel=False)
-    return replace(job, settings=replace(job.settings, output=output))
+    if not (fields[0].settings.output.savemodel and not fields[0].settings.grids):
+        return fields
+    skies = [named_sky(job) or earlier_sky(job) for job in fields]
+    if skies[0] is None or not all(sky and sky.is_empty() for sky in skies):
+        return fields
+    log.warning("savemodel: %s is empty. MODEL_DATA is left as it is.", skies[0].images[0].path)
+    return [
+        replace(job, settings=replace(job.settings, output=output))
+        for job in fields
+        for output in [replace(job.settings.output, savemodel=False)]
+    ]
 
 
 def stored_terms(job: Job, kind: str, count: int) -> list[Path]:

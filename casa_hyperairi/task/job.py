@@ -1,10 +1,11 @@
 """One rank's view of a run."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from casa_hyperairi.casa.coordinates import Coordinates
+from casa_hyperairi.casa.footprints import Neighbours
 from casa_hyperairi.casa.layout import Layout
 from casa_hyperairi.casa.mosaic_beam import MosaicBeam
 from casa_hyperairi.casa.planes import Reading, read_planes, read_shares
@@ -32,6 +33,10 @@ class Job:
     """Bytes of visibilities to hold. The rest are streamed from disk."""
     workspace: Workspace
     stopwatch: Stopwatch
+    neighbours: Neighbours = field(default_factory=Neighbours)
+    """The other fields of the call."""
+    beside: tuple[Path, ...] = ()
+    """The models of those that may overlap this one, once they are known."""
 
     @property
     def cube_shape(self) -> tuple[int, int, int]:

@@ -1,14 +1,17 @@
 """savemodel: which sky goes into MODEL_DATA, and when a call does nothing else."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 from casa_hyperairi.casa.images import open_image
-from casa_hyperairi.casa.model_column import Layer, reaches_data, save_model
+from casa_hyperairi.casa.layers import Layer, reaches_data
+from casa_hyperairi.casa.model_column import save_model
 from casa_hyperairi.casa.mosaic_model import beside
 from casa_hyperairi.casa.stored_sky import StoredSky
 from casa_hyperairi.engine.measurement.restoration import encloses
+from casa_hyperairi.engine.measurement.sky import Sky
 from casa_hyperairi.errors import DataError
 from casa_hyperairi.task import previous_run
 from casa_hyperairi.task.guidance import named_sky
@@ -30,25 +33,45 @@ class Prediction:
     """The call does nothing else: it moves and rewrites no image."""
 
 
-def plan_prediction(job: Job) -> Prediction | None:
-    """Find what niter=0 is to save, if anything, and raise now if that cannot be done."""
-    if job.settings.iterates or not job.settings.output.savemodel:
-        return None
-    sky = _sky_to_predict(job)
-    alone = _only_predicts(job, sky)
-    return Prediction(sky, _layers(_predicting(job) if alone else job, sky), alone)
+def plan_predictions(fields: Sequence[Job]) -> list[Prediction | None]:
+    """Find what niter=0 is to save for each field, and raise now if that cannot be done."""
+    if fields[0].settings.iterates or not fields[0].settings.output.savemodel:
+        return [None] * len(fields)
+    skies = [_sky_to_predict(job) for job in fields]
+    path = skies[0].images[0].path
+    if all(sky.is_empty() for sky in skies):
+        raise DataError(f"savemodel: {path} holds no flux. Deconvolve first. {_UNTOUCHED}")
+    alone = any(map(_only_predicts, fields, skies))
+    layers = [_layers_of(_predicting(job) if alone else job, stored_sky) for job in fields]
+    if not any(layer.read().any() for theirs in layers for layer in theirs):
+        raise DataError(
+            f"savemodel: {path} holds no flux at the selected frequencies. Check spw, start and "
+            f"nchan. {_UNTOUCHED}"
+        )
+    return [Prediction(*pair, alone) for pair in zip(skies, layers, strict=True)]
 
 
-def save_sky(job: Job, prediction: Prediction | None) -> None:
-    """Write MODEL_DATA, once any products are in place."""
+def save_sky(fields: Sequence[Job], predictions: Sequence[Prediction | None]) -> None:
+    """Write the sum of the fields into MODEL_DATA, once any products are in place."""
+    pairs = zip(fields, predictions, strict=True)
+    layers = [layer for job, prediction in pairs for layer in _layers_to_save(job, prediction)]
+    if any(layer.read().any() for layer in layers):
+        save_model(fields[0].layout, layers, fields[0].nthreads)
+    else:
+        log.warning("savemodel: the model is empty. %s", _UNTOUCHED)
+
+
+def stored_sky(job: Job) -> StoredSky | None:
+    """Return the sky that startmodel names, or else the one under the imagename."""
+    return named_sky(job) or previous_run.earlier_sky(job)
+
+
+def _layers_to_save(job: Job, prediction: Prediction | None) -> list[Layer]:
     # A mosaic's model goes with the response that has just been written beside it.
     anew = job.layout.mosaic or (prediction and _is_among_products(job, prediction.sky))
     if prediction and (prediction.alone or not anew):
-        save_model(job.layout, prediction.layers, job.nthreads)
-    elif (sky := previous_run.earlier_sky(job)) is None or sky.is_empty():
-        log.warning("savemodel: the model is empty. %s", _UNTOUCHED)
-    else:
-        save_model(job.layout, _layers_of(_predicting(job), previous_run.earlier_sky), job.nthreads)
+        return prediction.layers
+    return _layers_of(_predicting(job), previous_run.earlier_sky)
 
 
 def _predicting(job: Job) -> Job:
@@ -58,12 +81,16 @@ def _predicting(job: Job) -> Job:
 
 
 def _layers_of(job: Job, find: Callable[[Job], StoredSky | None]) -> list[Layer]:
-    """Return the layers of every Stokes parameter."""
-    return [layer for sky in map(find, job.by_stokes()) if sky for layer in sky.layers()]
+    """Return the layers of every Stokes parameter that hold in some selected channel."""
+    every = (layer for sky in map(find, job.by_stokes()) if sky for layer in sky.layers())
+    layers = [layer for layer in every if reaches_data(job.layout, layer)]
+    if job.neighbours:  # tclean's models each hold all of an overlap.
+        return [replace(layer, read=partial(_owned, job, layer)) for layer in layers]
+    return layers
 
 
-def _stored_sky(job: Job) -> StoredSky | None:
-    return named_sky(job) or previous_run.earlier_sky(job)
+def _owned(job: Job, layer: Layer) -> Sky:
+    return job.neighbours.owned(layer.view, layer.read())
 
 
 def _is_among_products(job: Job, sky: StoredSky) -> bool:
@@ -71,7 +98,7 @@ def _is_among_products(job: Job, sky: StoredSky) -> bool:
 
 
 def _sky_to_predict(job: Job) -> StoredSky:
-    sky = _stored_sky(job)
+    sky = stored_sky(job)
     if sky is None:
         raise DataError(
             f"savemodel: niter=0 predicts a stored model, but neither {job.product('model')} nor "
@@ -79,8 +106,6 @@ def _sky_to_predict(job: Job) -> StoredSky:
             f"startmodel, or use savemodel='none'. {_UNTOUCHED}"
         )
     path = sky.images[0].path
-    if sky.is_empty():
-        raise DataError(f"savemodel: {path} holds no flux. Deconvolve first. {_UNTOUCHED}")
     if not any(image.overlaps() for image in sky.images):
         raise DataError(
             f"savemodel: {path} is of another part of the sky. Check field, or give the model's "
@@ -98,17 +123,6 @@ def _sky_to_predict(job: Job) -> StoredSky:
             *(path, "".join(held), job.parameters["stokes"]),
         )
     return sky
-
-
-def _layers(job: Job, sky: StoredSky) -> list[Layer]:
-    """Return the sky's layers, or raise if they would put nothing into the selected channels."""
-    layers = [layer for layer in _layers_of(job, _stored_sky) if reaches_data(job.layout, layer)]
-    if not any(layer.read().any() for layer in layers):
-        raise DataError(
-            f"savemodel: {sky.images[0].path} holds no flux at the selected frequencies. Check "
-            f"spw, start and nchan. {_UNTOUCHED}"
-        )
-    return layers
 
 
 def _only_predicts(job: Job, sky: StoredSky) -> bool:

@@ -4,42 +4,45 @@ import logging
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from pathlib import Path
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
-from casa_hyperairi.casa.coordinates import cube_coordinates
-from casa_hyperairi.casa.fits import warn_if_uneven
-from casa_hyperairi.casa.layout import survey
 from casa_hyperairi.casa.log import casa_log, post
-from casa_hyperairi.casa.model_column import check_writable
-from casa_hyperairi.casa.mosaic_beam import MosaicBeam
-from casa_hyperairi.casa.primary_beam import primary_beam
 from casa_hyperairi.engine.communicator import Communicator
-from casa_hyperairi.engine.priors.build import check_prior
-from casa_hyperairi.parallel.layout import share, threads_per_rank
-from casa_hyperairi.stopwatch import Stopwatch
-from casa_hyperairi.task.compatibility import translate
-from casa_hyperairi.task.convention import Convention, named_convention
-from casa_hyperairi.task.devices import with_device
+from casa_hyperairi.task.alternation import alternate
 from casa_hyperairi.task.dirty import describe_only, image_without_iterating
+from casa_hyperairi.task.fields import OUTLIERS, outlier_name, plan_fields, speaking_of
 from casa_hyperairi.task.finishing import finish
-from casa_hyperairi.task.habits import as_thyperairi, take_up
+from casa_hyperairi.task.habits import take_up
 from casa_hyperairi.task.job import Job
-from casa_hyperairi.task.memory import visibility_allowance
 from casa_hyperairi.task.obstacles import check_name_is_free
 from casa_hyperairi.task.parameters import PARAMETERS
-from casa_hyperairi.task.prediction import Prediction, plan_prediction, save_sky
+from casa_hyperairi.task.planning import plan
+from casa_hyperairi.task.prediction import Prediction, plan_predictions, save_sky, stored_sky
 from casa_hyperairi.task.previous_run import models_to_spare
 from casa_hyperairi.task.products import disk_needed, write_products
 from casa_hyperairi.task.result import Result
-from casa_hyperairi.task.settings import Output, parse_settings
 from casa_hyperairi.task.stokes_order import deconvolve_every_stokes
 from casa_hyperairi.task.stored_band import reads_terms, stored_result
 from casa_hyperairi.task.summary import history_rows, log_summary, summarise_every_stokes
 from casa_hyperairi.task.tclean_keys import joined_along_stokes, tclean_keys
-from casa_hyperairi.task.workspace import IMAGES, REPORT, Workspace, product_path, unused_name
+from casa_hyperairi.task.workspace import IMAGES, REPORT
 
 log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class _Outcome:
+    """What was found for one field."""
+
+    job: Job
+    parts: list[Job]
+    results: list[Result]
+    """One for each plane of the Stokes axis, as are `parts`."""
+    summary: dict[str, Any]
+    keys: dict[str, Any]
+    """tclean's."""
 
 
 def run(comm: Communicator, parameters: dict[str, Any]) -> dict[str, Any]:
@@ -56,78 +59,46 @@ def run_as_tclean(comm: Communicator, parameters: dict[str, Any]) -> dict[str, A
 def _run(
     comm: Communicator, parameters: dict[str, Any], dropin: bool
 ) -> tuple[dict[str, Any], dict[str, Any]]:
-    started, leads = time.perf_counter(), comm.rank == 0
+    started, leads, parameters = time.perf_counter(), comm.rank == 0, dict(parameters)
+    outliers = parameters.pop(OUTLIERS, [])
     with casa_log(leads) as warnings, _announced(parameters, leads), ExitStack() as stack:
-        convention = named_convention(parameters, dropin)
-        job = _plan(
-            comm, translate(as_thyperairi(convention) if dropin else parameters), convention
-        )
-        if leads:
+        fields = plan_fields(parameters, outliers, partial(plan, comm, dropin=dropin))
+        for job in fields if leads else ():
             check_name_is_free(job)
             stack.enter_context(job.workspace.claim())
             job.workspace.check_space(disk_needed(job))
         comm.gather("The workspace is ready.")
-        job = take_up(job) if dropin else job
-        jobs = job.by_stokes()
-        for part in jobs:
-            part.foresee_beam()
-        prediction = None if dropin and job.settings.grids else plan_prediction(job)
-        results = [finish(*pair) for pair in zip(jobs, _results(job, prediction), strict=True)]
-        summary, result = summarise_every_stokes(jobs, results), results[0]
-        summary["warnings"] = warnings
-        keys = joined_along_stokes(list(map(tclean_keys, jobs, results)))
-        log_summary(summary)
-        summary["seconds"] = _seconds(job, started)
-        if reads_terms(job) or not _only_predicts(job, prediction):
-            _publish(jobs, results, summary)
-        summary["products"] = {s: str(job.product(s)) for s in IMAGES if job.product(s).exists()}
+        fields = take_up(fields) if dropin else fields
+        outcomes, predictions = _image(fields, warnings)
+        for outcome in outcomes:
+            outcome.summary["seconds"] = _seconds(outcome.job, started)
+        writes = reads_terms(fields[0]) or not _only_predicts(fields[0], predictions[0])
+        _publish(outcomes if writes else [])
+        for job, summary in ((outcome.job, outcome.summary) for outcome in outcomes):
+            summary["products"] = {
+                s: str(job.product(s)) for s in IMAGES if job.product(s).exists()
+            }
         if leads:
-            _after_publishing(job, result, summary, prediction)
-        summary["seconds"] = _seconds(job, started)
-        log.info("Seconds: %s.", ", ".join(f"{k} {s:.1f}" for k, s in summary["seconds"].items()))
-    history = {"history": history_rows(result)} if job.settings.output.fullsummary else {}
-    return summary | history, keys
+            _after_publishing(outcomes, predictions)
+        seconds = outcomes[0].summary["seconds"] = _seconds(fields[0], started)
+        log.info("Seconds: %s.", ", ".join(f"{k} {s:.1f}" for k, s in seconds.items()))
+    return _returned(outcomes)
 
 
-def _plan(comm: Communicator, parameters: dict[str, Any], convention: Convention) -> Job:
-    """Make every check that needs no visibility, and share out the work."""
-    settings, stopwatch = parse_settings(parameters, convention), Stopwatch()
-    if settings.iterates:
-        check_prior(settings.prior)
-    with stopwatch("planning"):
-        layout = survey(settings.request)
-        warn_if_uneven(layout.axis)
-        if settings.output.savemodel:
-            check_writable(layout)
-        channels = [int(layout.rising[i]) for i in share(len(layout.rising), comm)]
-        nthreads = threads_per_rank(comm, settings.nthreads, busy=bool(channels))
-        allowance = visibility_allowance(settings, layout, channels, nthreads, comm)
-        settings = with_device(settings, comm, busy=bool(channels))
-        workspace = Workspace(_free_name(comm, settings.output), overwrites=convention.dropin)
-        return Job(
-            parameters,
-            settings,
-            layout,
-            cube_coordinates(layout),
-            MosaicBeam(layout, product_path(workspace.imagename, "model"))
-            if layout.mosaic
-            else primary_beam(layout, settings.output.vptable),
-            comm,
-            channels,
-            nthreads,
-            allowance,
-            workspace,
-            stopwatch,
-        )
-
-
-def _free_name(comm: Communicator, output: Output) -> Path:
-    if output.restart:
-        return output.imagename
-    name = Path(comm.gather(str(unused_name(output.imagename)))[0])
-    if name != output.imagename:
-        log.info("restart=False and %s has products: writing to %s.", output.imagename, name)
-    return name
+def _image(
+    fields: list[Job], warnings: list[str]
+) -> tuple[list[_Outcome], list[Prediction | None]]:
+    """Return what is found for each field, and the stored sky that is to be saved for it."""
+    main, parts = fields[0], fields[0].by_stokes()
+    for part in parts:
+        part.foresee_beam()
+    saves_its_own = main.settings.convention.dropin and main.settings.grids
+    predictions = [None] * len(fields) if saves_its_own else plan_predictions(fields)
+    if _only_predicts(main, predictions[0]) and not reads_terms(main):
+        solved = [(job, _described(job)) for job in fields]
+    else:
+        solved = alternate(fields, _results)
+    return [_outcome(*pair, warnings) for pair in solved], list(predictions)
 
 
 def _only_predicts(job: Job, prediction: Prediction | None) -> bool:
@@ -135,44 +106,78 @@ def _only_predicts(job: Job, prediction: Prediction | None) -> bool:
     return bool(prediction and (prediction.alone or (convention.dropin and convention.nterms)))
 
 
-def _results(job: Job, prediction: Prediction | None) -> list[Result]:
+def _described(job: Job) -> list[Result]:
+    return [describe_only(part, sky) for part in job.by_stokes() if (sky := stored_sky(part))]
+
+
+def _results(job: Job) -> list[Result]:
     """Return one for each plane of the Stokes axis."""
     if reads_terms(job):
         return [stored_result(part) for part in job.by_stokes()]
-    if _only_predicts(job, prediction):
-        return [describe_only(j, plan.sky) for j in job.by_stokes() if (plan := plan_prediction(j))]
     if job.settings.iterates:
         return deconvolve_every_stokes(job)
     return [image_without_iterating(part) for part in job.by_stokes()]
 
 
-def _publish(jobs: list[Job], results: list[Result], summary: dict[str, Any]) -> None:
-    job = jobs[0]
-    with job.stopwatch("writing"):
-        if job.comm.rank == 0:
-            job.workspace.check_space(disk_needed(job))
-        kept = write_products(jobs, results, summary)
-        if job.comm.rank == 0:
-            job.workspace.publish(kept, models_to_spare(job, results[0]))
+def _outcome(job: Job, results: list[Result], warnings: list[str]) -> _Outcome:
+    parts = job.by_stokes()
+    results = [finish(*pair) for pair in zip(parts, results, strict=True)]
+    summary = summarise_every_stokes(parts, results) | {"warnings": warnings}
+    if outlier := outlier_name(job):
+        log.info("Outlier field %s:", outlier)
+    log_summary(summary)
+    keys = joined_along_stokes(list(map(tclean_keys, parts, results)))
+    return _Outcome(job, parts, results, summary, keys)
 
 
-def _after_publishing(
-    job: Job, result: Result, summary: dict[str, Any], prediction: Prediction | None
-) -> None:
-    if job.settings.output.savemodel:
-        with job.stopwatch("savemodel"):
-            save_sky(job, prediction)
-    if job.settings.output.report and prediction and prediction.alone:
+def _publish(outcomes: list[_Outcome]) -> None:
+    """Write the products of every field before any takes the place of an earlier one."""
+    kept = []
+    for outcome in outcomes:
+        with (job := outcome.job).stopwatch("writing"), speaking_of(outlier_name(job)):
+            if job.comm.rank == 0:
+                job.workspace.check_space(disk_needed(job))
+            kept.append(write_products(outcome.parts, outcome.results, outcome.summary))
+    for outcome, suffixes in zip(outcomes, kept, strict=True):
+        if (job := outcome.job).comm.rank == 0:
+            with job.stopwatch("writing"):
+                job.workspace.publish(suffixes, models_to_spare(job, outcome.results[0]))
+
+
+def _after_publishing(outcomes: list[_Outcome], predictions: list[Prediction | None]) -> None:
+    main = outcomes[0].job
+    if main.settings.output.savemodel:
+        with main.stopwatch("savemodel"):
+            save_sky([outcome.job for outcome in outcomes], predictions)
+    if main.settings.output.report and predictions[0] and predictions[0].alone:
         log.info("A call that only predicts writes no report.")
-    elif job.settings.output.report:
-        from casa_hyperairi.report.report import write_report
+    elif main.settings.output.report:
+        for outcome in outcomes:
+            _report(outcome.job, outcome.results[0], outcome.summary)
 
-        with job.stopwatch("report"):
-            defaults = {name: entry.default for name, entry in PARAMETERS.items()}
-            whole = summary | {"history": history_rows(result)}
-            page = write_report(whole, result.diagnosis, defaults)
-        summary["products"][REPORT] = str(page)
-        log.info("The report is %s.", page)
+
+def _report(job: Job, result: Result, summary: dict[str, Any]) -> None:
+    from casa_hyperairi.report.report import write_report
+
+    with job.stopwatch("report"):
+        defaults = {name: entry.default for name, entry in PARAMETERS.items()}
+        whole = summary | {"history": history_rows(result)}
+        page = write_report(whole, result.diagnosis, defaults)
+    summary["products"][REPORT] = str(page)
+    log.info("The report is %s.", page)
+
+
+def _returned(outcomes: list[_Outcome]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return the main field's summary and tclean's keys, with the outliers' figures in them."""
+    main, *outliers = (
+        outcome.summary | {"history": history_rows(outcome.results[0])}
+        if outcome.job.settings.output.fullsummary
+        else outcome.summary
+        for outcome in outcomes
+    )
+    minor = [field for outcome in outcomes for field in outcome.keys["summaryminor"]]
+    keys = outcomes[0].keys | {"summaryminor": minor}
+    return main | ({OUTLIERS: outliers} if outliers else {}), keys
 
 
 def _seconds(job: Job, started: float) -> dict[str, float]:

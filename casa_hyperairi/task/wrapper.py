@@ -283,7 +283,9 @@ def thyperairi(
     pbcor = False
         Correct for the primary beam. Adds .image.pbcor, .image.tt0.pbcor and .alpha.pbcor.
     outlierfile = ''
-        Outlier field definitions. Refused unless empty: outlier fields are not built.
+        Name of outlier-field image definitions. tclean's text file of further images to make,
+        each with its own imagename, imsize and phasecenter. Each is deconvolved against the
+        data less the models of the others.
     weighting = 'natural'
         Weighting scheme (natural, uniform, briggs, ...). The imaging weights, as in tclean.
         Options: 'natural', 'uniform', 'superuniform', 'briggs', 'briggsabs', 'briggsbwtaper',

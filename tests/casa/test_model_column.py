@@ -23,7 +23,8 @@ from ms_factory import (
 from ms_imaging import layout_of
 
 from casa_hyperairi.casa import model_column
-from casa_hyperairi.casa.model_column import Layer, check_writable, save_model
+from casa_hyperairi.casa.layers import Layer
+from casa_hyperairi.casa.model_column import check_writable, save_model
 from casa_hyperairi.engine.measurement.sky import Sky
 from casa_hyperairi.errors import DataError
 

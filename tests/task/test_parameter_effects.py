@@ -63,6 +63,7 @@ SHOWN_ELSEWHERE = {
     "savemodel": "test_prediction.py", "restart": "test_reruns.py", "calcpsf": "test_reruns.py",
     "parallel": "test_mpi_task.py", "mosweight": "test_mosaics.py",
     "usepointing": "test_mosaics.py", "normtype": "test_mosaics.py",
+    "outlierfile": "test_outlier_fields.py",
 }  # fmt: skip
 """Those whose effect is not on the pixels of one run."""
 

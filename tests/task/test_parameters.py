@@ -15,7 +15,7 @@ from casa_hyperairi.task.parameters import PARAMETERS
 from casa_hyperairi.task.settings import parse_settings
 
 OWN_DEFAULTS = {"deconvolver", "specmode", "gridder", "niter"}
-REFUSED_VALUES = {"projection": "TAN", "outlierfile": "outliers.txt"}
+REFUSED_VALUES = {"projection": "TAN"}
 
 
 def settings(**arguments):

@@ -47,6 +47,8 @@ class Scheme:
     """Each plane has its own density, as opposed to one for the whole band."""
     fractional_bandwidth: float = 0.0
     """For 'briggsbwtaper'."""
+    grid: Grid | None = None
+    """The image that sets the size of the uv cells, if it is not the one that is being made."""
 
     @property
     def needs_density(self) -> bool:
@@ -62,7 +64,7 @@ class Density:
     """
 
     def __init__(self, grid: Grid, scheme: Scheme) -> None:
-        self._scheme = scheme
+        self._scheme, grid = scheme, scheme.grid or grid
         self._box, shape = 0, grid.shape
         if scheme.kind == "superuniform":
             self._box = scheme.npixels or 3

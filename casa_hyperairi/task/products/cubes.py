@@ -60,9 +60,9 @@ def _stack(store: Store, channel: ChannelResult, beams: PlaneBeams, suffixes: li
     planes = _planes(store, channel)
     if "image" in suffixes and channel.residual is not None:
         pair = beams.fitted[channel.index], beams.restoring[channel.index]
-        planes["image"] = restore_sky(
-            channel.sky, channel.residual, *pair, store.job.layout.grid.cell
-        )
+        layout = store.job.layout
+        sky = store.overlap.at(layout.axis.frequencies[channel.index], channel.sky)
+        planes["image"] = restore_sky(sky, channel.residual, *pair, layout.grid.cell)
     return np.array([planes[suffix] for suffix in suffixes], np.float32)
 
 

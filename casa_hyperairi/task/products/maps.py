@@ -33,7 +33,8 @@ def write_maps(store: Store, result: Result, beams: PlaneBeams) -> None:
     if job.settings.output.restoration:
         nearest = _reference_channel(store)
         pair = beams.fitted[nearest], beams.restoring[nearest]
-        image = restore_sky(intensity, residual, *pair, job.layout.grid.cell)
+        sky = store.overlap.at(job.layout.axis.reffreq, intensity)
+        image = restore_sky(sky, residual, *pair, job.layout.grid.cell)
         store.write_map("image.tt0", image, shown, pair[1])
 
 

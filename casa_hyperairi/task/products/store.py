@@ -4,6 +4,7 @@ import json
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,7 @@ from casa_hyperairi.engine.measurement.beam import Beam
 from casa_hyperairi.engine.measurement.components import Components
 from casa_hyperairi.engine.measurement.sky import Sky
 from casa_hyperairi.task.job import Job
+from casa_hyperairi.task.products.overlap import Overlap
 from casa_hyperairi.task.workspace import COMPONENT_LIST, FORMAT_KEY, FORMAT_VERSION
 
 POWER_LAW = ("alpha", "alpha.error", "alpha.pbcor", "beta")
@@ -59,6 +61,10 @@ class Store:
     def corrects(self) -> bool:
         """Whether products are to be corrected for the primary beam."""
         return self.job.settings.output.pbcor and self.job.primary_beam.known
+
+    @cached_property
+    def overlap(self) -> Overlap:
+        return Overlap(self.job, self.summary["sumwt"])
 
     def find(self, suffix: str) -> Path | None:
         """Return where a product is that this run has written or keeps."""

@@ -39,7 +39,9 @@ def restore_band(store: Store, band: BandImages) -> None:
     grid, pblimit = store.job.layout.grid, store.job.settings.output.pblimit
     inverse = inverse_hessian(band.psf[(slice(None), *grid.reference_pixel)].astype(float))
     residual, beam = taylor_terms(band.residual, inverse), restoring_beam(store.job, [band.beam])
-    pairs = zip(map(band.term, range(len(band.model))), residual, strict=True)
+    count = len(band.model)
+    skies = (store.overlap.term(order, count, band.term(order)) for order in range(count))
+    pairs = zip(skies, residual, strict=True)
     images = np.array([restore_sky(*pair, band.beam, beam, grid.cell) for pair in pairs])
     within = band.gain > abs(pblimit)
     shown = within if pblimit > 0 else np.ones_like(within)
