@@ -8,6 +8,7 @@ from casa_hyperairi.casa.stokes import POLARISED
 from casa_hyperairi.task.deconvolution import deconvolve
 from casa_hyperairi.task.job import Job
 from casa_hyperairi.task.result import Result
+from casa_hyperairi.task.stokes_checks import warn_of_excess
 
 log = logging.getLogger(__name__)
 
@@ -22,6 +23,8 @@ def deconvolve_every_stokes(job: Job) -> list[Result]:
             log.info("Reconstructing Stokes %s.", name)
         intensity = results[0] if results and has_intensity else None
         results += deconvolve([_prepared(member, len(jobs)) for member in jobs], intensity)
+        if intensity is not None:
+            warn_of_excess(job, name, intensity, results[-len(jobs) :])
     return results
 
 

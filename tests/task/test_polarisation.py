@@ -1,19 +1,21 @@
 """The Stokes axis of the task, beside tclean's and against a known polarised sky."""
 
+import re
 import shutil
 
 import numpy as np
 import pytest
+from mpi_launchers import mpich, start
 from ms_factory import Window, edit_column, read_column, set_cells
 from pages import Page
 from polarised_ms import CIRCULAR, LINEAR, POINTS, make_polarised_ms, sky
-from task_runs import BRIGHT, FAINT, contents, read, run, tclean
+from task_runs import BRIGHT, FAINT, FIELD, casatasks, contents, read, run, tclean
 
-from casa_hyperairi import compare, export_fits
+from casa_hyperairi import HyperAiriError, compare, dropin, export_fits
 from casa_hyperairi.casa.products import Product
 
 WINDOW = Window(correlations=CIRCULAR)
-FULL = {"stokes": "IQUV", "specmode": "mvc", "nchan": 4, "gridder": "wgridder"}
+FULL = {"stokes": "IQUV", "specmode": "mvc", "nchan": 4, "gridder": "wgridder", "niter": 30}
 
 
 def cube(imagename, suffix):
@@ -90,6 +92,7 @@ def test_the_model_holds_each_source_s_polarisation(full):
     assert list(full["by_stokes"]) == list("IQUV")
     assert full["flux"] == fluxes[0]
     assert len(full["summaryminor"][0][0]) == 4
+    assert not any("exceeds Stokes I" in warning for warning in full["warnings"])
 
 
 def test_maps_have_the_stokes_axis_and_an_index_for_i_alone(full):
@@ -114,7 +117,7 @@ def test_intensity_angle_and_rotation_measure(full, tmp_path):
     assert maps["poli.band"][BRIGHT] == pytest.approx(point.linear, rel=0.1)
     assert np.isnan(maps["rm"][FAINT])
     assert read(name, "rm").unit == "rad/m2"
-    assert any("across one plane" in warning for warning in full["warnings"])
+    assert not any("raise nchan" in warning for warning in full["warnings"])
     (path,) = export_fits(f"{name}.rm", tmp_path / "rm.fits")
     np.testing.assert_array_equal(Product.open(path).plane(), maps["rm"])
 
@@ -130,7 +133,7 @@ def test_a_stored_model_is_predicted_for_the_other_feeds(full, tmp_path):
     vis = make_polarised_ms(tmp_path / "a.ms", windows=[window], times=3)
     before = contents(full["products"]["model"])
     only = {"niter": 0, "calcres": False, "calcpsf": False, "savemodel": "modelcolumn"}
-    summary = run(vis, full["imagename"], **FULL, **only)
+    summary = run(vis, full["imagename"], **FULL | only)
     errors = np.abs(read_column(vis, "MODEL_DATA") - read_column(vis, "DATA"))
     assert np.sqrt(np.mean(errors**2, axis=(1, 2))).max() < 0.015
     assert contents(full["products"]["model"]) == before
@@ -145,7 +148,7 @@ def test_a_finished_run_is_taken_up_and_restored_again(full, polarised_ms, tmp_p
     assert "denoiser" not in again["seconds"]
     np.testing.assert_allclose(*(cube(s["imagename"], "model") for s in (again, full)), atol=1e-6)
     only = {"niter": 0, "calcres": False, "calcpsf": False, "restoringbeam": "common"}
-    run(polarised_ms, tmp_path / "out", **FULL, **only)
+    run(polarised_ms, tmp_path / "out", **FULL | only)
     assert (
         len(read(tmp_path / "out", "image").beams) == len(read(tmp_path / "out", "poli").beams) == 1
     )
@@ -167,6 +170,35 @@ def test_masks_and_blank_planes_are_per_stokes(tmp_path):
     assert np.isnan(model[:, 0, *BRIGHT]).tolist() == [0, 0, 1, 1]
     assert (cube(tmp_path / "a", "model.error")[1:3, 1, *BRIGHT] > 0).all()
     assert summary["by_stokes"]["V"]["stop_reason"] == "zero mask"
+    assert any("Q and U" in text and "exceeds Stokes I" in text for text in summary["warnings"])
+
+
+def test_planes_too_wide_for_the_rotation_are_named(tmp_path):
+    window = Window(1e9, 5e7, 12, CIRCULAR)
+    vis = make_polarised_ms(tmp_path / "a.ms", windows=[window], noise=0.05, times=3)
+    summary = run(vis, tmp_path / "a", **FULL | {"stokes": "QU", "nchan": 3, "niter": 4})
+    assert any("across one plane" in warning for warning in summary["warnings"])
+
+
+def test_ranks_give_the_serial_images(polarised_ms, tmp_path):
+    call = FIELD | FULL | {"vis": str(polarised_ms), "nchan": 3, "niter": 6, "nthreads": 1}
+    script = (
+        f"from casa_hyperairi import thyperairi; thyperairi(imagename='a', parallel=True, **{call})"
+    )
+    done = start(mpich(2), "-c", script, cwd=tmp_path)
+    assert done.returncode == 0, done.stdout
+    run(call.pop("vis"), tmp_path / "b", **call)
+    for suffix in ("model", "image", "model.tt0", "rm"):
+        np.testing.assert_array_equal(cube(tmp_path / "a", suffix), cube(tmp_path / "b", suffix))
+
+
+def test_the_memory_check_counts_every_stokes_parameter(polarised_ms, tmp_path):
+    def needed(stokes):
+        with pytest.raises(HyperAiriError, match="GB of memory") as refusal:
+            run(polarised_ms, tmp_path / "a", stokes=stokes, imsize=200_000, cell="0.01arcsec")
+        return float(re.search(r"about ([\d,.]+) GB", str(refusal.value))[1].replace(",", ""))
+
+    assert needed("I") < needed("IV") < 2 * needed("I") < needed("IQUV")
 
 
 def test_the_report_and_the_comparison_show_polarisation(full):
@@ -179,3 +211,26 @@ def test_the_report_and_the_comparison_show_polarisation(full):
     assert ours["angle_deg"] == pytest.approx(theirs["angle_deg"], abs=3)
     assert list(figures["by_stokes"]) == list("QUV")
     assert "Polarised flux" in Page(figures["page"]).text
+
+
+def test_taylor_terms_through_the_drop_in_equal_tclean_s(uneven, tmp_path):
+    call = {"vis": str(uneven[CIRCULAR]), "imsize": 48, "cell": "2arcsec", "stokes": "IQUV"}
+    call |= {"deconvolver": "mtmfs"}
+    dropin.tclean(imagename=str(tmp_path / "a"), **call)
+    casatasks().tclean(imagename=str(tmp_path / "b"), **call)
+    assert {path.name[1:] for path in tmp_path.glob("a.*")} == {
+        path.name[1:] for path in tmp_path.glob("b.*")
+    }
+    for suffix in ("residual.tt0", "residual.tt1"):
+        ours, theirs = (cube(tmp_path / name, suffix)[..., *BRIGHT] for name in "ab")
+        np.testing.assert_allclose(ours, theirs, atol=0.01)
+
+
+def test_a_mosaic_has_every_stokes_parameter(uneven, tmp_path):
+    call = {"stokes": "IQUV", "gridder": "mosaic", "pbcor": True, "niter": 8}
+    run(uneven[LINEAR], tmp_path / "a", deconvolver="airi", **call)
+    assert len(cube(tmp_path / "a", "weight")) == 4
+    peaks = cube(tmp_path / "a", "image.pbcor")[..., *BRIGHT]
+    expected = POINTS[0].shares(WINDOW.frequencies[:2])
+    np.testing.assert_allclose(peaks / peaks[0], expected, atol=0.03)
+    assert np.isfinite(cube(tmp_path / "a", "poli.pbcor")[..., *BRIGHT]).all()

@@ -4,18 +4,12 @@ The fraction is fitted from coarse scales to fine, and each scale adds only what
 So where there is no polarisation it is zero, whatever I is.
 """
 
-import math
-from typing import Any, TypeAlias
-
 import numpy as np
-from numpy.typing import NDArray
 from scipy import ndimage
 
 from casa_hyperairi.arrays import Cube, Image, Vector
 from casa_hyperairi.engine.measurement.band import Band
-
-Parts: TypeAlias = NDArray[np.float32]
-"""(planes, parts, nx, ny), where the parts are Q and U, or one Stokes parameter."""
+from casa_hyperairi.engine.priors.detection import Parts, blur, gaussian, shrinkage
 
 SCALES = (8.0, 4.0, 2.0, 1.0, 0.5)
 """The widths over which the fraction is fitted, in beams."""
@@ -83,12 +77,12 @@ def fraction(match: Cube, power: Image, beam_pixels: float) -> Cube:
     say = 1 / (1 + power / MOST_SAY)
     found = np.zeros_like(match)
     for beams in SCALES:
-        kernel = _gaussian(beams * beam_pixels / 2.355, max(power.shape))
-        left, weight = _blur(say * (match - found * power), kernel), _blur(say * power, kernel)
-        variance = _blur(say**2 * power, kernel**2)
+        kernel = gaussian(beams * beam_pixels, max(power.shape))
+        left, weight = blur(say * (match - found * power), kernel), blur(say * power, kernel)
+        variance = blur(say**2 * power, kernel**2)
         depth = np.square(found * weight).sum(axis=0) / np.maximum(variance, _TINY)
         threshold = REFINEMENT + (DETECTION - REFINEMENT) / (1 + depth / STRONG**2)
-        kept = _shrinkage(np.square(left).sum(axis=0), threshold**2 * variance)
+        kept = shrinkage(np.square(left).sum(axis=0), threshold**2 * variance)
         found += left * np.divide(kept, weight, out=np.zeros_like(kept), where=weight > _TINY)
         found /= np.maximum(1, np.sqrt(np.square(found).sum(axis=0)))
     found *= _confirmed(found, match, power)
@@ -102,23 +96,5 @@ def _confirmed(found: Cube, match: Cube, power: Image) -> Image:
         np.bincount(sources.ravel(), (found * other).sum(axis=0).ravel())
         for other in (match, found * power)
     )
-    shares = _shrinkage(signal.clip(0) ** 2, DETECTION**2 * variance)
+    shares = shrinkage(signal.clip(0) ** 2, DETECTION**2 * variance)
     return np.asarray(shares[sources], np.float32)
-
-
-def _shrinkage(energy: NDArray[Any], needed: NDArray[Any]) -> NDArray[Any]:
-    """Return 0 up to `needed`, and soon after it nearly 1, so that detections are unbiased."""
-    detected = (energy > needed) & (needed > 0)
-    return np.asarray(1 - np.divide(needed, energy, out=np.ones_like(energy), where=detected) ** 2)
-
-
-def _gaussian(sigma: float, longest: int) -> Vector:
-    reach = min(math.ceil(3 * sigma), longest)
-    kernel = np.exp(-0.5 * (np.arange(-reach, reach + 1) / sigma) ** 2)
-    return np.asarray(kernel / kernel.sum())
-
-
-def _blur(images: NDArray[Any], kernel: Vector) -> NDArray[Any]:
-    for axis in (-2, -1):
-        images = ndimage.correlate1d(images, kernel, axis, mode="constant")
-    return images

@@ -1,7 +1,8 @@
 """The prior of Q and U together, or of one of Q, U and V.
 
 With R the Faraday rotation, G the part that Stokes I explains and D the deconvolver's own prior
-for signed images, a cube z becomes R (g + D(y - g)), where y = z / R and g = G(y).
+for signed images, a cube z becomes R (g + D(y - g)), where y = z / R and g = G(y). D acts only
+around what y - g detects: with no positivity to hold it back, it would fit the noise elsewhere.
 """
 
 from collections.abc import Sequence
@@ -14,7 +15,8 @@ from casa_hyperairi.engine.measurement.band import Band
 from casa_hyperairi.engine.measurement.plane import Plane
 from casa_hyperairi.engine.priors.build import build_prior
 from casa_hyperairi.engine.priors.constraint import Constraint
-from casa_hyperairi.engine.priors.guide import Guide, Parts
+from casa_hyperairi.engine.priors.detection import Parts, detected
+from casa_hyperairi.engine.priors.guide import Guide
 from casa_hyperairi.engine.priors.prior import PriorContext, State
 from casa_hyperairi.engine.priors.rotation_map import RotationMap
 from casa_hyperairi.engine.priors.settings import PriorSettings
@@ -59,7 +61,9 @@ class PolarisedPrior:
         own = replace(settings, alpha=None, fix_alpha=False)
         self._priors = [build_prior(part, own, stopwatch) for part in bands]
         self.schedule = self._priors[0].schedule
-        first = bands[0]
+        if intensity is not None:  # That shows the way better than a convex prior can.
+            self.schedule = replace(self.schedule, convex_start=False)
+        self._first = first = bands[0]
         joint = settings.deconvolver in ("hyperairi", "hyperusara") and first.size > 1
         self._rotation = RotationMap(first) if joint and parts == 2 else None
         self._pooled = joint and settings.continuum
@@ -72,28 +76,35 @@ class PolarisedPrior:
         cube = noisy.reshape(len(noisy) // self._parts, self._parts, *noisy.shape[1:])
         if context.iteration == 0:
             self._rest[:] = context.model
+        noise = context.noise.reshape(-1, self._parts).max(axis=1)
+        # What a residual holds beyond thermal noise does not average down over planes.
+        shared = noise * np.sqrt(1 + (len(noise) - 1) * (1 - context.floor**-2))
         with self._stopwatch("spectra"):
-            result = self._explained(cube, context)
-        for part, prior in enumerate(self._priors):
-            own = self._context(context, slice(part, None, self._parts))
-            self._rest[part :: self._parts] = prior(cube[:, part] - result[:, part], own)
+            if self._rotation:
+                if context.iteration % REFIT_EVERY == 0:
+                    self._rotation.refit(cube, shared)
+                self._rotation.turn(cube, -1)
+            result = self._explained(cube, shared if self._pooled else noise)
+            cube -= result
+            support = detected(self._first, cube, noise, shared if self._pooled else None)
+        self._denoise_rest(cube, support, context)
         result += self._rest.reshape(result.shape)
         if self._rotation:
             self._rotation.turn(result, 1)
         return result.reshape(noisy.shape)
 
-    def _explained(self, cube: Parts, context: PriorContext) -> Parts:
-        """Derotate `cube`, and return the part of it that Stokes I explains."""
-        noise = context.noise.reshape(-1, self._parts).max(axis=1)
-        # What a residual holds beyond thermal noise does not average down over planes.
-        shared = noise * np.sqrt(1 + (len(noise) - 1) * (1 - context.floor**-2))
-        if self._rotation:
-            if context.iteration % REFIT_EVERY == 0:
-                self._rotation.refit(cube, shared)
-            self._rotation.turn(cube, -1)
-        if self._guide is None:
-            return np.zeros_like(cube)
-        return self._guide(cube, shared if self._pooled else noise)
+    def _explained(self, cube: Parts, noise: Vector) -> Parts:
+        return np.zeros_like(cube) if self._guide is None else self._guide(cube, noise)
+
+    def _denoise_rest(self, cube: Parts, support: Cube, context: PriorContext) -> None:
+        # Iteration 0 resets a prior.
+        if context.iteration and not any(self._first.comm.gather(bool(support.any()))):
+            self._rest[:] = 0
+            return
+        for part, prior in enumerate(self._priors):
+            planes = slice(part, None, self._parts)
+            noisy = np.ascontiguousarray(cube[:, part])
+            self._rest[planes] = prior(noisy, self._context(context, planes)) * support
 
     def _context(self, context: PriorContext, planes: slice) -> PriorContext:
         return replace(

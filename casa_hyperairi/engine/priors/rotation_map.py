@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from casa_hyperairi.arrays import Image, Vector
 from casa_hyperairi.engine.measurement.band import Band
-from casa_hyperairi.engine.priors.guide import Parts
+from casa_hyperairi.engine.priors.detection import Parts
 from casa_hyperairi.engine.spectra.faraday import FaradaySynthesis
 
 DETECTION = 4.5

@@ -7,7 +7,7 @@ from casa_hyperairi.task.job import Job
 from casa_hyperairi.task.normtype import as_stored
 from casa_hyperairi.task.products.beams import PlaneBeams
 from casa_hyperairi.task.products.cubes import write_cubes
-from casa_hyperairi.task.products.store import Store
+from casa_hyperairi.task.products.store import POWER_LAW, Store
 from casa_hyperairi.task.products.taylor import restore_band, write_band
 from casa_hyperairi.task.result import Result
 from casa_hyperairi.task.seen import seen_band
@@ -43,6 +43,8 @@ def discard_surplus(job: Job, has_mask: bool) -> None:
         job.settings.guidance,
     )
     surplus = ["image", "image.pbcor"] if convention.nterms else []
+    if job.layout.stokes_axis != ("I",):
+        surplus += POWER_LAW
     if guidance.masks == (str(job.product("mask")),):
         surplus.append("mask")
     iterated = job.settings.iterates and has_mask

@@ -9,6 +9,7 @@ import numpy as np
 
 from casa_hyperairi.arrays import Image, Vector
 from casa_hyperairi.casa.coordinates import cube_coordinates
+from casa_hyperairi.casa.layout import Layout
 from casa_hyperairi.casa.products import Product
 from casa_hyperairi.engine.measurement.operator import LIGHT_SPEED
 from casa_hyperairi.engine.measurement.restoration import restore
@@ -19,7 +20,7 @@ from casa_hyperairi.task.products.store import Store
 
 log = logging.getLogger(__name__)
 
-_FAINTEST_ANGLE = 3.0
+_FAINTEST_ANGLE = 4.0
 """The polarised intensity, over the noise, below which a plane's angle is masked."""
 _TURN_IN_A_PLANE = 0.5
 """Radians. That loses 4% of the polarised intensity."""
@@ -100,22 +101,30 @@ def _write_rotation(store: Store, image: _Pair, noise: Vector) -> None:
     angles.write_map("pola.zero", np.degrees(maps.angle), maps.angle_valid, beam)
     _labelled(store, "Plinear").write_map("poli.band", maps.intensity, maps.valid, beam)
     log.info("Rotation measures were sought between +-%.4g rad/m2.", synthesis.largest)
-    _warn_of_rotation(maps, job.layout.axis.frequencies[live], job.layout.axis.widths[live])
+    _warn_of_rotation(maps, _widest_plane(job.layout))
 
 
-def _warn_of_rotation(maps: RotationMaps, frequencies: Vector, widths: Vector) -> None:
+def _widest_plane(layout: Layout) -> float:
+    """Return the greatest range of wavelength**2 among the channels of one plane."""
+    squares: dict[int, list[float]] = {}
+    for route in layout.routes:
+        for channel, tap in route.taps.items():
+            squares.setdefault(channel, []).extend((LIGHT_SPEED / tap.frequencies[[0, -1]]) ** 2)
+    return max(max(ends) - min(ends) for ends in squares.values())
+
+
+def _warn_of_rotation(maps: RotationMaps, spread: float) -> None:
     notable = _NOTABLE_SHARE * np.count_nonzero(maps.detected)
     if np.count_nonzero(maps.detected & ~maps.valid) > notable:
         log.warning(
             "Q and U do not follow one rotation measure in part of the polarised emission, where "
             ".rm is masked. It may be too large for these planes: raise nchan."
         )
-    spread = (2 * (LIGHT_SPEED / frequencies) ** 2 * np.abs(widths) / frequencies).max()
     measures = np.abs(maps.measure[maps.valid & (np.abs(maps.measure) > 3 * maps.error)])
     if np.count_nonzero(measures * spread > _TURN_IN_A_PLANE) > notable:
         log.warning(
-            "Faraday rotation turns the angle by up to %.0f degrees across one plane. If a plane "
-            "holds several channels, that lowers its polarised intensity: raise nchan.",
+            "Faraday rotation turns the angle by up to %.0f degrees across one plane, which "
+            "lowers its polarised intensity: raise nchan.",
             math.degrees(np.percentile(measures, 95) * spread),
         )
 

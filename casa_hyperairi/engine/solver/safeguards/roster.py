@@ -10,6 +10,7 @@ from casa_hyperairi.engine.solver.safeguards.negative import NegativeSky
 from casa_hyperairi.engine.solver.safeguards.noise_floor import NoiseFloor
 from casa_hyperairi.engine.solver.safeguards.outside import Outside
 from casa_hyperairi.engine.solver.safeguards.overshoot import Overshoot
+from casa_hyperairi.engine.solver.safeguards.patience import Patience
 from casa_hyperairi.engine.solver.safeguards.points import FreePoints
 from casa_hyperairi.engine.solver.safeguards.safeguard import Safeguard
 from casa_hyperairi.engine.solver.safeguards.tether import Tether
@@ -23,6 +24,7 @@ _KINDS = (
     Outside,
     Cores,
     NegativeSky,
+    Patience,
     NoiseFloor,
     Overshoot,
     Islands,
@@ -46,6 +48,8 @@ def safeguards_for(
         chosen.append(Overshoot())
         if schedule.checked_by:
             chosen += [Islands(joint), FaintFlux(joint)]
+        if schedule.checked_by and settings.signed is True:
+            chosen.append(Patience())
         if schedule.convex_start:
             chosen.append(ConvexStart(solve_convex))
         if schedule.tether:
