@@ -7,7 +7,6 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from pathlib import Path
-from typing import cast
 
 import numpy as np
 
@@ -15,7 +14,9 @@ from casa_hyperairi.casa.layout import Layout
 from casa_hyperairi.casa.mosaic_reader import collect_mosaic, mosaic_memory
 from casa_hyperairi.casa.reader import Loaded, band_density, collect
 from casa_hyperairi.engine.communicator import Communicator, Serial
-from casa_hyperairi.engine.measurement.channel import Channel, Imaging, Sample
+from casa_hyperairi.engine.measurement.any_channel import AnyChannel as Channel
+from casa_hyperairi.engine.measurement.channel import Channel as PointingChannel
+from casa_hyperairi.engine.measurement.channel import Imaging, Sample
 from casa_hyperairi.engine.measurement.mosaic.channel import MosaicChannel
 from casa_hyperairi.engine.measurement.mosaic.subfields import Shares, beam_shares
 from casa_hyperairi.engine.measurement.plane import Plane
@@ -54,7 +55,7 @@ class Reading:
     @property
     def shares(self) -> dict[int, Shares]:
         """What the response of each channel of a mosaic is made of."""
-        return {c.index: cast(MosaicChannel, c).shares for c in self.channels}
+        return {c.index: c.shares for c in self.channels if isinstance(c, MosaicChannel)}
 
     def __enter__(self) -> "Reading":
         return self
@@ -100,8 +101,7 @@ def read_planes(
         def image(index: int) -> Channel:
             threads = max(1, nthreads // len(channels))
             if mosaic := layout.mosaic:
-                whole = MosaicChannel(index, subfields[index], imaging, mosaic.pblimit, threads)
-                return cast(Channel, whole)
+                return MosaicChannel(index, subfields[index], imaging, mosaic.pblimit, threads)
             visibilities = WeightedVisibilities(
                 loaded.planes[index],
                 layout.grid,
@@ -110,7 +110,7 @@ def read_planes(
                 density=density,
                 standard=not layout.use_w,
             )
-            return Channel(index, visibilities, imaging, threads)
+            return PointingChannel(index, visibilities, imaging, threads)
 
         with stopwatch("gridding"), ThreadPoolExecutor(nthreads) as pool:
             reading = Reading(list(pool.map(image, channels)), store)

@@ -1,5 +1,7 @@
 """gridder='mosaic' through the task: beside tclean, and against the true sky."""
 
+import re
+import runpy
 import shutil
 from pathlib import Path
 
@@ -14,11 +16,15 @@ from mosaic_ms import (
     true_flux,
     write_pointing_table,
 )
+from mpi_launchers import mpich, start
 from ms_factory import Source, Window, edit_column, make_ms, read_column
 from ms_imaging import layout_of
-from task_runs import read, run, tclean
+from task_runs import ROOT, read, run, tclean
 
+from casa_hyperairi import thyperairi
 from casa_hyperairi.errors import DataError, HyperAiriError, ParameterError
+from casa_hyperairi.report.clean_run import matching_parameters
+from casa_hyperairi.report.finished_run import FinishedRun
 from casa_hyperairi.task.memory import memory_needed
 
 DEEP = GEOMETRY | {"specmode": "mvc", "nchan": 3, "pbcor": True}
@@ -195,3 +201,33 @@ def test_what_cannot_be_a_mosaic_is_refused(mosaic, tmp_path):
 def test_a_beam_that_is_a_guess_is_warned_of(tmp_path, caplog, telescope, message):
     layout_of(make_ms(tmp_path / "a.ms", telescope=telescope), **GEOMETRY)
     assert message in caplog.text
+
+
+def test_more_ranks_than_planes_give_the_serial_mosaic(mosaic, tmp_path):
+    given = DEEP | {"vis": str(mosaic), "imsize": 64, "nchan": 2, "niter": 6, "nthreads": 1}
+    given |= {"weighting": "briggs", "perchanweightdensity": False, "pbmask": 0.3}
+    thyperairi(**given, imagename=str(tmp_path / "serial"))
+    code = f"import casa_hyperairi as c; c.thyperairi(imagename='ranks', parallel=True, **{given})"
+    done = start(mpich(3), "-c", code, cwd=tmp_path)
+    assert done.returncode == 0, done.stdout
+    for suffix in ("model", "pb", "weight", "image.tt0.pbcor"):
+        ranks, serial = (read(tmp_path / name, suffix).pixels for name in ("ranks", "serial"))
+        np.testing.assert_allclose(ranks, serial, atol=1e-6 * serial.max())
+
+
+def test_compare_asks_tclean_for_the_same_mosaic(solved):
+    asked = matching_parameters(FinishedRun.load(solved["imagename"]))
+    assert (asked["gridder"], asked["mosweight"], asked["normtype"]) == (
+        "mosaic",
+        True,
+        "flatnoise",
+    )
+
+
+def test_the_manuals_example_runs(small_ms, tmp_path, monkeypatch):
+    (example,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs/mosaics.md").read_text(), re.S)
+    (tmp_path / "target.ms").symlink_to(small_ms)
+    (tmp_path / "example.py").write_text(example)
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path("example.py")
+    assert read("target", "image.pbcor").pixels.max() == pytest.approx(1.2, abs=0.1)

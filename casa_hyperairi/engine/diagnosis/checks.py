@@ -9,8 +9,9 @@ import numpy as np
 from casa_hyperairi.arrays import Image
 from casa_hyperairi.engine.diagnosis.amplitudes import Amplitudes, amplitudes, unmeasured_flux
 from casa_hyperairi.engine.diagnosis.residual import residual_warning
+from casa_hyperairi.engine.measurement.any_channel import AnyChannel
 from casa_hyperairi.engine.measurement.band import Band
-from casa_hyperairi.engine.measurement.channel import Channel, Sample
+from casa_hyperairi.engine.measurement.channel import Sample
 from casa_hyperairi.engine.measurement.components import Points
 from casa_hyperairi.engine.measurement.grid import Grid
 from casa_hyperairi.engine.measurement.outliers import find_outlier
@@ -37,7 +38,9 @@ class Diagnosis:
     amplitudes: Amplitudes
 
 
-def diagnose(band: Band, solution: Solution, channels: Sequence[Channel], grid: Grid) -> Diagnosis:
+def diagnose(
+    band: Band, solution: Solution, channels: Sequence[AnyChannel], grid: Grid
+) -> Diagnosis:
     """Check a solution against its data. Collective; `channels` are those of `band.planes`."""
     points = abs(solution.components.flux).sum(axis=1)
     fluxes = band.gather(np.add([abs(x).sum(dtype=np.float64) for x in solution.model], points))
@@ -54,7 +57,7 @@ def diagnose(band: Band, solution: Solution, channels: Sequence[Channel], grid: 
 
 
 def _examine(
-    channel: Channel, model: Image, points: Points, grid: Grid, nthreads: int
+    channel: AnyChannel, model: Image, points: Points, grid: Grid, nthreads: int
 ) -> tuple[list[str], int, dict[str, list[float]]]:
     sample = channel.sample(model, _SAMPLE_SIZE, points)
     whole = model.copy()
@@ -107,7 +110,7 @@ def _outlier_warning(sample: Sample, grid: Grid, rms: float, nthreads: int) -> s
     )
 
 
-def _cell_warning(band: Band, channels: Sequence[Channel], grid: Grid) -> str:
+def _cell_warning(band: Band, channels: Sequence[AnyChannel], grid: Grid) -> str:
     lost = band.gather(channel.outside for channel in channels).max()
     if lost > _LOST_SHARE:
         finding = f"up to {lost:.1%} of a plane's visibilities measure detail finer than two pixels"

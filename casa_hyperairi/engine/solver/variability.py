@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from casa_hyperairi.arrays import Cube, Image, Mask
+from casa_hyperairi.engine.measurement.any_channel import AnyChannel
 from casa_hyperairi.engine.measurement.band import Band
-from casa_hyperairi.engine.measurement.channel import Channel
 from casa_hyperairi.engine.measurement.components import Points
 from casa_hyperairi.engine.measurement.plane import Plane
 from casa_hyperairi.engine.measurement.sums import robust_rms
@@ -26,7 +26,7 @@ log = logging.getLogger(__name__)
 def model_error(
     band: Band,
     solution: Solution,
-    channels: Sequence[Channel],
+    channels: Sequence[AnyChannel],
     prior_settings: PriorSettings,
     solver_settings: SolverSettings,
     count: int,
@@ -55,7 +55,9 @@ def model_error(
     return np.asarray(np.sqrt(np.maximum(squares, 0) / (count - 1)), np.float32)
 
 
-def _observe_again(band: Band, solution: Solution, channels: Sequence[Channel], seed: int) -> Band:
+def _observe_again(
+    band: Band, solution: Solution, channels: Sequence[AnyChannel], seed: int
+) -> Band:
     def observe(place: int) -> Plane:
         plane = band.planes[place]
         # Real residuals are often above the thermal noise, and the scatter must not hide that.
