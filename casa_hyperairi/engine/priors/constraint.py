@@ -17,10 +17,11 @@ class Constraint:
     """Where it may be negative."""
 
     def may_be_negative(self, k: int) -> Mask | bool:
-        """Return the signed pixels of plane `k`: False if it has none."""
+        """Return the signed pixels of plane `k`: False if it has none, and True if all are."""
         if isinstance(self.signed, bool):
             return self.signed
-        return self.signed[k] if self.signed[k].any() else False
+        plane = self.signed[k]
+        return bool(plane.all()) or (plane if plane.any() else False)
 
     def floor(self, k: int) -> Image | np.float32:
         """Return the least value of each pixel of plane `k`, support aside."""

@@ -25,9 +25,15 @@ class Solver:
         self.state, self.prior, self.safeguards = state, prior, tuple(safeguards)
 
     def start(self) -> None:
-        """Tell the safeguards that the state stands at its beginning."""
-        for safeguard in self.safeguards:
-            safeguard.start(self.state)
+        """Tell the safeguards that the state stands at its beginning.
+
+        One that widens the constraint gives the others more to find, so they are told again.
+        """
+        constraint = None
+        while constraint is not self.state.constraint:
+            constraint = self.state.constraint
+            for safeguard in self.safeguards:
+                safeguard.start(self.state)
 
     def iterate(self) -> Misfit | None:
         """Take one iteration. Return None if a safeguard made the run begin again."""

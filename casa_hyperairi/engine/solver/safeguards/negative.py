@@ -9,113 +9,161 @@ from scipy import ndimage
 
 from casa_hyperairi.arrays import Image, Mask
 from casa_hyperairi.engine.measurement.sums import robust_rms
+from casa_hyperairi.engine.solver.hollows import Hollows, broad_noise
 from casa_hyperairi.engine.solver.noise_level import RAISED
 from casa_hyperairi.engine.solver.peaks import Snapshot
-from casa_hyperairi.engine.solver.safeguards.safeguard import Iteration, Remedy
+from casa_hyperairi.engine.solver.safeguards.safeguard import (
+    MOST_RESTARTS,
+    Iteration,
+    Safeguard,
+    begin_again,
+    is_checkup,
+)
 from casa_hyperairi.engine.solver.state import SolverState
 
 log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class _View:
-    observed: Mask | None
-    beam: float
-    broad_noise: float
-
-
-@dataclass(frozen=True)
-class NegativeSky(Remedy):
+class NegativeSky(Safeguard):
     """A non-negative model leaves absorption in the residual, as a hollow. One that is deeper than
-    chance allows, at the beam or on three times its scale, may from then on be negative."""
+    chance allows may from then on be negative.
+
+    The longer a hollow is left, the more false emission the model builds round it to imitate it.
+    So it is taken as soon as it is the largest thing in a residual: before the first iteration, or
+    as annealing uncovers it. Only a deep one that is first seen at the checkup costs a restart.
+    """
 
     name = "negative"
-    only_when_unfitted = False
     joint: bool
-    """The band's mean is searched as well as each plane."""
+    """The planes are tied together, so their mean is searched as well as each."""
     margin: float = 1.5
     """How far, in sigma, a hollow must be below the deepest that noise is likely to make."""
     artefacts: tuple[float, float] = (0.02, 15.0)
     """A residual above the noise may be of calibration errors. Their hollows reach at most this
     share of the dirty image's peak, and this many sigma."""
-    rim: float = 1.5
-    """The depth in sigma out to which a hollow reaches."""
+    lead: float = 1.2
+    """Until the checkup a hollow may be a sidelobe, unless it is this many times every peak."""
+    ringing: float = 0.05
+    """Until then, too, a core that pixels cannot hold may leave one of this share of its peak."""
+    every: int = 3
+    """Iterations between searches while annealing."""
+    shallow: float = 20.0
+    """The depth over the thermal noise up to which the model has not imitated a hollow."""
+    widespread: tuple[float, int] = (0.1, 4)
+    """A plane may be negative everywhere once this share of it, or this many patches, may be."""
 
     def start(self, state: SolverState) -> None:
-        """Before there is a model, a hollow may be a sidelobe, unless no peak is as high."""
         if state.record.iteration == 0:
-            self._search(state, lead=1.2)
+            self._allow(state, self._search_band(state, Snapshot.of(state), self.lead))
 
-    def mend(self, state: SolverState, done: Iteration) -> bool:
-        return self._search(state, lead=0.0)
+    def after_iteration(self, state: SolverState, done: Iteration) -> bool:
+        if is_checkup(state, done):
+            return self._check_up(state)
+        # While a wide field anneals, much of its residual is the error of the convolution.
+        if state.level.annealing and state.level.age % self.every == 0 and not state.data.wide:
+            planes = range(len(state.band.planes))
+            found = state.band.map(lambda k: self._uncovered(state, done, k), planes)
+            self._allow(state, found)
+        return False
 
-    def _search(self, state: SolverState, lead: float) -> bool:
+    def _check_up(self, state: SolverState) -> bool:
         band, now = state.band, Snapshot.of(state)
+        found = self._search_band(state, now, lead=0.0)
+        if not self._allow(state, found):
+            return False
+        pairs = zip(now.residual, found, strict=True)
+        depths = band.gather(-image[where].min(initial=0) for image, where in pairs) / band.rms
+        if depths.max() < self.shallow or state.record.restarts >= MOST_RESTARTS:
+            return False
+        return begin_again(state)
+
+    def _uncovered(self, state: SolverState, done: Iteration, k: int) -> Mask:
+        """Return the hollows that lead the residual of my plane `k`, where the model is dark."""
+        band, plane, model = state.band, state.band.planes[k], state.iterates.model[k]
+        rms = max(plane.rms, float(done.misfit.robust_rms[band.mine][k]))
+        peak = state.data.cached(("peak", k), plane.dirty.max)
+        depth = max(self._depth(state, k, rms), self.ringing * peak / rms)
+        nothing = np.broadcast_to(False, band.shape)
+        if done.misfit.peak[band.mine][k] < depth * rms or _all_signed(state, k):
+            return nothing
+        residual = state.data.residual(k, model)
+        if -residual.min() <= self.lead * residual.max():
+            return nothing
+        # Momentum overshoots, which leaves a hollow on a source.
+        sigma, lit = plane.beam_pixels / 2.355, state.data.sources.whole(k, model).clip(0)
+        residual += ndimage.gaussian_filter(lit, sigma, truncate=3) * (2 * math.pi * sigma**2)
+        return Hollows(plane.beam_pixels, depth)(residual / np.float32(rms))
+
+    def _search_band(self, state: SolverState, now: Snapshot, lead: float) -> list[Mask]:
+        """Return the hollows of my planes, at the beam and on a larger scale."""
+        band, planes = state.band, range(len(state.band.planes))
+
+        def leading(hollows: Hollows, image: Image) -> Mask:
+            leads = -image.min() > lead * image.max()
+            return hollows(image) if leads else np.broadcast_to(False, band.shape)
+
+        def prepare(k: int) -> Hollows:
+            beam, observed = band.planes[k].beam_pixels, band.planes[k].operator.observed
+            noise = broad_noise(state.data.local_psf(k, 32), beam)
+            return Hollows(beam, self._depth(state, k, now.rms[k]), noise, observed)
+
+        searches = band.map(prepare, planes)
+        found = band.map(
+            lambda k: leading(searches[k], now.residual[k] / np.float32(now.rms[k])), planes
+        )
+        if not (self.joint and band.size > 1):
+            return found
+        depth = float(band.gather(search.depth for search in searches).max())
+        noise = float(band.gather(search.broad_noise or 0 for search in searches).mean())
+        mean = _mean(state, now)
+        common = leading(Hollows(float(band.beam_pixels.mean()), depth, noise, mean != 0), mean)
+        return [own | common for own in found]
+
+    def _depth(self, state: SolverState, k: int, rms: float) -> float:
+        """Return the least depth that counts in my plane `k`, over its residual's `rms`."""
+        band, plane = state.band, state.band.planes[k]
         beams = band.shape[0] * band.shape[1] / float(band.beam_pixels.min()) ** 2
-        depth = math.sqrt(2 * math.log(max(band.size * beams, 1000))) + self.margin
+        chance = math.sqrt(2 * math.log(max(band.size * beams, 1000))) + self.margin
+        if rms < RAISED * plane.rms:
+            return chance
+        peak = state.data.cached(("largest", k), lambda: float(abs(plane.dirty).max()))
+        return max(chance, min(self.artefacts[0] * peak / rms, self.artefacts[1]))
 
-        def hollows(k: int) -> Mask:
-            plane = band.planes[k]
-            image = now.residual[k] / np.float32(now.rms[k])
-            view = _View(plane.operator.observed, plane.beam_pixels, _broad_noise(state, k))
-            return self._hollows(image, view, max(depth, self._doubt(state, now, k)), lead)
-
-        planes = range(len(band.planes))
-        found = np.reshape(band.map(hollows, planes), now.residual.shape) > 0
-        if self.joint and band.size > 1:
-            mean, noise = _mean(state, now), band.gather(_broad_noise(state, k) for k in planes)
-            view = _View(mean != 0, float(band.beam_pixels.mean()), float(noise.mean()))
-            doubt = band.gather(self._doubt(state, now, k) for k in planes).max()
-            found |= self._hollows(mean, view, max(depth, doubt), lead)
-        signed = np.broadcast_to(state.constraint.signed, found.shape)
-        found &= ~signed if state.constraint.support is None else ~signed & state.constraint.support
+    def _allow(self, state: SolverState, found: list[Mask]) -> bool:
+        """Let my planes be negative where `found`. Return whether that is news on any rank."""
+        band, constraint = state.band, state.constraint
+        for k, where in enumerate(found):
+            if where.any():
+                known = np.asarray(constraint.may_be_negative(k))
+                found[k] = where & constraint.allows(k, band.shape) & ~known
         if not band.anywhere(found):
             return False
+        new = np.reshape(found, (len(found), *band.shape)) > 0
+        signed = new | constraint.signed
         # The wings of a line are too shallow to be found by themselves.
-        below, above = band.borders(found.astype(np.float32))
-        row, signed = [below, *found, above], signed.copy()
-        for k, sides in enumerate(zip(row, row[2:], strict=False)):
-            for near in (found[k], *sides):
-                signed[k] |= False if near is None else near > 0
-        state.constraint = replace(state.constraint, signed=signed)
+        below, above = band.borders(new.astype(np.float32))
+        row = [below, *new, above]
+        for k, image in enumerate(signed):
+            for near in (row[k], row[k + 2]):
+                image |= False if near is None else near > 0
+        whole = band.gather(self._is_widespread(state, k, image) for k, image in enumerate(signed))
+        signed[(whole + self.joint * whole.any())[band.mine] > 0] = True
+        state.constraint = replace(constraint, signed=signed)
+        if self.name not in state.record.acted:
+            log.info("The data demand negative brightness, so it is allowed where they do.")
         state.note(self.name)
-        count = int(band.gather(plane.any() for plane in signed).sum())
-        log.info("The data demand negative brightness; it is allowed in %d plane(s).", count)
         return True
 
-    def _doubt(self, state: SolverState, now: Snapshot, k: int) -> float:
-        """Return the depth in sigma that calibration errors could reach, if there are any."""
-        plane = state.band.planes[k]
-        if now.rms[k] < RAISED * plane.rms:
-            return 0.0
-        return min(
-            self.artefacts[0] * float(abs(plane.dirty).max() / now.rms[k]), self.artefacts[1]
-        )
-
-    def _hollows(self, image: Image, view: _View, depth: float, lead: float) -> Mask:
-        """Search an image that is in units of its rms."""
-        found = np.zeros(image.shape, bool)
-        if -image.min() <= lead * image.max():
-            return found
-        broad = _broadened(image, view.beam)
-        spread = robust_rms(broad if view.observed is None else broad[view.observed])
-        for seen in (image, broad / max(spread, view.broad_noise)):
-            if seen.min() < -depth:
-                labels = ndimage.label(seen < -self.rim)[0]
-                found |= np.isin(labels, np.unique(labels[seen < -depth]))
-        return ndimage.distance_transform_edt(~found) <= view.beam if found.any() else found
+    def _is_widespread(self, state: SolverState, k: int, signed: Mask) -> bool:
+        """Say whether a plane is one whose faint features are as likely negative as positive."""
+        observed = state.band.planes[k].operator.observed
+        share = (signed if observed is None else signed[observed]).mean()
+        return bool(share > self.widespread[0] or ndimage.label(signed)[1] >= self.widespread[1])
 
 
-def _broadened(image: Image, beam: float) -> Image:
-    return np.asarray(ndimage.gaussian_filter(image, 3 * beam / 2.355, mode="constant", truncate=3))
-
-
-def _broad_noise(state: SolverState, k: int) -> float:
-    """Return the share of the noise that broadening leaves, if the PSF is its correlation."""
-    psf, sigma = state.data.local_psf(k, 32), 3 * state.band.planes[k].beam_pixels / 2.355
-    weights = np.exp(-(np.arange(-32, 33) ** 2) / (4 * sigma**2))
-    variance = float(np.einsum("xy,x,y->", psf, weights, weights)) / weights.sum() ** 2
-    return math.sqrt(max(variance, 0.1))
+def _all_signed(state: SolverState, k: int) -> bool:
+    return bool(np.all(state.constraint.may_be_negative(k)))
 
 
 def _mean(state: SolverState, now: Snapshot) -> Image:

@@ -42,6 +42,10 @@ class Outside(Remedy):
     """Iterations between major cycles while the sources still change."""
     memory: _Memory = field(default_factory=_Memory)
 
+    def is_wanted(self, state: SolverState, done: Iteration) -> bool:
+        """Pixels of either sign can fit the sidelobes, and so leave no sign of them."""
+        return state.constraint.signed is not False or super().is_wanted(state, done)
+
     def mend(self, state: SolverState, done: Iteration) -> bool:
         band, data = state.band, state.data
         if band.gather(plane.operator.sample is None for plane in band.planes).any():

@@ -100,19 +100,24 @@ class Remedy(Safeguard):
     """Widens the model at a checkup. If the residual was far above the noise, the pixels hold its
     sidelobes, and the run begins again with the wider model."""
 
-    only_when_unfitted: ClassVar[bool] = True
+    def is_wanted(self, state: SolverState, done: Iteration) -> bool:
+        return bool(np.max(done.misfit.rms / state.band.rms) > _FITTED)
 
     def mend(self, state: SolverState, done: Iteration) -> bool:
         """Return whether the model was widened."""
         raise NotImplementedError
 
     def after_iteration(self, state: SolverState, done: Iteration) -> bool:
-        excess = float(np.max(done.misfit.rms / state.band.rms))
-        if not is_checkup(state, done) or (self.only_when_unfitted and excess <= _FITTED):
+        if not (is_checkup(state, done) and self.is_wanted(state, done)):
             return False
         if state.record.restarts >= MOST_RESTARTS or not self.mend(state, done):
             return False
         state.note(self.name)
-        state.record.restarts += 1
-        state.start = None
-        return True
+        return begin_again(state)
+
+
+def begin_again(state: SolverState) -> bool:
+    """Ask for a restart from nothing, as what `after_iteration` returns."""
+    state.record.restarts += 1
+    state.start = None
+    return True
