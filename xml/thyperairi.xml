@@ -6,7 +6,7 @@
 <task type="function" name="thyperairi" category="imaging">
   <shortdescription>Wideband image reconstruction with a learned prior</shortdescription>
   <description>
-    Reconstructs a non-negative Stokes I cube and its spectral index from visibilities, with
+    Reconstructs an image cube and its spectral index from visibilities, with
     HyperAIRI (Tang, Dabbech, Jackson and Wiaux). It takes tclean's parameters and writes tclean's
     products. The result of the method is IMAGENAME.model.
   </description>
@@ -759,6 +759,16 @@
       <description>One self-contained page of pictures, diagnostics and parameters.</description>
       <value type="bool">False</value>
     </param>
+    <param name="signed" type="any" subparam="true">
+      <shortdescription>Whether the sky may be negative ('auto', True, False)</shortdescription>
+      <description>
+        'auto' lets Stokes I be negative only where the data clearly demand it, as absorption does.
+        True treats both signs alike, and False allows no negative pixel. Q, U and V are always
+        signed.
+      </description>
+      <type>bool</type><type>string</type>
+      <value type="string">auto</value>
+    </param>
 
     <!-- inp shows a sub-parameter under the value that it belongs to, and the others never. -->
     <constraints>
@@ -857,7 +867,7 @@
         <notequals type="int" value="0">
           <default param="threshold"/> <default param="nsigma"/> <default param="nmajor"/>
           <default param="tolerance"/> <default param="noisescale"/> <default param="accelerate"/>
-          <default param="nrealizations"/>
+          <default param="nrealizations"/> <default param="signed"/>
         </notequals>
       </when>
       <when param="usemask">

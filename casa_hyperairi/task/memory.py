@@ -11,6 +11,7 @@ from casa_hyperairi.casa.layout import Layout
 from casa_hyperairi.casa.planes import memory_needed
 from casa_hyperairi.casa.stokes import POLARISED
 from casa_hyperairi.engine.communicator import Communicator
+from casa_hyperairi.engine.solver.safeguards.convex_start import MOST_PIXELS
 from casa_hyperairi.errors import HyperAiriError
 from casa_hyperairi.parallel.layout import CGROUP, node_total
 from casa_hyperairi.task.settings import Settings
@@ -24,6 +25,8 @@ _POLARISED_IMAGES = 4
 """What the prior of Q, U and V adds to them."""
 _FINISHED_IMAGES = 4
 """What is kept of a Stokes parameter while the others are made."""
+_SIGNED_IMAGES = 1
+"""Under signed='auto': the mask of what may be negative, and its copies while it grows."""
 _WORKING_IMAGES = 8
 """Whatever the number of planes. The fit and the writer also reuse the gridder's room."""
 _SHARE_FOR_VISIBILITIES = 0.5
@@ -48,6 +51,9 @@ def estimate(settings: Settings, layout: Layout, channels: list[int], nthreads: 
     """Return the bytes that one rank needs, even with its visibilities streamed from disk."""
     per_plane = _IMAGES_PER_PLANE[settings.prior.deconvolver if settings.iterates else "dirty"]
     per_plane += 4 * bool(settings.output.nrealizations) + bool(settings.guidance.startmodel)
+    if settings.iterates:
+        per_plane += _SIGNED_IMAGES * (settings.solver.signed == "auto")
+        per_plane += _convex_start_images(settings, layout)
     stokes, together = set(layout.stokes_axis), 1
     if settings.iterates and stokes & set(POLARISED):
         together, per_plane = 1 + ({"Q", "U"} <= stokes), per_plane + _POLARISED_IMAGES
@@ -55,6 +61,16 @@ def estimate(settings: Settings, layout: Layout, channels: list[int], nthreads: 
     images = per_plane * len(channels) + _WORKING_IMAGES
     reading = together * memory_needed(layout, channels, nthreads)
     return float(_LIBRARIES + 4 * images * math.prod(layout.grid.shape) + reading)
+
+
+def _convex_start_images(settings: Settings, layout: Layout) -> int:
+    """Return the images of a plane that SARA adds, if a network must start from its model."""
+    prior, pixels = settings.prior, len(layout.axis.frequencies) * math.prod(layout.grid.shape)
+    built_in = "sara" not in prior.deconvolver and prior.shelf is None
+    if not (built_in and settings.solver.accelerate) or pixels > MOST_PIXELS:
+        return 0
+    joint = prior.deconvolver == "hyperairi" and prior.continuum
+    return _IMAGES_PER_PLANE["hyperusara" if joint else "usara"]
 
 
 def available_memory() -> float:

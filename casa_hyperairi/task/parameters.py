@@ -113,4 +113,5 @@ PARAMETERS = {parameter.name: parameter for parameter in (
     Parameter(name='seed', types=('int',), default=0, title='Seed of the random flips and turns', description='The same seed gives the same model.', minimum=0, shown_when=(('deconvolver', True, 'hyperairi'), ('deconvolver', True, 'airi'))),
     Parameter(name='nrealizations', types=('int',), default=0, title='Reconstructions for .model.error (0: none)', description='With 2 or more (8 is a fair number), the model is made again under other flips, turns and noise, and its scatter is written.', minimum=0, shown_when=(('niter', False, 0),)),
     Parameter(name='report', types=('bool',), default=False, title='Write IMAGENAME.report.html', description='One self-contained page of pictures, diagnostics and parameters.'),
+    Parameter(name='signed', types=('bool', 'string'), default='auto', title="Whether the sky may be negative ('auto', True, False)", description="'auto' lets Stokes I be negative only where the data clearly demand it, as absorption does. True treats both signs alike, and False allows no negative pixel. Q, U and V are always signed.", shown_when=(('niter', False, 0),)),
 )}

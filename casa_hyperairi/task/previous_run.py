@@ -18,7 +18,7 @@ from casa_hyperairi.casa.stored_sky import StoredSky
 from casa_hyperairi.engine.measurement.band import Band
 from casa_hyperairi.engine.measurement.beam import Beam
 from casa_hyperairi.engine.measurement.sky import SkyCube
-from casa_hyperairi.engine.solver.checkpoint import MANIFEST, SHELF_CHECKSUM, Checkpoint
+from casa_hyperairi.engine.solver.checkpoint import MANIFEST, SHELF_CHECKSUM, SIGNED, Checkpoint
 from casa_hyperairi.errors import ParameterError
 from casa_hyperairi.task.job import Job
 from casa_hyperairi.task.result import Result
@@ -125,7 +125,7 @@ def open_checkpoint(
     parameters after the first have their checkpoints inside its own, in the folder `part`.
     """
     fingerprint = {name: job.parameters[name] for name in _SHAPING_THE_ITERATION}
-    fingerprint |= job.layout.fingerprint
+    fingerprint |= job.layout.fingerprint | {SIGNED: job.settings.solver.signed}
     fingerprint["the checksum of the visibilities"] = _checksum(band, (c.digest for c in channels))
     for name, planes in guides.items():
         parts = (zlib.crc32(plane.tobytes()) for plane in (() if planes is None else planes))

@@ -103,6 +103,8 @@ def _solver(p: dict[str, Any]) -> SolverSettings:
     level = measure("threshold", str(p["threshold"] or 0).replace("/beam", ""), "Jy")
     if level < 0:
         raise ParameterError(f"threshold={p['threshold']!r} must not be negative.")
+    if isinstance(p["signed"], str) and p["signed"] != "auto":
+        raise ParameterError(f"signed={p['signed']!r} must be 'auto', True or False.")
     return SolverSettings(
         niter=None if p["niter"] < 0 else p["niter"],
         nmajor=None if p["nmajor"] < 0 else p["nmajor"],
@@ -111,6 +113,7 @@ def _solver(p: dict[str, Any]) -> SolverSettings:
         tolerance=None if p["tolerance"] < 0 else p["tolerance"],
         accelerate=p["accelerate"],
         noisescale=p["noisescale"],
+        signed=p["signed"],
     )
 
 

@@ -114,12 +114,13 @@ def thyperairi(
     seed: int = 0,
     nrealizations: int = 0,
     report: bool = False,
+    signed: Any = 'auto',
 ) -> dict[str, Any]:
     """Wideband image reconstruction with a learned prior.
 
-    Reconstructs a non-negative Stokes I cube and its spectral index from visibilities, with
-    HyperAIRI (Tang, Dabbech, Jackson and Wiaux). It takes tclean's parameters and writes
-    tclean's products. The result of the method is IMAGENAME.model.
+    Reconstructs an image cube and its spectral index from visibilities, with HyperAIRI (Tang,
+    Dabbech, Jackson and Wiaux). It takes tclean's parameters and writes tclean's products. The
+    result of the method is IMAGENAME.model.
 
     Parameters
     ----------
@@ -426,6 +427,10 @@ def thyperairi(
     report = False
         Write IMAGENAME.report.html. One self-contained page of pictures, diagnostics and
         parameters.
+    signed = 'auto'
+        Whether the sky may be negative ('auto', True, False). 'auto' lets Stokes I be negative
+        only where the data clearly demand it, as absorption does. True treats both signs alike,
+        and False allows no negative pixel. Q, U and V are always signed.
 
     Example
     -------

@@ -79,7 +79,7 @@ def test_a_clean_algorithm_means_hyperairi(caplog):
         {"pbcor": "False"}, {"psfcutoff": 0}, {"noisescale": 0},
         {"threshold": "1K"}, {"threshold": -1}, {"restoringbeam": ["1arcsec", "2arcsec", "0deg"]},
         {"restoringbeam": "wide"}, {"nrealizations": 1}, {"fixalpha": True}, {"seed": -1},
-        {"field": ["0", "1"]},
+        {"field": ["0", "1"]}, {"signed": "yes"}, {"signed": 2},
     ],
     ids=str,
 )  # fmt: skip

@@ -36,6 +36,8 @@ WORK_PER_SAVE = 20
 """Saves are at least this many times their own duration apart."""
 SHELF_CHECKSUM = "the checksum of shelf"
 """An entry of the fingerprint that version 1 lacks. There it is taken to be unchanged."""
+SIGNED = "signed"
+"""One that versions 1 and 2 lack. There it is taken to have had its default, 'auto'."""
 
 _REMEDY = "Use restart=False to start afresh, or another imagename."
 
@@ -116,6 +118,8 @@ class Checkpoint:
         if manifest.get("folder") not in FOLDERS or "fingerprint" not in manifest:
             return f"The checkpoint {self.path} is damaged: {MANIFEST} cannot be read."
         stored = {SHELF_CHECKSUM: self._fingerprint.get(SHELF_CHECKSUM)} | manifest["fingerprint"]
+        if SIGNED in self._fingerprint:
+            stored.setdefault(SIGNED, "auto")
         if changes := "; ".join(_differences(stored, self._fingerprint, "")):
             return f"The checkpoint {self.path} is of other data or settings: {changes}."
         return None

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from casa_hyperairi.arrays import Image, Mask
+from casa_hyperairi.arrays import Image, Mask, Vector
 from casa_hyperairi.engine.measurement.sums import robust_rms
 
 BROAD = 3.0
@@ -42,7 +42,7 @@ class Hollows:
         return ndimage.distance_transform_edt(~found) <= self.beam if found.any() else found
 
 
-def broad_noise(psf: Image, beam: float) -> float:
+def broad_noise(psf: Vector, beam: float) -> float:
     """Return the share of the noise that broadening leaves, if the square `psf` correlates it."""
     offsets, sigma = np.arange(len(psf)) - len(psf) // 2, BROAD * beam / 2.355
     weights = np.exp(-(offsets**2) / (4 * sigma**2))

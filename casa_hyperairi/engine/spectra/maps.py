@@ -58,7 +58,7 @@ def _alpha_error(alpha: Image, depth: Image, fit: SpectralFit) -> Image:
     It falls more slowly than the noise, because faint pixels share their fit over a wider area.
     That sharing errs most where the index changes fast.
     """
-    say = depth / (depth + TRUSTED) + 1e-6
+    say = np.asarray(depth / (depth + TRUSTED) + 1e-6, np.float32)
 
     def blur(image: Image, beams: float) -> Image:
         return np.asarray(ndimage.gaussian_filter(image, beams * fit.beam_sigma))
