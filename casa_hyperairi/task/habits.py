@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import Any, get_args
 
 from casa_hyperairi.casa.images import open_image
-from casa_hyperairi.casa.request import as_list
+from casa_hyperairi.casa.layout import survey
+from casa_hyperairi.casa.request import as_list, parse_request
 from casa_hyperairi.engine.priors.settings import Deconvolver
 from casa_hyperairi.errors import DataError, ParameterError
 from casa_hyperairi.task.convention import Convention
@@ -35,10 +36,15 @@ def as_thyperairi(convention: Convention) -> dict[str, Any]:
         changes |= {"start": "", "width": "", "perchanweightdensity": False}
     if convention.mfs:
         changes |= {"specmode": "mvc" if iterates or convention.nterms > 1 else "mfs", "nchan": -1}
+    elif named["specmode"] == "mvc" and named["nchan"] == -1:
+        changes["nchan"] = _planes_of_mvc(named | changes, convention.nterms)
     if iterates or (convention.nterms and (named["calcres"] or named["calcpsf"])):
         changes |= {"calcres": True, "calcpsf": True}  # The planes of the earlier run are gone.
     if not convention.cleans:
-        changes |= {"usemask": "user", "mask": "", "pbmask": 0.0}
+        changes |= {"usemask": "user", "pbmask": 0.0}
+        # tclean then looks for the peak residual inside a mask only if that is an image.
+        files = (Path(name) for name in as_list(named["mask"]) if name.startswith("/"))
+        changes["mask"] = [str(path) for path in files if path.is_dir()]
     elif named["usemask"] == "user" and not as_list(named["mask"]):
         changes["pbmask"] = 0.0
     return named | changes
@@ -58,6 +64,13 @@ def _check(named: dict[str, Any]) -> None:
         raise ParameterError("specmode='mvc' needs deconvolver='mtmfs' and nterms of 2 or more.")
     if specmode == "mvc" and 0 < named["nchan"] < named["nterms"]:
         raise ParameterError(f"nchan={named['nchan']} must be at least nterms={named['nterms']}.")
+
+
+def _planes_of_mvc(parameters: dict[str, Any], nterms: int) -> int:
+    """Return tclean's choice: planes a tenth of the lowest frequency wide, if that makes five."""
+    axis = survey(parse_request(parameters | {"specmode": "mfs", "reffreq": ""})).axis
+    count = int(axis.widths[0] / (0.1 * (axis.frequencies[0] - axis.widths[0] / 2)))
+    return count if count >= 5 else nterms + 1
 
 
 def _lets_clean_work(named: dict[str, Any]) -> bool:
@@ -122,7 +135,8 @@ def _with_model(job: Job) -> Job:
 
 def _with_mask(job: Job) -> Job:
     guidance, path, kind = job.settings.guidance, job.product("mask"), job.parameters["usemask"]
-    if not (job.settings.convention.cleans and path.exists()) or kind == "pb":
+    unused = not job.settings.convention.cleans and (guidance.masks or not job.settings.grids)
+    if unused or kind == "pb" or not path.exists():
         return job
     if guidance.masks and guidance.masks != (str(path),):
         raise ParameterError(

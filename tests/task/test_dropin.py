@@ -1,11 +1,13 @@
 """casa_hyperairi.dropin.tclean beside tclean: its products, its dictionary and its habits."""
 
 import inspect
+import json
 import shutil
 
 import numpy as np
 import pytest
-from ms_factory import read_column
+from mpi_launchers import mpich, start
+from ms_factory import Window, make_ms, read_column
 from task_runs import BRIGHT, FAINT, assert_same_record, casatasks, read
 
 from casa_hyperairi import HyperAiriError, dropin
@@ -14,6 +16,15 @@ FIELD = {"imsize": [48, 40], "cell": "2arcsec", "weighting": "briggs"}
 CLEAN = {"niter": 300, "threshold": "20mJy"}
 LEFT = "box[[0pix, 0pix], [23pix, 39pix]]"
 RIGHT = "box[[24pix, 0pix], [47pix, 39pix]]"
+ON_RANKS = """
+import json, os, sys
+from casa_hyperairi.dropin import tclean
+
+for call in json.loads(sys.argv[1]):
+    summary = tclean(imagename="many", parallel=True, **call)
+if os.environ["PMI_RANK"] == "2":
+    json.dump(summary["summaryminor"][0][0][0], open("entry.json", "w"))
+"""
 
 
 def ours(vis, name, **parameters):
@@ -114,6 +125,39 @@ def test_a_copied_model_is_subtracted_and_a_copied_mask_confines(small_ms, maske
     ours(small_ms, tmp_path / "c", niter=100, threshold="0.1Jy")
     assert read(tmp_path / "c", "model").pixels[:24].sum() > 0.5
     assert not read(tmp_path / "c", "model").pixels[30:].any()
+
+
+def test_a_dirty_image_s_peak_is_that_inside_an_earlier_mask(small_ms, tmp_path):
+    ours(small_ms, tmp_path / "a", niter=1, gain=1e-5, mask=RIGHT)
+    shutil.copytree(tmp_path / "a.mask", tmp_path / "b.mask")
+    mine, oracle = ours(small_ms, tmp_path / "a"), theirs(small_ms, tmp_path / "b")
+    peaks = [summary["summaryminor"][0][0][0]["peakRes"][0] for summary in (mine, oracle)]
+    assert peaks[0] == pytest.approx(peaks[1], rel=0.01)
+    assert peaks[0] < 0.6
+
+
+def test_mvc_makes_as_many_planes_as_tclean(tmp_path):
+    vis = make_ms(tmp_path / "a.ms", windows=[Window(1e9, 25e6, 32)], antennas=6, times=4)
+    call = {"specmode": "mvc", "deconvolver": "mtmfs", "restoration": False}
+    ours(vis, tmp_path / "a", **call)
+    theirs(vis, tmp_path / "b", **call)
+    assert read(tmp_path / "a", "psf").pixels.shape == read(tmp_path / "b", "psf").pixels.shape
+
+
+def test_ranks_leave_the_serial_images_and_dictionary(small_ms, tmp_path):
+    """Of the three ranks, one has no plane. The second call takes up the first's model and mask."""
+    call = FIELD | {"vis": str(small_ms), "spw": "0:0;3", "deconvolver": "mtmfs", "niter": 99}
+    call |= {"usemask": "auto-multithresh", "fullsummary": True}
+    calls = [call | {"threshold": "0.1Jy"}, call | {"nsigma": 2.0}]
+    done = start(mpich(3), "-c", ON_RANKS, json.dumps(calls), cwd=tmp_path)
+    assert done.returncode == 0, done.stdout
+    *_, serial = (dropin.tclean(imagename=str(tmp_path / "one"), **each) for each in calls)
+    for suffix in suffixes(tmp_path / "one"):
+        mine, oracle = (read(tmp_path / name, suffix).pixels for name in ("many", "one"))
+        assert np.abs(mine - oracle).max() <= 1e-3 * np.abs(oracle).max() + 1e-6, suffix
+    entry = json.loads((tmp_path / "entry.json").read_text())
+    for key, values in serial["summaryminor"][0][0][0].items():
+        assert entry[key] == pytest.approx(values, rel=1e-3), key
 
 
 def test_a_new_mask_keeps_the_model_that_lies_outside_it(small_ms, masked, tmp_path):

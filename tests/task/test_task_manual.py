@@ -15,6 +15,7 @@ from casa_hyperairi.command import main
     [
         ("../README.md", ["target.model", "target.image", "target.alpha"]),
         ("tclean.md", ["target.image.tt0", "target.alpha"]),
+        ("dropin.md", ["script.image.tt0", "script.mask"]),
         ("pipelines.md", ["phases", "cube.fits", "alpha.fits", "dirty.image"]),
     ],
 )

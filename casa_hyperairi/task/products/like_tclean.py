@@ -37,20 +37,16 @@ def write_like_tclean(store: Store, result: Result) -> None:
 
 def discard_surplus(job: Job, has_mask: bool) -> None:
     """Take out of the workspace what tclean would not write, or would leave as it is."""
-    convention, output, guidance = (
-        job.settings.convention,
-        job.settings.output,
-        job.settings.guidance,
-    )
+    convention, guidance = job.settings.convention, job.settings.guidance
     surplus = ["image", "image.pbcor"] if convention.nterms else []
     if job.layout.stokes_axis != ("I",):
         surplus += POWER_LAW
-    if guidance.masks == (str(job.product("mask")),):
+    if not convention.cleans or guidance.masks == (str(job.product("mask")),):
         surplus.append("mask")
     iterated = job.settings.iterates and has_mask
     if convention.nterms and not iterated:
         surplus.append("model")
-    needs_model = output.restoration or convention.cleans or guidance.startmodel
+    needs_model = job.settings.output.restoration or convention.cleans or guidance.startmodel
     for suffix in (s for s in IMAGES if s.startswith("model") and not iterated):
         if job.product(suffix).exists() or not needs_model:
             surplus.append(suffix)
