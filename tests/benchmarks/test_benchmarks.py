@@ -77,7 +77,8 @@ def test_safeguards_reads_once_leaves_out_what_acted_and_resumes(
 
 
 @pytest.mark.parametrize(
-    "name", ["scaling", "survey", "observation", "model_error", "readme_picture", "mosaic"]
+    "name",
+    ["scaling", "survey", "observation", "model_error", "readme_picture", "mosaic", "selfcal"],
 )
 def test_the_other_scripts_start(load, name, capsys):
     with pytest.raises(SystemExit):
