@@ -61,8 +61,10 @@ def run_matching_tclean(run: FinishedRun, changes: Mapping[str, Any]) -> str:
     An earlier run there is replaced once this one has finished. Other files there are left.
     """
     check_tclean_names(changes)
-    if "imagename" in changes or changes.get("savemodel", "none") != "none":
-        raise ParameterError("compare does not pass imagename or savemodel on to tclean.")
+    if {"imagename", "outlierfile"} & changes.keys() or changes.get("savemodel", "none") != "none":
+        raise ParameterError(
+            "compare does not pass imagename, outlierfile or savemodel on to tclean."
+        )
     parameters = matching_parameters(run) | dict(changes)
     folder = Path(f"{run.imagename}.compare")
     if folder.exists() and not tclean_record(str(folder / _NAME)):

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from pathlib import Path
 
 from casa_hyperairi.casa.images import open_image
 from casa_hyperairi.casa.layers import Layer, reaches_data
@@ -131,7 +132,7 @@ def _only_predicts(job: Job, sky: StoredSky) -> bool:
     if not has_images(job.workspace.imagename):
         return bool(job.layout.mosaic) and not (output.calcres or output.calcpsf)
     earlier = path in (job.product("model"), job.product("model.tt0"))
-    continues = earlier and sky.fits and is_ours(path)
+    continues = earlier and sky.fits and (is_ours(path) or job.settings.convention.dropin)
     if not (output.calcres or output.calcpsf):
         return not (continues and _restores_anew(job))
     if earlier and not continues:
@@ -145,12 +146,15 @@ def _only_predicts(job: Job, sky: StoredSky) -> bool:
 
 def _restores_anew(job: Job) -> bool:
     """Tell whether the call asks for a restored image that is not on disk."""
-    output = job.settings.output
-    if not output.restoration or not all(job.product(s).exists() for s in ("residual", "psf")):
+    output, convention = job.settings.output, job.settings.convention
+    term = ".tt0" if convention.dropin and convention.nterms else ""
+    sources = [job.product(kind + term) for kind in ("residual", "psf")]
+    if not output.restoration or not all(map(Path.exists, sources)):
         return False
-    if not all(job.product(s).exists() for s in ("image", *["image.pbcor"] * output.pbcor)):
+    restored = [job.product(f"image{term}{end}") for end in ("", *[".pbcor"] * output.pbcor)]
+    if not all(map(Path.exists, restored)):
         return True
-    with open_image(job.product("image"), "restoringbeam") as image:
+    with open_image(restored[0], "restoringbeam") as image:
         beams = {image.beam(channel) for channel in range(len(image.frequencies))}
     if (asked := output.restoringbeam) in (None, "common"):
         return asked == "common" and len(beams) > 1

@@ -72,8 +72,8 @@ def _run(
         outcomes, predictions = _image(fields, warnings)
         for outcome in outcomes:
             outcome.summary["seconds"] = _seconds(outcome.job, started)
-        writes = reads_terms(fields[0]) or not _only_predicts(fields[0], predictions[0])
-        _publish(outcomes if writes else [])
+        if not _only_predicts(fields[0], predictions[0]):
+            _publish(outcomes)
         for job, summary in ((outcome.job, outcome.summary) for outcome in outcomes):
             summary["products"] = {
                 s: str(job.product(s)) for s in IMAGES if job.product(s).exists()
@@ -94,7 +94,7 @@ def _image(
         part.foresee_beam()
     saves_its_own = main.settings.convention.dropin and main.settings.grids
     predictions = [None] * len(fields) if saves_its_own else plan_predictions(fields)
-    if _only_predicts(main, predictions[0]) and not reads_terms(main):
+    if _only_predicts(main, predictions[0]):
         solved = [(job, _described(job)) for job in fields]
     else:
         solved = alternate(fields, _results)
@@ -103,10 +103,13 @@ def _image(
 
 def _only_predicts(job: Job, prediction: Prediction | None) -> bool:
     convention = job.settings.convention
-    return bool(prediction and (prediction.alone or (convention.dropin and convention.nterms)))
+    no_terms_to_restore = convention.dropin and convention.nterms and not reads_terms(job)
+    return bool(prediction and (prediction.alone or no_terms_to_restore))
 
 
 def _described(job: Job) -> list[Result]:
+    if reads_terms(job):
+        return _results(job)
     return [describe_only(part, sky) for part in job.by_stokes() if (sky := stored_sky(part))]
 
 

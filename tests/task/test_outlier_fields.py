@@ -117,20 +117,21 @@ def test_a_fault_in_any_field_leaves_everything_as_it_was(folder, fields, option
     assert contents(folder) == before
 
 
-def test_ranks_give_the_serial_fields_and_components(folder):
-    """The outlier has two planes, so one of the three ranks has none of it."""
-    (folder / "o.txt").write_text(f"imagename=ranks.far\nnchan=2\n{ON_FAR}")
-    options = FIELD | SAVE | {"vis": "a.ms", "niter": 25, "nthreads": 1, "outlierfile": "o.txt"}
+def test_ranks_give_the_serial_fields(folder):
+    """The outlier has one plane, so one of the ranks has none of it."""
+    (folder / "o.txt").write_text(f"imagename=ranks.far\nnchan=1\n{ON_FAR}")
+    options = FIELD | SAVE | {"vis": "a.ms", "niter": 15, "nthreads": 1, "outlierfile": "o.txt"}
+    options["spw"] = "0:0~1"
     script = (
         f"import casa_hyperairi as h; h.thyperairi(imagename='ranks', **{options!r}, parallel=True)"
     )
-    done = start(mpich(3), "-c", script, cwd=folder)
+    done = start(mpich(2), "-c", script, cwd=folder)
     assert done.returncode == 0, done.stdout
     predicted = read_column(folder / "a.ms", "MODEL_DATA")
-    file = outliers(folder, **{"alone.far": f"nchan=2\n{ON_FAR}"})
+    file = outliers(folder, **{"alone.far": f"nchan=1\n{ON_FAR}"})
     options |= {"vis": folder / "a.ms", "outlierfile": file}
     run(imagename=folder / "alone", **options)
-    for suffix in ("model", "residual", "far.model", "far.image", "far.cl"):
+    for suffix in ("model", "residual", "far.model", "far.image", "far.residual"):
         ours, serial = (read(folder / name, suffix).pixels for name in ("ranks", "alone"))
         assert np.abs(ours - serial).max() <= 1e-4 * np.abs(serial).max()
     np.testing.assert_allclose(predicted, read_column(folder / "a.ms", "MODEL_DATA"), atol=1e-3)

@@ -5,9 +5,9 @@ import shutil
 import numpy as np
 import pytest
 from ms_factory import Window, make_ms, read_column, set_cells
-from task_runs import BRIGHT, casatasks, contents, read, run, tclean
+from task_runs import BRIGHT, FIELD, casatasks, contents, read, run, tclean
 
-from casa_hyperairi import DataError
+from casa_hyperairi import DataError, dropin
 from casa_hyperairi.casa.setup import load_casatools
 
 SAVE = {"niter": 0, "savemodel": "modelcolumn"}
@@ -53,6 +53,13 @@ def test_tcleans_models_are_predicted_and_left_alone(folder, name, options):
     before = contents(folder / "images")
     run(folder / "a.ms", folder / "images" / name, **options)
     assert misfit(folder / "a.ms", np.load(folder / f"{name}.npy")) < 0.01
+    assert contents(folder / "images") == before
+
+
+def test_the_drop_in_predicts_tclean_s_terms_and_leaves_them_alone(folder):
+    before, vis = contents(folder / "images"), str(folder / "a.ms")
+    dropin.tclean(vis=vis, imagename=folder / "images/taylor", **FIELD | PREDICT | TAYLOR)
+    assert misfit(vis, np.load(folder / "taylor.npy")) < 0.01
     assert contents(folder / "images") == before
 
 
