@@ -3,7 +3,6 @@
 import logging
 from collections.abc import Callable
 from functools import partial
-from typing import Literal
 
 import numpy as np
 
@@ -100,14 +99,16 @@ def _run(
     return stop
 
 
-def _solve_convex(outer: SolverState, signed: bool | Literal["auto"]) -> SolverState:
+def _solve_convex(outer: SolverState) -> SolverState:
     """Solve the same data from nothing, with SARA."""
     from casa_hyperairi.engine.priors.sara import SaraPrior
 
     band, asked = outer.band, outer.settings
     prior = SaraPrior(band, outer.schedule.checked_by == "band", outer.data.stopwatch)
-    settings = SolverSettings(noisescale=asked.noisescale, signed=signed, without=asked.without)
-    constraint = Constraint(outer.constraint.support, signed is True)
+    settings = SolverSettings(
+        noisescale=asked.noisescale, signed=asked.signed, without=asked.without
+    )
+    constraint = Constraint(outer.constraint.support, asked.signed is True)
     data = DataTerm(band, outer.data.stopwatch)
     state = SolverState(data, prior.schedule, settings, constraint, None)
     solver = Solver(state, prior, safeguards_for(settings, prior.schedule, _solve_convex))

@@ -101,6 +101,20 @@ def test_a_source_outside_is_modelled_and_its_sidelobes_go(caplog):
     assert "west and 55" in caplog.text and "modelled as a point" in caplog.text
 
 
+def test_errors_that_the_model_could_absorb_raise_the_noise_level():
+    uvw, first, second = tracks(antennas=9, times=12)
+    drift = np.random.default_rng(2).normal(0, 0.25, (12, 9))
+    times = np.arange(len(uvw)) // 36
+    errors = np.exp(1j * (drift[times, first] - drift[times, second]))[:, None]
+    data = observed(uvw, [(x + 9, y + 8, 30 * flux) for x, y, flux in CLOUD], 0.0, 1e-3) * errors
+    options = {"imsize": 64, "cell": CELL, "nchan": 1, "sigma": 1e-3, "deconvolver": "usara"}
+    told, fooled = (
+        reconstruct(uvw, FREQUENCIES, data, without=names, **options) for names in ([], ["scatter"])
+    )
+    assert told.flux[0] == pytest.approx(30 * CLOUD_FLUX, rel=0.15)
+    assert told.noise[0] > 1.5 * fooled.noise[0]
+
+
 def test_five_antennas_give_a_ring_and_no_false_sources():
     uvw = tracks(antennas=5, times=14)[0]
     turns = np.exp(2j * np.pi * np.arange(60) / 60)

@@ -2,8 +2,8 @@
 
 import logging
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Literal, TypeAlias
+from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 
@@ -21,11 +21,11 @@ from casa_hyperairi.engine.solver.state import SolverState
 
 log = logging.getLogger(__name__)
 
-SolveConvex: TypeAlias = Callable[[SolverState, bool | Literal["auto"]], SolverState]
+SolveConvex: TypeAlias = Callable[[SolverState], SolverState]
 
 MOST_PIXELS = 2**23
 """Of a cube. The convex prior needs three times the memory, and five times the iterations."""
-SPARSE = 0.045
+SPARSE = 0.037
 """The robust rms of the PSF, over its peak, from which coverage counts as sparse."""
 
 
@@ -43,7 +43,7 @@ class ConvexStart(Safeguard):
 
     name = "convex_start"
     solve: SolveConvex
-    """Returns the finished state of the convex prior on the same data, given `signed`."""
+    """Returns the finished state of the convex prior on the same data."""
     unexplained: float = 0.3
     """The residual's rms over the dirty image's from which the network has failed."""
     hold: float = 0.3
@@ -62,26 +62,19 @@ class ConvexStart(Safeguard):
         band, record = state.band, state.record
         if self.name in record.acted or not is_checkup(state, done):
             return False
-        convex, reason = state, self._reason(state, done)
+        reason = self._reason(state, done)
         if band.size * band.shape[0] * band.shape[1] > MOST_PIXELS:
             if reason:
                 log.warning(
                     "%s, and may give false sources. Check with deconvolver='usara'.", reason
                 )
             return False
-        if reason:
-            log.info("%s, so the image is first found with the convex prior, SARA.", reason)
-            convex = self.solve(state, state.settings.signed)
-        if _imitates_a_hollow(convex) or _imitates_a_hollow(state):
-            log.info("Flux that no baseline sees stands in for a negative patch: solving signed.")
-            convex = self.solve(state, True)
-            state.note("negative")
-        if convex is state:
+        if not reason:
             return False
+        log.info("%s, so the image is first found with the convex prior, SARA.", reason)
+        convex = self.solve(state)
         state.start, state.start_floor = convex.iterates.estimate, convex.level.floor
-        signed = np.broadcast_to(convex.constraint.signed, state.start.shape)
-        state.data.sources = convex.data.sources
-        state.constraint = replace(state.constraint, signed=signed)
+        state.data.sources, state.constraint = convex.data.sources, convex.constraint
         for name in (*convex.record.acted, self.name):
             state.note(name)
         record.restarts = MOST_RESTARTS
@@ -97,21 +90,3 @@ class ConvexStart(Safeguard):
         left = done.misfit.rms
         failed = np.mean((left > self.unexplained * dirty) & (left > 3 * band.rms)) > 0.5
         return "The network has not fitted the data" if failed else ""
-
-
-def _imitates_a_hollow(state: SolverState) -> bool:
-    """Without short baselines, a model can mimic negative brightness by raising all around it."""
-    band, sources = state.band, state.data.sources
-    if "negative" not in state.record.acted:
-        return False
-
-    def fluxes(k: int) -> tuple[float, float]:
-        model, sample = state.iterates.estimate[k], band.planes[k].operator.sample
-        if sample is None:
-            return 0.0, 0.0
-        seen = sample(sources.with_cores(k, model), 1000, sources.points(k)).model
-        return float(model.sum(dtype=np.float64)), float(abs(seen).max())
-
-    rows = band.gather(np.ravel(band.map(fluxes, range(len(band.planes)))))
-    total, seen = rows.reshape(-1, 2).sum(axis=0)
-    return bool(total > 1.3 * seen)

@@ -13,6 +13,7 @@ from casa_hyperairi.engine.solver.safeguards.overshoot import Overshoot
 from casa_hyperairi.engine.solver.safeguards.patience import Patience
 from casa_hyperairi.engine.solver.safeguards.points import FreePoints
 from casa_hyperairi.engine.solver.safeguards.safeguard import Safeguard
+from casa_hyperairi.engine.solver.safeguards.scatter import Scatter
 from casa_hyperairi.engine.solver.safeguards.tether import Tether
 from casa_hyperairi.engine.solver.settings import SolverSettings
 from casa_hyperairi.errors import ParameterError
@@ -22,6 +23,7 @@ _KINDS = (
     ConvexStart,
     FreePoints,
     Outside,
+    Scatter,
     Cores,
     NegativeSky,
     Patience,
@@ -41,7 +43,14 @@ def safeguards_for(
     if unknown := sorted(set(settings.without) - set(SAFEGUARDS)):
         raise ParameterError(f"There is no safeguard {unknown[0]!r}. Choose from {SAFEGUARDS}.")
     joint = schedule.checked_by == "band"
-    chosen: list[Safeguard] = [Divergence(), FreePoints(), Outside(), Cores(), NoiseFloor()]
+    chosen: list[Safeguard] = [
+        Divergence(),
+        FreePoints(),
+        Outside(),
+        Scatter(),
+        Cores(),
+        NoiseFloor(),
+    ]
     if settings.signed == "auto":
         chosen.append(NegativeSky(joint))
     if settings.accelerate:
