@@ -107,7 +107,7 @@ def test_errors_that_the_model_could_absorb_raise_the_noise_level():
     times = np.arange(len(uvw)) // 36
     errors = np.exp(1j * (drift[times, first] - drift[times, second]))[:, None]
     data = observed(uvw, [(x + 9, y + 8, 30 * flux) for x, y, flux in CLOUD], 0.0, 1e-3) * errors
-    options = {"imsize": 64, "cell": CELL, "nchan": 1, "sigma": 1e-3, "deconvolver": "usara"}
+    options = {"imsize": 96, "cell": CELL, "nchan": 1, "sigma": 1e-3, "deconvolver": "usara"}
     told, fooled = (
         reconstruct(uvw, FREQUENCIES, data, without=names, **options) for names in ([], ["scatter"])
     )
