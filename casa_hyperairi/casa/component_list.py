@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from casa_hyperairi.arrays import Vector
+from casa_hyperairi.casa.column_writer import open_to_write
 from casa_hyperairi.casa.frames import UNCONVERTIBLE, Direction
 from casa_hyperairi.casa.images import Header, stamp
 from casa_hyperairi.casa.layout import Layout
@@ -43,11 +44,20 @@ def write_component_list(
         image.fromcomplist(str(path), shape, record, header.coordinates, log=False)
         image.sethistory(ORIGIN, list(header.history))
         image.done()
+        _put_flux_errors(path, entries)
         stamp(path, header)
     except RuntimeError as error:
         raise DataError(f"Could not write {path}. CASA says: {error}") from error
     finally:
         image.done()
+
+
+def _put_flux_errors(path: Path, entries: Sequence[Entry]) -> None:
+    """Write them into the table, since the tools drop them on the way there."""
+    errors = np.zeros((4, len(entries)), complex)
+    errors[0] = [entry.flux_error for entry in entries]
+    with open_to_write(path) as table:
+        table.putcol("Flux_Error", errors)
 
 
 def _record(entries: Sequence[Entry], layout: Layout) -> dict[str, Any]:
@@ -61,10 +71,9 @@ def _record(entries: Sequence[Entry], layout: Layout) -> dict[str, Any]:
     finally:
         tool.close(False)
     for number, entry in enumerate(entries):
-        component = record[f"component{number}"]
-        component["flux"]["error"] = np.array([entry.flux_error, 0, 0, 0], float)
         if entry.index is not None:
-            component["spectrum"]["error"] = np.array([entry.index_error, 0], float)
+            errors = np.array([entry.index_error, 0], float)
+            record[f"component{number}"]["spectrum"]["error"] = errors
     return record
 
 

@@ -32,14 +32,16 @@ def plan_fields(
     with held_warnings() as said:
         fields = [plan(parameters)]
     say(said)
+    _refuse_mosaic(fields[0])
     for changes in outliers:
         own = {key: value for key, value in changes.items() if key != IGNORED}
         with held_warnings() as held, blamed_on(own["imagename"]):
             if ignored := changes.get(IGNORED):
                 log.warning("As in tclean, these are the call's alone: %s.", ", ".join(ignored))
             fields.append(plan(parameters | {"startmodel": ""} | own))
+            _refuse_mosaic(fields[-1])
         say([warning for warning in held if warning not in said], own["imagename"])
-    _check(fields)
+    _check_names(fields)
     layouts = [job.layout for job in fields]
     largest = max((layout.grid for layout in layouts), key=lambda grid: math.prod(grid.shape))
     return [
@@ -52,12 +54,15 @@ def plan_fields(
     ]
 
 
-def _check(fields: list[Job]) -> None:
-    if any(job.layout.mosaic for job in fields):
+def _refuse_mosaic(job: Job) -> None:
+    if job.layout.mosaic:
         raise ParameterError(
             "outlierfile cannot be combined with a mosaic. Make the mosaic large enough to hold "
             "the sources, or use another gridder."
         )
+
+
+def _check_names(fields: list[Job]) -> None:
     for first, second in itertools.combinations(fields, 2):
         ours, theirs = ({job.product(s).resolve() for s in IMAGES} for job in (first, second))
         if shared := ours & theirs:

@@ -99,7 +99,12 @@ def test_the_solver_s_own_components_reach_the_products_and_a_restart(folder):
     vis = make_ms(folder / "noisy.ms", SOURCES[:1], noise=0.02, times=6)
     options = BAND | {"savemodel": "modelcolumn"}
     first = run(vis, folder / "b", niter=40, **options)
-    assert "cl" in first["products"]
+    listed = load_casatools().componentlist()
+    listed.open(first["products"]["cl"], nomodify=True)
+    flux, error = listed.getfluxvalue(0)[0], listed.getfluxerror(0)[0]
+    listed.close(False)
+    assert first["rms"][0] / 2 < error < 2 * first["rms"][0]
+    assert flux == pytest.approx(10, abs=0.01)
     assert np.std((read_column(vis, "MODEL_DATA") - read_column(vis, "DATA")).real) < 0.021
     shutil.rmtree(folder / "b.checkpoint")
     again = run(vis, folder / "b", niter=1, calcres=False, **options)
