@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from casa_hyperairi.arrays import Cube, Vector
+from casa_hyperairi.engine.measurement.squares import cut_out
 from casa_hyperairi.engine.solver.core_fit import CoreModes, stiffness_for
 from casa_hyperairi.engine.solver.peaks import Snapshot, compact_peaks
 from casa_hyperairi.engine.solver.safeguards.safeguard import Iteration, Remedy
@@ -27,17 +28,20 @@ class Cores(Remedy):
     """How wrong its middle pixels may be, as a share of its flux. The data choose among these."""
     evidence: float = 15.0
     """The logarithm of the odds by which they must prefer a core to none."""
+    psf_error: float = 0.03
+    """How far the convolution may be from the true PSF at a core, whose fit amplifies that."""
     most: int = 50
 
     def mend(self, state: SolverState, done: Iteration) -> bool:
         band, data, sources = state.band, state.data, state.data.sources
-        if min(band.shape) < 2 * sources.side:
+        if min(band.shape) < 2 * sources.side or "divergence" in state.record.acted:
             return False
         now, whole = Snapshot.of(state), band.zeros()
         for k, model in enumerate(state.iterates.model):
             whole[k] = sources.whole(k, model)
         before = len(sources.corners)
-        for peak in compact_peaks(state, whole, now, self.faintest)[: self.most - before]:
+        peaks = compact_peaks(state, whole, now, self.faintest)[: self.most - before]
+        for peak in peaks[_psf_error(state, peaks) < self.psf_error]:
             side = sources.side
             corner = (np.rint(peak).astype(np.intp) - side // 2).clip(
                 0, np.subtract(band.shape, side)
@@ -56,6 +60,25 @@ class Cores(Remedy):
         refine_sources(state, lambda k: state.iterates.model[k])
         log.info("Fitting the pixels of %d bright core(s) directly.", len(data.sources.corners))
         return True
+
+
+def _psf_error(state: SolverState, peaks: Vector) -> Vector:
+    """Return how far convolution errs round a unit point at each peak, if the field is wide."""
+    band, centres = state.band, np.rint(peaks).astype(np.intp)
+    if not (state.data.wide and len(peaks)):
+        return np.zeros(len(peaks))
+
+    def error(k: int) -> Vector:
+        plane, points = band.planes[k], np.zeros(band.shape, np.float32)
+        points[tuple(centres.T)] = flux = abs(plane.dirty).max()
+        exact = plane.dirty - plane.operator.exact_residual(points, band.threads_per_plane)
+        squares = cut_out(
+            exact - state.data.convolve(k, points), centres, state.data.sources.side // 4
+        )
+        return np.asarray(abs(squares).max(axis=(1, 2)) / flux)
+
+    errors = band.gather(np.ravel(band.map(error, range(len(band.planes)))))
+    return np.asarray(errors.reshape(band.size, -1).max(axis=0))
 
 
 def _evidence(state: SolverState, now: Snapshot, squares: Cube, doubt: Vector) -> float:
