@@ -98,9 +98,11 @@ class Channel:
 
     def sample(self, model: Image, count: int, points: Points | None = None) -> Sample:
         """Return about `count` visibilities, drawn evenly, and the shortest baselines besides."""
-        uvw, data, variance = draw(self._visibilities, count / max(1, self._visibilities.count))
+        uvw, data, variance, share = draw(
+            self._visibilities, count / max(1, self._visibilities.count)
+        )
         predicted = self._predict(model, uvw, points).astype(np.complex64)
-        return Sample(uvw, data, predicted, 1 / variance, self._imaging.grid.cell)
+        return Sample(uvw, data, predicted, 1 / variance, self._imaging.grid.cell, share)
 
     def _make_images(self, nthreads: int) -> None:
         grid, solve = self._imaging.grid, self._imaging.solve

@@ -23,6 +23,14 @@ class Sample:
     """1 / (measured variance of each of the real and imaginary parts)."""
     cell: tuple[float, float] = (0.0, 0.0)
     """Of the image, in radians, if the sample is of one pointing."""
+    share: NDArray[np.float32] | None = None
+    """In that case the imaging weights, which add up to 1 over the whole plane."""
+
+    def white_rms(self) -> float:
+        """Return the rms in Jy/beam of the residual image if the residuals were independent."""
+        assert self.share is not None
+        power = np.square(self.share * abs(self.data - self.model), dtype=np.float64).sum()
+        return float(np.sqrt(power / 2 / self.share.sum(dtype=np.float64)))
 
     @property
     def baseline(self) -> Vector:
@@ -32,8 +40,8 @@ class Sample:
 
 def draw(
     visibilities: WeightedVisibilities, fraction: float, parts: int = 1
-) -> tuple[Vector, NDArray[np.complex64], Vector]:
-    """Return the uvw, data and variances of an even draw, and of the shortest baselines besides.
+) -> tuple[Vector, NDArray[np.complex64], Vector, NDArray[np.float32]]:
+    """Return uvw, data, variances and weights of an even draw, and the shortest baselines besides.
 
     These `visibilities` are one of so many `parts` of a plane.
     """
@@ -43,11 +51,11 @@ def draw(
         chosen = rng.random(len(batch.data)) < fraction
         lengths = batch.uvw[:, 0] ** 2 + batch.uvw[:, 1] ** 2
         kept = chosen | _least(lengths, shortest)
-        columns = (batch.uvw, batch.data, batch.variance(), chosen, lengths)
+        columns = (batch.uvw, batch.data, batch.variance(), batch.weight, chosen, lengths)
         drawn.append([column[kept] for column in columns])
-    uvw, data, variance, chosen, lengths = map(np.concatenate, zip(*drawn, strict=True))
+    uvw, data, variance, weight, chosen, lengths = map(np.concatenate, zip(*drawn, strict=True))
     kept = chosen | _least(lengths, shortest)
-    return uvw[kept], data[kept], variance[kept]
+    return uvw[kept], data[kept], variance[kept], weight[kept]
 
 
 def _least(lengths: Vector, count: int) -> NDArray[np.bool_]:

@@ -98,7 +98,7 @@ class MosaicChannel:
         fraction = count / max(1, sum(s.visibilities.count for s in self._subfields))
         predict, parts = self._predictor(model, points), []
         for subfield in self._subfields:
-            uvw, data, variance = draw(subfield.visibilities, fraction, len(self._subfields))
+            uvw, data, variance, _ = draw(subfield.visibilities, fraction, len(self._subfields))
             parts.append((uvw, data, predict(subfield, uvw).astype(np.complex64), 1 / variance))
         uvw, data, model, weight = map(np.concatenate, zip(*parts, strict=True))
         return Sample(uvw, data, model.astype(np.complex64), weight)

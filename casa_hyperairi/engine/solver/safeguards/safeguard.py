@@ -8,6 +8,7 @@ import numpy as np
 from casa_hyperairi.arrays import Cube, Vector
 from casa_hyperairi.engine.solver.data_term import Correction
 from casa_hyperairi.engine.solver.misfit import Misfit
+from casa_hyperairi.engine.solver.noise_level import NOISE_LIKE
 from casa_hyperairi.engine.solver.state import SolverState
 from casa_hyperairi.engine.solver.step import StepSizes
 
@@ -103,6 +104,10 @@ class Remedy(Safeguard):
     def is_wanted(self, state: SolverState, done: Iteration) -> bool:
         return bool(np.max(done.misfit.rms / state.band.rms) > _FITTED)
 
+    def has_spoilt(self, state: SolverState, done: Iteration) -> bool:
+        """Say whether the fault has harmed the pixels all over the image."""
+        return bool(np.max(done.misfit.robust_rms / state.band.rms) > NOISE_LIKE)
+
     def mend(self, state: SolverState, done: Iteration) -> bool:
         """Return whether the model was widened."""
         raise NotImplementedError
@@ -113,7 +118,11 @@ class Remedy(Safeguard):
         if state.record.restarts >= MOST_RESTARTS or not self.mend(state, done):
             return False
         state.note(self.name)
-        return begin_again(state)
+        if self.has_spoilt(state, done):
+            return begin_again(state)
+        state.record.restarts += 1
+        state.level.settled = 0
+        return False
 
 
 def begin_again(state: SolverState) -> bool:

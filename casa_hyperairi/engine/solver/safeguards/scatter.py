@@ -20,7 +20,6 @@ class Scatter(Remedy):
     more than the image shows, the run begins again at a higher noise level."""
 
     name = "scatter"
-    only_when_unfitted = False
     absorbed: float = 0.85
     """The image's excess over the visibilities' below which errors have been absorbed."""
     coherence: float = 3.0
@@ -31,16 +30,16 @@ class Scatter(Remedy):
     count: int = 20_000
     """Visibilities from each."""
 
+    def is_wanted(self, state: SolverState, done: Iteration) -> bool:
+        unsampled = state.band.gather(p.operator.sample is None for p in state.band.planes)
+        return not (state.level.raised or unsampled.any())
+
+    def has_spoilt(self, state: SolverState, done: Iteration) -> bool:
+        return True
+
     def mend(self, state: SolverState, done: Iteration) -> bool:
-        band = state.band
-        if band.gather(plane.operator.sample is None for plane in band.planes).any():
-            return False
-        scatter, shown = self._scatter(state), done.misfit.rms / band.rms
-        if (
-            state.level.raised
-            or scatter.mean() < RAISED
-            or np.mean(shown / scatter) > self.absorbed
-        ):
+        scatter, shown = self._scatter(state), done.misfit.rms / state.band.rms
+        if scatter.mean() < RAISED or np.mean(shown / scatter) > self.absorbed:
             return False
         state.start_floor = np.maximum(self.coherence * scatter, 1).tolist()
         log.info(
@@ -51,7 +50,7 @@ class Scatter(Remedy):
         return True
 
     def _scatter(self, state: SolverState) -> Vector:
-        """Return the rms of the residual visibilities over their noise, for every plane."""
+        """Return the image rms that the residual visibilities imply, over the thermal one."""
         band, sources = state.band, state.data.sources
         chosen = np.unique(np.linspace(0, band.size - 1, self.planes).round().astype(int))
 
@@ -60,7 +59,7 @@ class Scatter(Remedy):
             assert draw is not None
             pixels = sources.with_cores(k, state.iterates.model[k])
             sample = draw(pixels, self.count, sources.points(k))
-            return float(np.mean(sample.weight * abs(sample.data - sample.model) ** 2) / 2) ** 0.5
+            return sample.white_rms() / band.planes[k].rms
 
         mine = [k for k in chosen - band.mine.start if 0 <= k < len(band.planes)]
         return np.asarray(np.interp(range(band.size), chosen, band.gather(band.map(measure, mine))))
