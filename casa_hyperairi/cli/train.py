@@ -54,6 +54,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--l1-steps", type=int, default=default.l1_steps, help="steps of L1 loss on white noise")
     add("--iteration-steps", type=int, default=0, help="then steps inside the iteration")
     add("--unrolled", type=int, default=default.unrolled, help="iterations in each such step")
+    add("--pool", type=int, default=default.pool, help="problems under way in those steps")
     add("--degree", type=int, default=default.degree, help="Chebyshev steps in that iteration")
     add("--least-peak", type=float, default=default.least_peak, help="of its skies, over the noise")
     add("--most-peak", type=float, default=default.most_peak, help="of its skies, over the noise")

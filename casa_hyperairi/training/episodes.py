@@ -21,25 +21,25 @@ from casa_hyperairi.training.losses import error, unrest
 from casa_hyperairi.training.patches import Batch
 from casa_hyperairi.training.problems import SIZE, Problem, Problems, convolve, stack
 
-POOL = 192
-
 
 class Episodes:
     """A pool of problems, which is kept full."""
 
-    def __init__(self, problems: Problems) -> None:
-        self._problems = problems
+    def __init__(self, problems: Problems, size: int) -> None:
+        self._problems, self._size = problems, size
         self.pool: list[Problem] = []
 
     def loss(
         self, network: Network, rng: Generator, batch: int, unrolled: int
     ) -> tuple[Tensor, Batch]:
         """Advance `batch` problems. Return their mean loss, and the network's last inputs."""
-        while len(self.pool) < POOL:
+        while len(self.pool) < self._size:
             self.pool.append(self._problems.draw(rng))
         # Problems that take the same kind of forward step go together.
-        leader = _annealing(self.pool[rng.integers(POOL)])
-        order = sorted(rng.permutation(POOL), key=lambda k: _annealing(self.pool[k]) != leader)
+        leader = _annealing(self.pool[rng.integers(self._size)])
+        order = sorted(
+            rng.permutation(self._size), key=lambda k: _annealing(self.pool[k]) != leader
+        )
         chosen = order[:batch]
         state = stack([self.pool[k] for k in chosen])
         total = torch.zeros(())

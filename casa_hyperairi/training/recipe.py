@@ -37,6 +37,8 @@ class Recipe:
     """The range of a sky's peak over the noise, inside the iteration."""
     unrolled: int = 5
     """Iterations that one gradient passes through."""
+    pool: int = 192
+    """Problems under way. A short run needs few, or none would reach its end."""
 
     def __post_init__(self) -> None:
         counts = (self.l1_steps, self.iteration_steps, self.jacobian_steps)
@@ -56,6 +58,8 @@ class Recipe:
             raise ParameterError("--sigma is the noise for a peak of 1: give a value in (0, 1).")
         if not (0 < self.batch <= 64 and 0 < self.learning_rate < 1):
             raise ParameterError("Give a --batch from 1 to 64 and a --learning-rate in (0, 1).")
+        if self.pool < self.batch:
+            raise ParameterError("--pool must be at least --batch.")
         if not PEAKS[0] <= self.least_peak <= self.most_peak / 2 <= PEAKS[1] / 2:
             raise ParameterError(
                 f"Give a --least-peak and a --most-peak from {PEAKS[0]:g} to {PEAKS[1]:g}, "

@@ -53,7 +53,7 @@ class Trainer:
         self._optimiser = Optimiser(self.network)
         peaks = recipe.least_peak, recipe.most_peak
         problems = Problems(recipe.seed, recipe.channels, recipe.degree, peaks, self.network.odd)
-        self._episodes = Episodes(problems)
+        self._episodes = Episodes(problems, recipe.pool)
         if self._resume.exists():
             self._restore()
         elif output.exists():

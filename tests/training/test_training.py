@@ -13,18 +13,13 @@ from casa_hyperairi.engine.priors.compact import TOLD
 from casa_hyperairi.engine.priors.network_file import load_network, new_network
 from casa_hyperairi.engine.priors.shelf import BUILT_IN, load_shelf
 from casa_hyperairi.errors import ParameterError
-from casa_hyperairi.training import episodes, scenes
+from casa_hyperairi.training import scenes
 from casa_hyperairi.training.jacobian import apply, jacobian_norm
 from casa_hyperairi.training.patches import Batch, random_patches
 from casa_hyperairi.training.problems import SIZE, Problems, convolve
 from casa_hyperairi.training.recipe import Recipe
 from casa_hyperairi.training.skies import random_sky, random_spectrum
 from casa_hyperairi.training.trainer import Trainer
-
-
-@pytest.fixture(autouse=True)
-def small_pool(monkeypatch):
-    monkeypatch.setattr(episodes, "POOL", 3)
 
 
 def weights(path):
@@ -53,7 +48,7 @@ def test_the_noise_of_a_training_problem_is_the_heuristic_one():
 
 
 def test_a_resumed_run_equals_an_unbroken_one_through_every_stage(tmp_path):
-    recipe = Recipe(l1_steps=1, iteration_steps=2, jacobian_steps=1, batch=1, seed=3)
+    recipe = Recipe(l1_steps=1, iteration_steps=2, jacobian_steps=1, batch=1, seed=3, pool=3)
     whole, broken = tmp_path / "whole.safetensors", tmp_path / "broken.safetensors"
     Trainer(recipe, whole).train()
     Trainer(recipe, broken).train(until=2)
@@ -143,7 +138,8 @@ def test_a_finer_sky_keeps_its_flux_place_and_width_on_the_pixels():
 
 def test_a_stored_run_of_format_1_goes_on(tmp_path):
     """Its network was told three numbers, and its problems knew no more."""
-    recipe, path = Recipe(channels=1, l1_steps=0, iteration_steps=2, batch=1), tmp_path / "a.st"
+    recipe = Recipe(channels=1, l1_steps=0, iteration_steps=2, batch=1, pool=2)
+    path = tmp_path / "a.st"
     first = Trainer(recipe, path)
     first.train(until=1)
     with safe_open(tmp_path / "a.st.resume", "pt") as stored:
@@ -163,8 +159,8 @@ def test_a_stored_run_of_format_1_goes_on(tmp_path):
 @pytest.mark.parametrize("architecture", ["convex", "signed"])
 def test_the_command_trains_the_other_networks_inside_the_iteration(tmp_path, architecture):
     path = tmp_path / "net.safetensors"
-    options = "--channels 1 --l1-steps 1 --iteration-steps 1 --unrolled 2 --batch 1 --architecture"
-    assert main(["train", str(path), *options.split(), architecture]) == 0
+    options = "--channels 1 --l1-steps 1 --iteration-steps 1 --unrolled 2 --batch 1 --pool 2"
+    assert main(["train", str(path), *options.split(), "--architecture", architecture]) == 0
     torch.manual_seed(0)
     untrained = torch.cat([w.flatten() for w in new_network(architecture, 1, 0).parameters()])
     assert load_network(path).architecture == architecture

@@ -123,15 +123,18 @@ class CompactNetwork(Network):
 
 
 class OddNetwork(CompactNetwork):
-    """For skies of either sign: max(0, P(z)) - max(0, P(-z)), so that D(-z) = -D(z) exactly."""
+    """For skies of either sign: D(z) = P(z) - P(-z), so that D(-z) = -D(z) exactly.
+
+    P is the compact network, with its input and output clipped at zero.
+    """
 
     architecture = "signed"
     odd = True
 
     def forward(self, mean: Tensor, others: Tensor | None, context: Tensor) -> Tensor:
         """Denoise `mean` (batch, 1, H, W), in noise units; `others` holds the two pulls."""
-        above = super().forward(mean, others, context)
-        below = super().forward(-mean, None if others is None else -others, context)
+        above = super().forward(mean.relu(), others, context)
+        below = super().forward((-mean).relu(), None if others is None else -others, context)
         return above.relu() - below.relu()
 
 
