@@ -34,7 +34,7 @@ def export_fits(
 
     Evenly spaced planes are written as by `exportfits`. Others get the standard's tabulated
     axis, FREQ-TAB. With `split`, each plane goes to its own plain file: cube-0000.fits and so on
-    for `fitsimage='cube.fits'`.
+    for `fitsimage='cube.fits'`. An existing file is an error, unless `overwrite` is set.
     """
     source, target = (Path(name).expanduser().absolute() for name in (imagename, fitsimage))
     with open_image(source, "imagename") as image:

@@ -39,7 +39,11 @@ def load_casatools() -> Any:
 
 
 def data_path(name: str) -> Path:
-    """Return where CASA keeps one of its data files, such as 'alma/simmos/vla.a.cfg'."""
+    """Return where CASA keeps one of its data files, such as 'demo/3C273XC1.fits'.
+
+    On a machine where CASA was never configured this also sets it up, for this process only, so
+    that `casatasks` can be imported afterwards.
+    """
     path = Path(load_casatools().ctsys.resolve(name))
     return path if path.exists() else _packaged_data() / name
 

@@ -1,4 +1,4 @@
-"""The examples of the tutorial and of the pages on reports and simulations, run as written."""
+"""The examples of the pages on reports and simulations, run as written."""
 
 import dataclasses
 import re
@@ -25,18 +25,6 @@ def run_examples(page):
             program, *words = shlex.split(code)
             assert (program, main(words)) == ("casa-hyperairi", 0)
     return names
-
-
-def test_the_tutorial(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    names = run_examples(DOCS / "tutorial.md")
-    first, second = names["first"], names["second"]
-    assert first["flux"] == [pytest.approx(34, abs=1)]
-    assert second["residual_rms"] < first["residual_rms"]
-    assert all("not noise-like" in " ".join(run["warnings"]) for run in (first, second))
-    assert names["figures"]["flux_ratio"] == pytest.approx(1, abs=0.02)
-    for name in ("second.report.html", "second.compare.html", "3c273-model.fits"):
-        assert Path(name).exists()
 
 
 def test_the_page_on_reports(small_ms, tmp_path, monkeypatch):

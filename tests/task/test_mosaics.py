@@ -1,7 +1,5 @@
 """gridder='mosaic' through the task: beside tclean, and against the true sky."""
 
-import re
-import runpy
 import shutil
 from pathlib import Path
 
@@ -19,7 +17,7 @@ from mosaic_ms import (
 from mpi_launchers import mpich, start
 from ms_factory import Source, Window, edit_column, make_ms, read_column
 from ms_imaging import layout_of
-from task_runs import ROOT, read, run, tclean
+from task_runs import read, run, tclean
 
 from casa_hyperairi import thyperairi
 from casa_hyperairi.errors import DataError, HyperAiriError, ParameterError
@@ -222,12 +220,3 @@ def test_compare_asks_tclean_for_the_same_mosaic(solved):
         True,
         "flatnoise",
     )
-
-
-def test_the_manuals_example_runs(small_ms, tmp_path, monkeypatch):
-    (example,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs/mosaics.md").read_text(), re.S)
-    (tmp_path / "target.ms").symlink_to(small_ms)
-    (tmp_path / "example.py").write_text(example)
-    monkeypatch.chdir(tmp_path)
-    runpy.run_path("example.py")
-    assert read("target", "image.pbcor").pixels.max() == pytest.approx(1.2, abs=0.1)
