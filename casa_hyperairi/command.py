@@ -1,6 +1,8 @@
 """The casa-hyperairi command."""
 
 import argparse
+import atexit
+import gc
 import importlib
 import sys
 
@@ -21,7 +23,10 @@ _INTERRUPTED = 130
 
 def main(argv: list[str] | None = None) -> int:
     """Run one command, and return the exit status."""
-    argv = sys.argv[1:] if argv is None else argv
+    if argv is None:
+        argv = sys.argv[1:]
+        # The process is the command's own, so nothing in it needs the half second of last sweeps.
+        atexit.register(gc.freeze)
     listing = "\n".join(f"  {name:<10}{text}" for name, (_, text) in _COMMANDS.items())
     parser = argparse.ArgumentParser(
         prog="casa-hyperairi",

@@ -533,7 +533,7 @@
       <value type="bool">False</value>
     </param>
     <param name="nmajor" type="int" subparam="true">
-      <shortdescription>Maximum number of major cycles (-1: no limit)</shortdescription>
+      <shortdescription>Maximum number of major cycles (-1: at most 60)</shortdescription>
       <description>A major cycle corrects the residual through the visibilities.</description>
       <value type="int">-1</value>
       <allowed kind="range"><value range="min">-1</value></allowed>

@@ -1,16 +1,18 @@
 """CASA images, written and read one plane at a time."""
 
-import math
+import tempfile
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from casa_hyperairi.arrays import Image, Mask
+from casa_hyperairi.casa.beam_records import beam_of, with_beams
 from casa_hyperairi.casa.coordinates import Coordinates, stokes_planes
 from casa_hyperairi.casa.log import ORIGIN
 from casa_hyperairi.casa.setup import load_casatools
@@ -19,6 +21,8 @@ from casa_hyperairi.errors import DataError
 
 CHECKSUM_KEY = "hyairsum"
 """The entry of `miscinfo` that tells whether the pixels are still those that were written."""
+_HELD_PIXELS = 2**18
+"""Smaller planes are written several at a time, since each call of the tool takes a millisecond."""
 
 
 @dataclass(frozen=True)
@@ -46,36 +50,32 @@ class ImageWriter:
     def __init__(self, path: Path, header: Header) -> None:
         self._path, self._header = path, header
         self._image = load_casatools().image()
+        self._image.dohistory(False)  # It would add lines for every plane.
         nx, ny, channels = header.shape
-        self._count, self._new = len(stokes_planes(header.coordinates)), not path.exists()
+        self._new = not path.exists()
+        self._held: dict[int, tuple[Image, Mask]] = {}
         with self._errors():
             if self._new:
-                shape = [nx, ny, self._count, channels]
+                shape = [nx, ny, len(stokes_planes(header.coordinates)), channels]
                 self._image.fromshape(str(path), shape, header.coordinates, log=False)
             else:
                 self._image.open(str(path), cache=False)
 
     def put(self, channel: int, pixels: Image, valid: Mask | None = None) -> None:
         """Write one plane, masked where it is not `valid`."""
-        plane = [self._header.stokes, channel]
-        with self._errors():
-            self._image.putchunk(pixels[:, :, None, None], blc=[0, 0, *plane])
-            if valid is not None and not valid.all():
-                corner = [pixels.shape[0] - 1, pixels.shape[1] - 1, *plane]
-                box = load_casatools().regionmanager().box([0, 0, *plane], corner)
-                self._image.putregion(pixelmask=valid[:, :, None, None], region=box)
+        shown = np.ones(pixels.shape, bool) if valid is None else valid.copy()
+        self._held[channel] = pixels.copy(), shown
+        if len(self._held) * pixels.size >= _HELD_PIXELS:
+            self._write_held()
 
     def finish(self) -> None:
         """Write the header and close the image."""
         header = self._header
+        self._write_held()
         with self._errors():
             self._image.setbrightnessunit(header.unit)
-            self._image.setmiscinfo(dict(header.miscinfo or {}))
             if self._new:
-                _set_beams(self._image, header.beams)
                 self._image.sethistory(ORIGIN, list(header.history))
-            elif header.beams:
-                self._replace_beams()
             self._image.unlock()
             self.close()
             stamp(self._path, header)
@@ -83,21 +83,18 @@ class ImageWriter:
     def close(self) -> None:
         self._image.done()
 
-    def _replace_beams(self) -> None:
-        """The other Stokes parameters keep theirs, which are the same unless their data differ."""
-        header, channels = self._header, self._header.shape[2]
-        stored = [
-            [_beam(self._image.restoringbeam(channel, stokes)) for channel in range(channels)]
-            for stokes in range(self._count)
-        ]
-        wanted = list(header.beams) * (channels // len(header.beams))
-        if np.allclose([*map(astuple, stored[header.stokes])], [*map(astuple, wanted)], 1e-6, 0):
-            return
-        stored[header.stokes] = wanted
-        self._image.setrestoringbeam(remove=True, log=False)
-        for stokes, beams in enumerate(stored):
-            for channel, beam in enumerate(beams):
-                _set_beam(self._image, beam, channel=channel, polarization=stokes)
+    def _write_held(self) -> None:
+        channels = np.array(sorted(self._held))
+        for run in filter(len, np.split(channels, np.flatnonzero(np.diff(channels) > 1) + 1)):
+            planes = zip(*map(self._held.pop, run), strict=True)
+            pixels, valid = (np.stack(kind, axis=-1)[:, :, None] for kind in planes)
+            first = [0, 0, self._header.stokes, int(run[0])]
+            with self._errors():
+                self._image.putchunk(pixels, blc=first)
+                if not valid.all():
+                    last = (np.add(first, pixels.shape) - 1).tolist()
+                    box = load_casatools().regionmanager().box(first, last)
+                    self._image.putregion(pixelmask=valid, region=box)
 
     @contextmanager
     def _errors(self) -> Iterator[None]:
@@ -152,9 +149,13 @@ class ImageReader:
 
     def beam(self, channel: int = 0) -> Beam | None:
         """Return the restoring beam of a channel, if the image has beams."""
-        if not self._image.restoringbeam():
-            return None
-        return _beam(self._image.restoringbeam(channel=channel, polarization=self._stokes))
+        if planes := self._beams.get("beams"):
+            return beam_of(planes[f"*{channel}"][f"*{self._stokes}"])
+        return beam_of(self._beams) if self._beams else None
+
+    @cached_property
+    def _beams(self) -> dict[str, Any]:
+        return dict(self._image.restoringbeam())
 
 
 @contextmanager
@@ -211,45 +212,29 @@ def common_beam(beams: Sequence[Beam]) -> Beam:
     """Return CASA's smallest beam that encloses all of these."""
     if len(set(beams)) == 1:
         return beams[0]
-    image = load_casatools().image()
-    try:
-        image.fromshape("", [1, 1, 1, len(beams)], log=False)
-        _set_beams(image, beams)
-        found = image.commonbeam()
-    finally:
-        image.done()
-    return _beam(found | {"positionangle": found["pa"]})
-
-
-def _set_beams(image: Any, beams: Sequence[Beam]) -> None:
-    """Give every Stokes parameter these beams."""
-    for channel, beam in enumerate(beams):
-        _set_beam(image, beam, channel=channel if len(beams) > 1 else -1, polarization=-1)
-
-
-def _set_beam(image: Any, beam: Beam, **plane: int) -> None:
-    image.setrestoringbeam(
-        major={"value": math.degrees(beam.major) * 3600, "unit": "arcsec"},
-        minor={"value": math.degrees(beam.minor) * 3600, "unit": "arcsec"},
-        pa={"value": math.degrees(beam.angle), "unit": "deg"},
-        log=False,
-        **plane,
-    )
-
-
-def _beam(record: dict[str, Any]) -> Beam:
-    quanta = load_casatools().quanta()
-    parts = (record[key] for key in ("major", "minor", "positionangle"))
-    return Beam(*(float(quanta.convert(part, "rad")["value"]) for part in parts))
+    image, table = load_casatools().image(), load_casatools().table()
+    with tempfile.TemporaryDirectory(prefix="thyperairi-") as folder:
+        try:
+            image.fromshape(path := f"{folder}/beams", [1, 1, 1, len(beams)], log=False)
+            image.done()
+            table.open(path, nomodify=False)
+            table.putkeyword("imageinfo", with_beams(_image_info(table), beams, (1, len(beams)), 0))
+            table.close()
+            image.open(path, cache=False)
+            found = image.commonbeam()
+        finally:
+            table.close()
+            image.done()
+    return beam_of(found | {"positionangle": found["pa"]})
 
 
 def stamp(path: Path, header: Header) -> None:
-    """Set the keywords of a closed image, its checksum among them."""
+    """Set the keywords of a closed image, its beams and checksum among them."""
     table = load_casatools().table()
     try:
         table.open(str(path), nomodify=False)
-        known = "imageinfo" in table.keywordnames()
-        info = table.getkeyword("imageinfo") if known else {"imagetype": "Intensity"}
+        planes = len(stokes_planes(header.coordinates)), header.shape[2]
+        info = with_beams(_image_info(table), header.beams, planes, header.stokes)
         table.putkeyword("imageinfo", info | {"objectname": header.source})
         table.putkeyword("miscinfo", {**(header.miscinfo or {}), CHECKSUM_KEY: _checksum(path)})
         if header.summary:
@@ -257,6 +242,11 @@ def stamp(path: Path, header: Header) -> None:
         table.flush()
     finally:
         table.close()
+
+
+def _image_info(table: Any) -> dict[str, Any]:
+    known = "imageinfo" in table.keywordnames()
+    return dict(table.getkeyword("imageinfo")) if known else {"imagetype": "Intensity"}
 
 
 def _pixel_axes(tool: Any, kind: str) -> list[int]:

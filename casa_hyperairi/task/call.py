@@ -6,6 +6,7 @@ from typing import Any
 
 from casa_hyperairi.casa.request import as_list
 from casa_hyperairi.errors import ParameterError
+from casa_hyperairi.heap import collector_paused
 from casa_hyperairi.task.parameters import PARAMETERS
 
 _MAY_NAME_FILES = ("startmodel", "mask", "alpha", "shelf", "vptable", "outlierfile")
@@ -14,17 +15,19 @@ _STAND_INS = {("savemodel", "virtual"): "modelcolumn", ("interpolation", "cubic"
 
 def call(arguments: dict[str, Any]) -> dict[str, Any]:
     """Check the arguments of thyperairi, run it and return its summary."""
-    from casa_hyperairi.task.run import run
+    with collector_paused():
+        from casa_hyperairi.task.run import run
 
     return _launch(run, arguments)
 
 
 def call_as_tclean(arguments: dict[str, Any]) -> dict[str, Any]:
     """Check the arguments of the drop-in tclean, run it and return tclean's dictionary."""
-    import numpy as np
+    with collector_paused():
+        import numpy as np
 
-    from casa_hyperairi.casa.log import post
-    from casa_hyperairi.task.run import run_as_tclean
+        from casa_hyperairi.casa.log import post
+        from casa_hyperairi.task.run import run_as_tclean
 
     for (name, value), stand_in in _STAND_INS.items():
         if isinstance(arguments[name], str) and arguments[name] == value:

@@ -31,6 +31,7 @@ from casa_hyperairi.engine.spectra.points import with_components
 from casa_hyperairi.task import previous_run
 from casa_hyperairi.task.band_depth import BandDepth
 from casa_hyperairi.task.band_images import BandSums
+from casa_hyperairi.task.devices import with_device
 from casa_hyperairi.task.dirty import image_without_iterating
 from casa_hyperairi.task.guidance import read_alpha, read_start, read_support
 from casa_hyperairi.task.job import Job
@@ -113,6 +114,7 @@ def _reconstruct(
     if not resumes and start is None and not job.settings.output.calcres:
         start = joined_start(parts, [previous_run.stored_model(part.job) for part in parts])
     with job.stopwatch("loading"):
+        prior = with_device(prior, job)
         built = build(band, prior, job.stopwatch)
     solution = _solve(job, band, built, start, support, checkpoint)
     del built

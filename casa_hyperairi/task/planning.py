@@ -16,7 +16,7 @@ from casa_hyperairi.parallel.layout import share, threads_per_rank
 from casa_hyperairi.stopwatch import Stopwatch
 from casa_hyperairi.task.compatibility import translate
 from casa_hyperairi.task.convention import named_convention
-from casa_hyperairi.task.devices import with_device
+from casa_hyperairi.task.devices import start_loading_torch
 from casa_hyperairi.task.habits import as_thyperairi
 from casa_hyperairi.task.job import Job
 from casa_hyperairi.task.memory import visibility_allowance
@@ -41,7 +41,7 @@ def plan(comm: Communicator, parameters: dict[str, Any], dropin: bool) -> Job:
         channels = [int(layout.rising[i]) for i in share(len(layout.rising), comm)]
         nthreads = threads_per_rank(comm, settings.nthreads, busy=bool(channels))
         allowance = visibility_allowance(settings, layout, channels, nthreads, comm)
-        settings = with_device(settings, comm, busy=bool(channels))
+        start_loading_torch(settings)
         workspace = Workspace(_free_name(comm, settings.output), overwrites=convention.dropin)
         return Job(
             parameters,

@@ -325,7 +325,7 @@ def thyperairi(
     interactive = False
         Draw masks at run time. True gets a warning, and the run goes on without a viewer.
     nmajor = -1
-        Maximum number of major cycles (-1: no limit). A major cycle corrects the residual
+        Maximum number of major cycles (-1: at most 60). A major cycle corrects the residual
         through the visibilities.
     fullsummary = False
         Return the convergence history. Adds 'history', one entry an iteration, to the returned

@@ -5,6 +5,7 @@ from ms_factory import edit_column, make_ms
 from task_runs import python
 
 SCRIPT = """
+import sys
 import casadata
 from casaconfig import config
 
@@ -15,6 +16,7 @@ import {first}
 from casa_hyperairi import thyperairi
 
 thyperairi(vis="a.ms", imagename="a", imsize=32, cell="2arcsec", niter=0)
+assert "torch" not in sys.modules, "A dirty image needs no denoiser."
 """
 
 
