@@ -99,8 +99,8 @@ def tutorial(_):
 
 def lines(variables):
     panels = Panels(3, 12)
-    panels.add("hi.moment0", read("hi.moment0")[17:57, 14:54], "Jy/beam km/s")
-    panels.add("hi.moment1", read("hi.moment1")[17:57, 14:54], "km/s", colours="RdBu_r")
+    panels.add("hi.moment0", read("hi.moment0"), "Jy/beam km/s")
+    panels.add("hi.moment1", read("hi.moment1"), "km/s", colours="RdBu_r")
     summary, axes = variables["summary"], panels.next('summary["flux"]')
     speeds = 299792.458 * (1 - np.array(summary["frequencies"]) / 1420.405752e6)
     axes.plot(speeds, summary["flux"], "o-")
