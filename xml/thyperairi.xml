@@ -557,7 +557,7 @@
     <param name="mask" type="any" subparam="true">
       <shortdescription>Image name(s), region file(s) or region string(s)</shortdescription>
       <description>
-        The model is zero outside the union of these. Images count where they are not zero; regions
+        The model lies inside the union of these, but for the faint wings of a point between pixels. Images count where they are not zero; regions
         are CRTF.
       </description>
       <type>string</type><type>stringVec</type>

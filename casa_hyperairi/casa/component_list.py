@@ -9,6 +9,7 @@ import numpy as np
 
 from casa_hyperairi.arrays import Vector
 from casa_hyperairi.casa.column_writer import open_to_write
+from casa_hyperairi.casa.coordinates import Coordinates
 from casa_hyperairi.casa.frames import UNCONVERTIBLE, Direction
 from casa_hyperairi.casa.images import Header, stamp
 from casa_hyperairi.casa.layout import Layout
@@ -37,11 +38,11 @@ class Entry:
 def write_component_list(
     path: Path, entries: Sequence[Entry], layout: Layout, header: Header
 ) -> None:
-    """Write the list. As an image it has the header's pixels."""
+    """Write the list. As an image it has the header's pixels, in Stokes I."""
     image, (nx, ny, channels) = load_casatools().image(), header.shape
     try:
-        record, shape = _record(entries, layout), [nx, ny, len(layout.stokes_axis), channels]
-        image.fromcomplist(str(path), shape, record, header.coordinates, log=False)
+        record, shape = _record(entries, layout), [nx, ny, 1, channels]
+        image.fromcomplist(str(path), shape, record, _of_intensity(header.coordinates), log=False)
         image.sethistory(ORIGIN, list(header.history))
         image.done()
         _put_flux_errors(path, entries)
@@ -50,6 +51,14 @@ def write_component_list(
         raise DataError(f"Could not write {path}. CASA says: {error}") from error
     finally:
         image.done()
+
+
+def _of_intensity(coordinates: Coordinates) -> Coordinates:
+    """CASA cannot draw components in a single hand, such as XX."""
+    return {
+        key: axis | {"stokes": np.array(["I"])} if key.startswith("stokes") else axis
+        for key, axis in coordinates.items()
+    }
 
 
 def _put_flux_errors(path: Path, entries: Sequence[Entry]) -> None:

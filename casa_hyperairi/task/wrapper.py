@@ -335,8 +335,9 @@ def thyperairi(
         pbmask alone. So does 'auto-multithresh', and .mask then outlines the emission that was
         found. Options: 'user', 'pb', 'auto-multithresh'.
     mask = ''
-        Image name(s), region file(s) or region string(s). The model is zero outside the union
-        of these. Images count where they are not zero; regions are CRTF.
+        Image name(s), region file(s) or region string(s). The model lies inside the union of
+        these, but for the faint wings of a point between pixels. Images count where they are
+        not zero; regions are CRTF.
     pbmask = 0.0
         Primary beam mask. The model is zero where the primary beam is below this level. Under
         usemask='pb' it is at least the size of pblimit, as in tclean.

@@ -174,3 +174,12 @@ def test_ft_and_cl_read_the_component_list(folder, specmode):
     if specmode == "mvc":
         assert first["flux"]["value"][0] == pytest.approx(10, rel=1e-4)
         np.testing.assert_allclose(first["spectrum"]["coeffs"], [-0.7, 0], atol=1e-3)
+
+
+def test_single_hands_have_a_component_list_too(folder):
+    summary = run_with_the_true_sky(folder / "a.ms", folder / "b", stokes="RRLL")
+    listed = load_casatools().componentlist()
+    listed.open(summary["products"]["cl"], nomodify=True)
+    flux = listed.getfluxvalue(0)[0]
+    listed.close(False)
+    assert flux == pytest.approx(10, rel=1e-4)

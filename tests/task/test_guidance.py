@@ -8,6 +8,7 @@ from ms_factory import edit_column, make_ms, read_column
 from task_runs import BRIGHT, FAINT, casatasks, read, run, tclean
 
 from casa_hyperairi import DataError, HyperAiriError, ParameterError
+from casa_hyperairi.casa.carried_components import carried
 from casa_hyperairi.casa.setup import load_casatools
 
 CIRCLE = "circle[[18pix, 16pix], 5pix]"
@@ -81,7 +82,11 @@ def test_pbmask_gives_tclean_s_mask(tmp_path):
 def test_the_model_stays_inside_the_mask(small_ms, tmp_path):
     run(small_ms, tmp_path / "a", niter=15, mask=CIRCLE)
     model, mask = (read(tmp_path / "a", suffix).pixels for suffix in ("model", "mask"))
-    assert not model[mask == 0].any()
+    components = carried(tmp_path / "a.model", "I", 4)
+    assert all(mask[x, y].all() for x, y in np.rint(components.positions).astype(int))
+    # Only the wings of a component between pixels may cross the mask's edge.
+    wings = np.moveaxis(components.deposited(np.zeros((4, 48, 40), np.float32)), 0, 2)
+    np.testing.assert_array_equal(model[mask == 0], wings[mask == 0])
     assert model[:, :, 1].sum() > 0.7
 
 

@@ -8,7 +8,7 @@ import shlex
 import numpy as np
 import pytest
 from mpi_launchers import TESTS, mpicasa, mpich, start
-from ms_factory import Window, make_ms
+from ms_factory import Source, Window, make_ms
 from task_runs import FIELD, read, run
 
 from casa_hyperairi.casa.setup import load_casatools
@@ -20,6 +20,12 @@ COMMON = FIELD | {"imsize": SIZE, "specmode": "mvc", "nchan": CHANNELS, "gridder
 COMMON |= {"nthreads": 1}
 COMMON |= {"weighting": "briggs", "perchanweightdensity": False, "niter": NITER, "seed": 3}
 JOINT, APART = ["hyperairi", "hyperusara"], ["airi", "usara"]
+CLOUD = [
+    Source(0.01 * np.exp(-(x * x + y * y) / 200), 6 + x, y - 4, -0.7)
+    for x in range(-24, 25, 3)
+    for y in range(-24, 25, 3)
+]
+"""Seen by enough antennas, it is the work of the prior that is named, and not of components."""
 
 EVERY_RANK = """
 import json, os, sys
@@ -67,7 +73,8 @@ AFTER
 def serial(tmp_path_factory):
     """A folder with an MS that has one flagged channel, and each algorithm's serial products."""
     folder = tmp_path_factory.mktemp("serial")
-    vis = make_ms(folder / "data.ms", windows=[Window(1e9, 1.5e8, CHANNELS)], noise=0.05)
+    windows = [Window(1e9, 1.5e8, CHANNELS)]
+    vis = make_ms(folder / "data.ms", CLOUD, windows, noise=0.05, antennas=20, times=10)
     table = load_casatools().table(str(vis), nomodify=False)
     flags = table.getcol("FLAG")
     flags[:, FLAGGED] = True
@@ -158,7 +165,7 @@ def test_a_run_goes_on_with_another_number_of_ranks(serial, tmp_path):
     assert_same(tmp_path / "once", serial / "hyperairi")
     for name in JOINT:
         (manifest,) = tmp_path.glob(f"{name}.*/manifest.json")
-        assert json.loads(manifest.read_text())["scalars"]["course"]["iteration"] == 20
+        assert json.loads(manifest.read_text())["scalars"]["record"]["iteration"] == 20
         run(imagename=str(tmp_path / name), **parameters(serial, name))
         assert_same(tmp_path / name, serial / name)
 
