@@ -38,9 +38,10 @@ class Solver:
     def iterate(self) -> Misfit | None:
         """Take one iteration. Return None if a safeguard made the run begin again."""
         state, record = self.state, self.state.record
-        sizes, noise = state.recipe.sizes(state.level), state.noise
+        sizes = state.recipe.sizes(state.level)
         for safeguard in self.safeguards:
             sizes = safeguard.before_step(state, sizes)
+        noise = state.noise
         with np.errstate(over="ignore", invalid="ignore"):
             model, misfit = self._step(sizes)
             averaged = min(1 + state.level.settled // 2, state.recipe.averaged)

@@ -60,7 +60,7 @@ class ConvexStart(Safeguard):
 
     def after_iteration(self, state: SolverState, done: Iteration) -> bool:
         band, record = state.band, state.record
-        if self.name in record.acted or not is_checkup(state, done):
+        if {self.name, "rim"} & set(record.acted) or not is_checkup(state, done):
             return False
         reason = self._reason(state, done)
         if band.size * band.shape[0] * band.shape[1] > MOST_PIXELS:

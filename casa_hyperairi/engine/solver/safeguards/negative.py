@@ -44,8 +44,9 @@ class NegativeSky(Safeguard):
     share of the dirty image's peak, and this many sigma."""
     lead: float = 1.2
     """Until the checkup a hollow may be a sidelobe, unless it is this many times every peak."""
-    ringing: float = 0.05
-    """Until then, too, a core that pixels cannot hold may leave one of this share of its peak."""
+    ringing: tuple[float, float] = (0.05, 3.0)
+    """Until then, too, a core that pixels cannot hold may leave one of this share of its peak,
+    within this many beams."""
     every: int = 3
     """Iterations between searches while annealing."""
     shallow: float = 20.0
@@ -82,18 +83,23 @@ class NegativeSky(Safeguard):
         """Return the hollows that lead the residual of my plane `k`, where the model is dark."""
         band, plane, model = state.band, state.band.planes[k], state.iterates.model[k]
         rms = max(plane.rms, float(done.misfit.robust_rms[band.mine][k]))
-        peak = state.data.cached(("peak", k), plane.dirty.max)
-        depth = max(self._depth(state, k, rms), self.ringing * peak / rms)
-        nothing = np.broadcast_to(False, band.shape)
+        depth, nothing = self._depth(state, k, rms), np.broadcast_to(False, band.shape)
         if done.misfit.peak[band.mine][k] < depth * rms or _all_signed(state, k):
             return nothing
         residual = state.data.residual(k, model)
         if -residual.min() <= self.lead * residual.max():
             return nothing
-        # Momentum overshoots, which leaves a hollow on a source.
-        sigma, lit = plane.beam_pixels / 2.355, state.data.sources.whole(k, model).clip(0)
-        residual += ndimage.gaussian_filter(lit, sigma, truncate=3) * (2 * math.pi * sigma**2)
-        return Hollows(plane.beam_pixels, depth)(residual / np.float32(rms))
+        glare = self._glare(state.data.sources.whole(k, model), plane.beam_pixels)
+        found = Hollows(plane.beam_pixels, depth)((residual + glare) / np.float32(rms))
+        # If the deepest is an artefact, the others may be its sidelobes.
+        return found if found.flat[residual.argmin()] else nothing
+
+    def _glare(self, model: Image, beam: float) -> Image:
+        """Return how deep a hollow emission may leave: on itself as momentum overshoots, and
+        beside itself by ringing."""
+        sigma, (share, beams) = beam / 2.355, self.ringing
+        lit = ndimage.gaussian_filter(model.clip(0), sigma, truncate=3) * (2 * math.pi * sigma**2)
+        return np.asarray(lit + share * ndimage.maximum_filter(lit, 2 * round(beams * beam) + 1))
 
     def _search_band(self, state: SolverState, now: Snapshot, lead: float) -> list[Mask]:
         """Return the hollows of my planes, at the beam and on a larger scale."""

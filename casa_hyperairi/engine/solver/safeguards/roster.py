@@ -12,6 +12,7 @@ from casa_hyperairi.engine.solver.safeguards.outside import Outside
 from casa_hyperairi.engine.solver.safeguards.overshoot import Overshoot
 from casa_hyperairi.engine.solver.safeguards.patience import Patience
 from casa_hyperairi.engine.solver.safeguards.points import FreePoints
+from casa_hyperairi.engine.solver.safeguards.rim import Rim
 from casa_hyperairi.engine.solver.safeguards.safeguard import Safeguard
 from casa_hyperairi.engine.solver.safeguards.scatter import Scatter
 from casa_hyperairi.engine.solver.safeguards.tether import Tether
@@ -25,6 +26,7 @@ _KINDS = (
     Outside,
     Scatter,
     Cores,
+    Rim,
     NegativeSky,
     Patience,
     NoiseFloor,
@@ -57,8 +59,7 @@ def safeguards_for(
         chosen.append(Overshoot())
         if schedule.checked_by:
             chosen += [Islands(joint), FaintFlux(joint)]
-        if schedule.checked_by and settings.signed is True:
-            chosen.append(Patience())
+            chosen.append(Patience() if settings.signed is True else Rim())
         if schedule.convex_start:
             chosen.append(ConvexStart(solve_convex))
         if schedule.tether:
