@@ -12,10 +12,9 @@ from torch import Tensor
 from casa_hyperairi.engine.priors import schedule as acceleration
 from casa_hyperairi.engine.priors.compact import context
 from casa_hyperairi.engine.priors.network import Network
-from casa_hyperairi.engine.priors.schedule import descent
 from casa_hyperairi.engine.priors.spectral_correction import CONTINUUM_LIMIT
 from casa_hyperairi.engine.priors.window import window_images
-from casa_hyperairi.engine.solver.step import forward_backward
+from casa_hyperairi.engine.solver.step import descent, forward_backward
 from casa_hyperairi.training.jacobian import apply
 from casa_hyperairi.training.losses import error, unrest
 from casa_hyperairi.training.patches import Batch

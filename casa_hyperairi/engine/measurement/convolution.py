@@ -1,5 +1,7 @@
 """Convolution with the PSF: the measurement operator and its adjoint in one, without w."""
 
+import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -7,6 +9,9 @@ from ducc0 import fft
 from numpy.typing import NDArray
 
 from casa_hyperairi.arrays import Image
+
+_GAP = 48
+"""Pixels between one edge of the image and the other, as a rough convolution sees them."""
 
 
 class PsfConvolution:
@@ -26,9 +31,53 @@ class PsfConvolution:
         # those values are needed for the convolution to be exact.
         transform = fft.r2c(kernel, inorm=2, nthreads=nthreads)
         self._transform = np.ascontiguousarray(transform.real)
+        self._part: PsfConvolution | None = None
 
     def __call__(self, model: Image, nthreads: int = 1) -> Image:
         return padded_convolution(model, self._transform, self._padded, nthreads)
+
+    def within(self, shape: tuple[int, int]) -> "PsfConvolution":
+        """Return the same convolution for any part of the image that has this shape."""
+        if self._part is None or self._part.shape != shape:
+            lags = np.ix_(*(np.arange(-n, n) for n in shape))
+            self._part = PsfConvolution(self._kernel()[lags], shape)
+        return self._part
+
+    @cached_property
+    def rough(self) -> "RoughConvolution":
+        return RoughConvolution(self._kernel(), self.shape)
+
+    def _kernel(self) -> Image:
+        """Return the PSF with its peak at [0, 0]."""
+        spectrum = self._transform.astype(np.complex64)
+        return np.asarray(fft.c2r(spectrum, lastsize=self._padded[1], forward=False))
+
+
+class RoughConvolution:
+    """Convolution with hardly any padding, at a quarter of the cost.
+
+    The PSF is tapered to nothing at the image's width and wraps round, so its far sidelobes are
+    wrong. The transfer function is then the exact operator's Rayleigh quotient for each wave.
+    """
+
+    def __init__(self, kernel: Image, shape: tuple[int, int]) -> None:
+        self._shape = shape
+        self._padded = (fft.good_size(shape[0] + _GAP), fft.good_size(shape[1] + _GAP, True))
+        for n, padded in zip(shape, self._padded, strict=True):
+            taper = (1 - np.arange(n, dtype=np.float32) / n)[:, None]
+            folded = np.zeros((padded, kernel.shape[1]), np.float32)
+            folded[:n] = kernel[:n] * taper
+            folded[:-n:-1] += kernel[:-n:-1] * taper[1:]
+            kernel = folded.T
+        self.transfer: Image = np.ascontiguousarray(fft.r2c(np.ascontiguousarray(kernel)).real)
+        """On half of the Fourier plane."""
+
+    def __call__(self, image: Image, nthreads: int = 1, transfer: Image | None = None) -> Image:
+        """Filter an image, by default with the PSF."""
+        transfer = self.transfer if transfer is None else transfer
+        filtered = padded_convolution(image, transfer, self._padded, nthreads)
+        filtered *= 1 / math.prod(self._padded)
+        return filtered
 
 
 def padded_convolution(

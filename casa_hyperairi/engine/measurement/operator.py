@@ -1,4 +1,4 @@
-"""The measurement operator and its adjoint. Every sign and flip of the project is in this module.
+"""The measurement operator and its adjoint. The Fourier convention is stated here.
 
 A MeasurementSet holds  V(u, v, w) = sum of I(l, m) exp(+2 pi i (u l + v m + w (n - 1))),  with l
 to the east, m to the north and I in Jy/pixel. Images are indexed [x, y] with x to the west.

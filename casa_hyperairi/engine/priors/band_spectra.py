@@ -5,6 +5,7 @@ from scipy import ndimage
 
 from casa_hyperairi.arrays import Cube, Image, Mask, Vector
 from casa_hyperairi.engine.measurement.band import Band
+from casa_hyperairi.engine.priors.atlas import Atlas
 from casa_hyperairi.engine.priors.constraint import Constraint
 from casa_hyperairi.engine.priors.prior import PriorContext, State
 from casa_hyperairi.engine.priors.settings import PriorSettings
@@ -30,7 +31,8 @@ class BandSpectra:
         self._band, self._settings, self._steady = band, settings, steady
         self._fit = SpectralFit(band)
         self._response = BandResponse.of(band, self._fit)
-        self._ratios: dict[int, Image] = {}
+        self._ratios: dict[int, tuple[Atlas, Image]] = {}
+        self._everywhere = Atlas.of_all(band.shape)
         zero = np.zeros(band.shape, np.float32)
         given = 0.0 if isinstance(settings.alpha, str) else settings.alpha
         alpha = zero + np.float32(np.nan) if given is None else zero + given
@@ -39,14 +41,16 @@ class BandSpectra:
         self._first_fit = REFIT_EVERY if given is None else HELD
         self._spectra = self._first
 
-    def gain(self, lower: int) -> Image:
+    def gain(self, lower: int, atlas: Atlas) -> Image:
         """Return the brightness of plane `lower + 1` of the band over that of plane `lower`."""
-        if lower not in self._ratios:
+        known = self._ratios.get(lower)
+        if known is None or known[0] is not atlas:
             frequencies = self._band.frequencies
-            self._ratios[lower] = self._spectra.ratio(frequencies[lower + 1], frequencies[lower])
+            ratio = self._on(atlas).ratio(frequencies[lower + 1], frequencies[lower])
             if self._response:
-                self._ratios[lower] *= self._response.tilt(lower + 1) / self._response.tilt(lower)
-        return self._ratios[lower]
+                ratio *= atlas.pack(self._response.tilt(lower + 1) / self._response.tilt(lower))
+            known = self._ratios[lower] = atlas, ratio
+        return known[1]
 
     def update(self, noisy: Cube, context: PriorContext) -> None:
         """Refit if it is time to, and draw `noisy` towards the fitted spectra. Collective."""
@@ -56,34 +60,44 @@ class BandSpectra:
             self._adopt(alpha, self._first.beta)
         if context.iteration < self._first_fit or context.iteration % REFIT_EVERY:
             return
-        if self._steady and context.iteration > LAST_REFIT:
+        atlas = context.regions.band if context.regions else self._everywhere
+        if atlas.empty or (self._steady and context.iteration > LAST_REFIT):
             return
-        moments = self._moments(noisy, self._spectra)
+        moments = self._moments(noisy, self._spectra, atlas)
         if self._steady:
             moments = ndimage.gaussian_filter(moments, self._fit.beam_sigma, axes=(1, 2))
         signed = self._signed(context.constraint)
+        signed = signed if isinstance(signed, bool) else atlas.pack(signed)
         fitted = self._fit.spectra(moments, noise_of_mean(context.noise), signed)
-        alpha = np.where(self._fixed, self._spectra.alpha, fitted.alpha)
-        self._adopt(alpha, np.where(self._fixed, np.float32(0), fitted.beta))
+        fixed, before = atlas.pack(self._fixed), self._spectra
+        alpha = np.where(fixed, atlas.pack(before.alpha), fitted.alpha)
+        beta = np.where(fixed, np.float32(0), fitted.beta)
+        self._adopt(atlas.unpack(alpha, before.alpha.copy()), atlas.unpack(beta))
         if self._settings.continuum and not self._steady:
-            self._tie(noisy, self._fit.intensity(moments, self._spectra), context.noise)
+            self._tie(noisy, moments, context.noise, atlas)
 
-    def _tie(self, noisy: Cube, intensity: Image, noise: Vector) -> None:
+    def _tie(self, noisy: Cube, moments: Cube, noise: Vector, atlas: Atlas) -> None:
         """Carry information across the whole band at once, where the window only diffuses it."""
-        band = self._band
+        band, spectra = self._band, self._on(atlas)
+        intensity = self._fit.intensity(moments, spectra)
 
         def draw(k: int) -> None:
-            limit = CONTINUUM_LIMIT * float(noise[band.mine][k])
-            smooth = intensity * self._spectra.ratio(band.planes[k].frequency, self._fit.centre)
+            limit, page = CONTINUUM_LIMIT * float(noise[band.mine][k]), atlas.pack(noisy[k])
+            smooth = intensity * spectra.ratio(band.planes[k].frequency, self._fit.centre)
             if self._response:
-                smooth *= self._response.tilt(band.mine.start + k)
-            noisy[k] += (smooth - noisy[k]).clip(-limit, limit)
+                smooth *= atlas.pack(self._response.tilt(band.mine.start + k))
+            atlas.unpack(page + (smooth - page).clip(-limit, limit), noisy[k])
 
         band.map(draw, range(len(noisy)))
 
-    def _moments(self, cube: Cube, spectra: Spectra) -> Cube:
+    def _moments(self, cube: Cube, spectra: Spectra, atlas: Atlas) -> Cube:
         """Return those of the true sky, given the best guess of its spectra so far."""
-        return self._fit.moments(self._response.of_sky(cube, spectra) if self._response else cube)
+        planes = self._response.of_sky(cube, spectra) if self._response else cube
+        return self._fit.moments(map(atlas.pack, planes), atlas.page)
+
+    def _on(self, atlas: Atlas) -> Spectra:
+        alpha, beta = (atlas.pack(image) for image in (self._spectra.alpha, self._spectra.beta))
+        return Spectra(alpha, beta, self._fit.centre)
 
     def _adopt(self, alpha: Image, beta: Image) -> None:
         self._spectra, self._ratios = Spectra(alpha, beta, self._fit.centre), {}
@@ -100,7 +114,7 @@ class BandSpectra:
         for k, plane in enumerate(self._band.planes):
             dirty[k] = plane.dirty.clip(constraint.floor(k))
         zero = np.zeros(self._band.shape, np.float32)
-        moments = self._moments(dirty, Spectra(zero, zero, self._fit.centre))
+        moments = self._moments(dirty, Spectra(zero, zero, self._fit.centre), self._everywhere)
         return self._fit.spectra(moments, noise_of_mean(self._band.rms)).alpha
 
     def state(self) -> State:

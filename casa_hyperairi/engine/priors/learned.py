@@ -8,6 +8,7 @@ import numpy as np
 
 from casa_hyperairi.arrays import Cube, Image, Vector
 from casa_hyperairi.engine.measurement.band import Band
+from casa_hyperairi.engine.priors.atlas import Atlas
 from casa_hyperairi.engine.priors.band_spectra import BandSpectra
 from casa_hyperairi.engine.priors.denoiser import Denoiser, Hints, Side, denoise_signed
 from casa_hyperairi.engine.priors.prior import PriorContext, Schedule, State
@@ -56,10 +57,12 @@ class LearnedPrior:
             tolerance=2e-3,
             tether=0.0 if steady else 0.3,
             convex_start=settings.denoiser is None and settings.shelf is None,
+            takes_regions=settings.denoiser is None and not steady,
             checked_by="band" if joint and settings.continuum else "plane",
         )
         self._spectra = BandSpectra(band, settings, steady) if joint and band.size > 1 else None
         self._tied = self._spectra is not None and settings.continuum
+        self._everywhere = Atlas.of_all(band.shape)
         self._sampling = band_sampling(band, self._tied)
 
     def __call__(self, noisy: Cube, context: PriorContext) -> Cube:
@@ -72,17 +75,25 @@ class LearnedPrior:
         row = [below, *noisy, above]
 
         def fill(k: int) -> None:
+            atlas = context.regions.planes[k] if context.regions else self._everywhere
+            if atlas.empty:
+                return
             with self._stopwatch("denoiser"):
-                sides = self._sides(row[k], row[k + 2], band.mine.start + k, context.noise)
-                denoised[k] = self._denoise(k, noisy[k], self._hints(k, sides, context), context)
+                sides = self._sides(row[k], row[k + 2], band.mine.start + k, context.noise, atlas)
+                hints = self._hints(k, sides, context, atlas)
+                atlas.unpack(self._denoise(k, noisy[k], hints, context, atlas), denoised[k])
 
         with self._threads(band.threads_per_plane):
             band.map(fill, range(len(noisy)))
         return denoised
 
-    def _denoise(self, k: int, image: Image, hints: Hints, context: PriorContext) -> Image:
-        sigma = float(context.noise[self._band.mine][k])
+    def _denoise(
+        self, k: int, image: Image, hints: Hints, context: PriorContext, atlas: Atlas
+    ) -> Image:
+        sigma, image = float(context.noise[self._band.mine][k]), atlas.pack(image)
         signed = context.constraint.may_be_negative(k)
+        if isinstance(signed, np.ndarray):
+            signed = atlas.pack(signed) if signed[atlas.bounds].any() else False
         if signed is False:
             return self._denoiser(image, sigma, hints)
         if signed is True and self._signed:
@@ -90,13 +101,13 @@ class LearnedPrior:
         return denoise_signed(self._denoiser, image, sigma, hints, signed, shield=not self._steady)
 
     def _hints(
-        self, k: int, sides: tuple[Side | None, Side | None], context: PriorContext
+        self, k: int, sides: tuple[Side | None, Side | None], context: PriorContext, atlas: Atlas
     ) -> Hints:
         band, settings, plane = self._band, self._settings, self._band.planes[k]
         return Hints(
             sides,
             limit=self._limit,
-            peak=_peak(context.model[k]) or _peak(plane.dirty),
+            peak=_peak(context.model[k][atlas.bounds]) or _peak(plane.dirty),
             headroom=context.headroom,
             sampling=self._sampling[band.mine.start + k],
             shared_noise=_shared_noise(band.size, context.floor) if self._tied else 1.0,
@@ -104,16 +115,16 @@ class LearnedPrior:
         )
 
     def _sides(
-        self, below: Image | None, above: Image | None, index: int, noise: Vector
+        self, below: Image | None, above: Image | None, index: int, noise: Vector, atlas: Atlas
     ) -> tuple[Side | None, Side | None]:
         """Describe the neighbours of plane `index` of the band."""
         lower = upper = None
         if self._spectra and below is not None:
             ratio = float(noise[index - 1] / noise[index])
-            lower = Side(below, self._spectra.gain(index - 1), ratio)
+            lower = Side(atlas.pack(below), self._spectra.gain(index - 1, atlas), ratio)
         if self._spectra and above is not None:
             ratio = float(noise[index + 1] / noise[index])
-            upper = Side(above, np.reciprocal(self._spectra.gain(index)), ratio)
+            upper = Side(atlas.pack(above), np.reciprocal(self._spectra.gain(index, atlas)), ratio)
         return lower, upper
 
     def state(self) -> State:

@@ -9,10 +9,12 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy import ndimage
 
 from casa_hyperairi.arrays import Cube, Vector
 from casa_hyperairi.engine.measurement.band import Band
 from casa_hyperairi.engine.measurement.plane import Plane
+from casa_hyperairi.engine.priors.atlas import Regions, tile_totals, tiles_of
 from casa_hyperairi.engine.priors.build import build_prior
 from casa_hyperairi.engine.priors.constraint import Constraint
 from casa_hyperairi.engine.priors.detection import Parts, detected
@@ -60,7 +62,9 @@ class PolarisedPrior:
         # A spectral index from the user is that of Stokes I.
         own = replace(settings, alpha=None, fix_alpha=False)
         self._priors = [build_prior(part, own, stopwatch) for part in bands]
-        self.schedule = self._priors[0].schedule
+        # The part that Stokes I explains is needed everywhere, so this prior finds its own regions.
+        self._takes_regions = self._priors[0].schedule.takes_regions
+        self.schedule = replace(self._priors[0].schedule, takes_regions=False)
         if intensity is not None:  # That shows the way better than a convex prior can.
             self.schedule = replace(self.schedule, convex_start=False)
         self._first = first = bands[0]
@@ -101,10 +105,18 @@ class PolarisedPrior:
         if context.iteration and not any(self._first.comm.gather(bool(support.any()))):
             self._rest[:] = 0
             return
+        context = replace(context, regions=self._regions(support) if self._takes_regions else None)
         for part, prior in enumerate(self._priors):
             planes = slice(part, None, self._parts)
             noisy = np.ascontiguousarray(cube[:, part])
             self._rest[planes] = prior(noisy, self._context(context, planes)) * support
+
+    def _regions(self, support: Cube) -> Regions:
+        band = self._first
+        tiles = np.zeros((len(support), *tiles_of(band.shape)), bool)
+        for own, plane in zip(tiles, support, strict=True):
+            own[:] = ndimage.maximum_filter(tile_totals(plane) > 0, 3)
+        return Regions.of(tiles, band.comm.sum(np.asarray(tiles.any(axis=0))), band.shape)
 
     def _context(self, context: PriorContext, planes: slice) -> PriorContext:
         return replace(

@@ -6,6 +6,7 @@ from typing import Any, Literal, Protocol
 from numpy.typing import NDArray
 
 from casa_hyperairi.arrays import Cube, Vector
+from casa_hyperairi.engine.priors.atlas import Regions
 from casa_hyperairi.engine.priors.constraint import Constraint
 from casa_hyperairi.engine.priors.schedule import ANNEALING_DEGREE, COOLING, MOMENTUM
 
@@ -41,6 +42,8 @@ class PriorContext:
     gamma: Vector | None = None
     """The step just taken on weakly measured modes, for every plane; None is the paper's."""
     constraint: Constraint = field(default_factory=Constraint)
+    regions: Regions | None = None
+    """None is the whole of every plane."""
 
 
 @dataclass(frozen=True)
@@ -68,6 +71,8 @@ class Schedule:
     model. That bounds their drift along directions that the data do not measure."""
     convex_start: bool = False
     """On sparse coverage the prior goes on from the image that SARA finds."""
+    takes_regions: bool = False
+    """The prior can work on parts of the image."""
     checked_by: Literal["band", "plane"] | None = None
     """Whose data, if any, judge the model's faint islands and its flux once annealing ends."""
 

@@ -10,6 +10,7 @@ from scipy import ndimage
 from casa_hyperairi.arrays import Cube, Image, Vector
 from casa_hyperairi.engine.measurement.band import Band
 from casa_hyperairi.engine.measurement.components import Components, inside
+from casa_hyperairi.engine.measurement.convolution import PsfConvolution, RoughConvolution
 from casa_hyperairi.engine.measurement.squares import cut_out
 from casa_hyperairi.engine.measurement.sums import norm
 from casa_hyperairi.engine.solver.sources import Sources
@@ -23,6 +24,8 @@ FIRST_WIDE_CYCLE = 3
 """The same in a wide field, where the sidelobes that convolution misses soon grow false flux."""
 SPACING = 6
 """The fewest iterations between major cycles."""
+ROUGH_FROM = 700
+"""Pixels a side from which the edges, where a rough convolution errs, are of little account."""
 _PSF_REACH = 32
 
 
@@ -88,9 +91,17 @@ class DataTerm:
         with self.stopwatch("fft"):
             return self.band.planes[k].operator.apply(model, self.band.threads_per_plane)
 
+    def rough(self, k: int) -> RoughConvolution | None:
+        """Return a quicker convolution for my plane `k`, if the image is large enough for it."""
+        exact, large = self.band.planes[k].operator.apply, min(self.band.shape) >= ROUGH_FROM
+        return exact.rough if large and isinstance(exact, PsfConvolution) else None
+
     def residual(self, k: int, model: Image) -> Image:
         """Return the approximate residual of my plane `k`."""
-        return np.asarray(self.target[k] - self.convolve(k, self.sources.whole(k, model)))
+        whole = self.sources.whole(k, model)
+        if not whole.any():
+            return np.asarray(self.target[k].copy())
+        return np.asarray(self.target[k] - self.convolve(k, whole))
 
     def psf(self, k: int, reach: int | None = None) -> Vector:
         """Return the PSF of my plane `k` out to `reach` pixels: by default, as far as is known."""
@@ -155,12 +166,15 @@ class DataTerm:
         self.anchor_at(model, correction, iteration)
         return correction
 
-    def stale(self, model: Cube, iteration: int, allowed: Vector) -> bool:
-        """Say whether the disagreement has probably grown beyond `allowed`."""
+    def stale(self, model: Cube, iteration: int, allowed: Vector, urgent: bool = False) -> bool:
+        """Say whether the disagreement has probably grown beyond `allowed`.
+
+        Unless it is `urgent`, that is only asked every few iterations.
+        """
         since = iteration - self.cycles.iteration
         if self.cycles.sensitivity is None:
             return since >= self._first_cycle
-        if since % SPACING or not since:
+        if (since % SPACING and not urgent) or not since:
             return False
         return bool((self._distance(model) * self.cycles.sensitivity > allowed).any())
 

@@ -5,10 +5,10 @@ from functools import partial
 
 import numpy as np
 
-from casa_hyperairi.arrays import Cube
+from casa_hyperairi.arrays import Cube, Image
 from casa_hyperairi.engine.priors.prior import Prior, PriorContext, State
-from casa_hyperairi.engine.priors.schedule import descent
 from casa_hyperairi.engine.solver.data_term import Correction
+from casa_hyperairi.engine.solver.gradient import descend
 from casa_hyperairi.engine.solver.migration import migrated
 from casa_hyperairi.engine.solver.misfit import Misfit, measure
 from casa_hyperairi.engine.solver.outcome import Progress
@@ -66,24 +66,24 @@ class Solver:
         state, rows = self.state, []
         band, data, iterates, level = state.band, state.data, state.iterates, state.level
 
-        def descend(ahead: Cube, k: int) -> tuple[float, float, float]:
-            residual = data.residual(k, ahead[k])
-            norm = 4 / 3 / float(sizes.step[band.mine][k])
-            ahead[k] += descent(residual, partial(data.convolve, k), norm, sizes.degree)
+        def fit(ahead: Cube, known: list[Image] | None, k: int) -> tuple[float, float, float]:
+            residual = known[k] if known else data.residual(k, ahead[k])
+            descend(state, k, ahead[k], residual, sizes)
             return measure(band, state.constraint, k, residual)
 
         def forward(ahead: Cube) -> Cube:
             iterates.previous = ahead  # It has served, and its memory is needed.
-            refine_sources(state, ahead.__getitem__)
-            rows.extend(band.map(partial(descend, ahead), range(len(ahead))))
+            residuals = refine_sources(state, ahead.__getitem__)
+            rows.extend(band.map(partial(fit, ahead, residuals), range(len(ahead))))
             for safeguard in self.safeguards:
                 safeguard.before_denoiser(state, ahead, sizes)
             return ahead
 
         def backward(noisy: Cube) -> Cube:
             stage = level.annealing, level.headroom, float(np.mean(level.floor))
+            where = state.constraint, state.regions
             context = PriorContext(
-                level.age, state.noise, iterates.model, *stage, sizes.gamma, state.constraint
+                level.age, state.noise, iterates.model, *stage, sizes.gamma, *where
             )
             denoised = self.prior(noisy, context)
             for k, image in enumerate(denoised):

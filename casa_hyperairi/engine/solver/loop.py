@@ -201,4 +201,7 @@ def _cycle_is_due(solver: Solver, misfit: Misfit) -> bool:
         return True
     if rested(state) and _seems_deep_enough(state, misfit):
         return True
-    return state.data.stale(state.iterates.estimate, state.record.iteration, state.level.factor)
+    # After annealing the remedies read the residual. They must not act on an error of convolution.
+    level, estimate = state.level, state.iterates.estimate
+    urgent = state.recipe.anneals and level.settled == 1
+    return state.data.stale(estimate, state.record.iteration, level.factor, urgent)

@@ -9,7 +9,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import signal
+from scipy import fft
 
 from casa_hyperairi.arrays import Image, Mask, Vector
 from casa_hyperairi.engine.measurement.components import REACH, kernel
@@ -70,10 +70,13 @@ class PointTest:
     def _fit(self, k: int, peaks: Vector, residual: Image) -> tuple[Vector, Vector]:
         """Return the coefficients (peaks, terms), and their variances (terms,) for unit noise."""
         reach, centres = self.reach, np.rint(peaks).astype(np.intp)
-        psf = self._state.data.local_psf(k, 2 * reach + REACH)[None]
+        psf = self._state.data.local_psf(k, 2 * reach + REACH)
+        transfer = fft.rfft2(psf)
 
         def blurred(squares: Vector) -> Vector:
-            return np.asarray(signal.fftconvolve(psf, squares, "valid", axes=(1, 2)))
+            """Return the part of the convolution in which the PSF covers the whole square."""
+            whole = fft.irfft2(transfer * fft.rfft2(squares, psf.shape), psf.shape)
+            return np.asarray(whole[:, 2 * reach :, 2 * reach :])
 
         near = cut_out(self._state.iterates.model[k], centres, reach) * self.taper
         seen = cut_out(residual, centres, reach + REACH)

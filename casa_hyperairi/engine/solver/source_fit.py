@@ -46,22 +46,26 @@ class _Stencils:
         np.add.at(image, self.pixels, np.einsum("nixy,ni->nxy", self.shapes, amounts).astype("f"))
 
 
-def refine_sources(state: SolverState, model: Callable[[int], Image]) -> None:
+def refine_sources(state: SolverState, model: Callable[[int], Image]) -> list[Image] | None:
     """Fit the sources better to what `model(k)` leaves of the data. Collective.
 
     Each source takes the step that would be best if it were alone. One line search for the band
     then allows for their sidelobes on each other. A point in a core rests: the core moves for it.
+
+    Return the residuals that are then left, if they are known without another convolution.
     """
     band, data, sources = state.band, state.data, state.data.sources
     free = inside(sources.positions, band.shape) & ~sources.in_a_core(sources.positions)
     if not (free.any() or len(sources.corners)):
-        return
+        return None
     planes, flux = range(len(band.planes)), sources.flux[:, free]
     stencils = _Stencils.at(sources.positions[free], band.shape)
     residuals = band.map(lambda k: data.residual(k, model(k)), planes)
     found = np.reshape([stencils.read(image) for image in residuals], (*flux.shape, 3))
     moves = _moves(state, flux, found[..., 1:])
     gains, cores = np.zeros_like(flux), np.zeros_like(sources.cores)
+
+    responses: dict[int, Image] = {}
 
     def try_step(k: int) -> Vector:
         signed = _signed_at(state, k, sources.positions[free])
@@ -71,12 +75,14 @@ def refine_sources(state: SolverState, model: Callable[[int], Image]) -> None:
         cores[k], pull, stiffness = core_steps(state, k, residuals[k])
         for square, step in zip(sources.squares(), cores[k], strict=True):
             change[square] += step
-        sums = dot(change, residuals[k]) + pull, dot(change, data.convolve(k, change)) + stiffness
+        rough = None if len(sources.corners) else data.rough(k)
+        responses[k] = rough(change, band.threads_per_plane) if rough else data.convolve(k, change)
+        sums = dot(change, residuals[k]) + pull, dot(change, responses[k]) + stiffness
         return np.divide(sums, band.planes[k].rms ** 2)
 
     slope, curve = band.gather(np.ravel(band.map(try_step, planes))).reshape(-1, 2).sum(axis=0)
     if not 0 < slope < np.inf > curve > 0:
-        return
+        return residuals
     share = min(slope / curve, 1.0)
     positions, flux = sources.positions.copy(), sources.flux.copy()
     positions[free] = (positions[free] + share * moves).clip(0, np.subtract(band.shape, 1))
@@ -84,6 +90,15 @@ def refine_sources(state: SolverState, model: Callable[[int], Image]) -> None:
     data.sources = replace(
         sources, positions=positions, flux=flux, cores=sources.cores + share * cores
     )
+    # The step was linear in the moves, which for a bright point is not near enough.
+    second_order = abs(sources.flux[:, free]) * np.square(share * moves).sum(axis=1)
+    rms = (band.rms * state.level.factor)[band.mine]
+    for k in planes:
+        if second_order[k].max(initial=0) < rms[k]:
+            residuals[k] -= np.float32(share) * responses.pop(k)
+        else:
+            residuals[k] = data.residual(k, model(k))
+    return residuals
 
 
 def _moves(state: SolverState, flux: Vector, slopes: Vector) -> Vector:

@@ -7,6 +7,7 @@ import numpy as np
 
 from casa_hyperairi.arrays import Cube, Vector
 from casa_hyperairi.engine.measurement.band import Band
+from casa_hyperairi.engine.priors.atlas import Regions
 from casa_hyperairi.engine.priors.constraint import Constraint
 from casa_hyperairi.engine.priors.prior import Schedule, State
 from casa_hyperairi.engine.priors.schedule import first_level
@@ -54,6 +55,8 @@ class SolverState:
         )
         self.start_floor = [1.0] * self.band.size
         """The final noise level over the thermal one, if `start` was made at a known one."""
+        self.regions: Regions | None = None
+        """Where the prior works. None is everywhere."""
         self.record = Record()
         self.begin()
 
@@ -95,7 +98,10 @@ class SolverState:
         planes = self._cubes() | now.planes | then.planes
         if isinstance(self.constraint.signed, np.ndarray):
             planes["signed"] = self.constraint.signed
-        return State(planes, now.shared | then.shared, scalars)
+        shared = now.shared | then.shared
+        if self.regions:
+            planes["tiles"], shared["common_tiles"] = self.regions.tiles, self.regions.common
+        return State(planes, shared, scalars)
 
     def restore(self, stored: State) -> None:
         """Stand where a stored run stood."""
@@ -107,6 +113,9 @@ class SolverState:
         data.anchored_sources = data.anchored_sources.restored(stored, "anchored")
         if "signed" in stored.planes:
             self.constraint = replace(self.constraint, signed=stored.planes["signed"])
+        if "tiles" in stored.planes:
+            tiles = stored.planes["tiles"], stored.shared["common_tiles"]
+            self.regions = Regions.of(*tiles, self.band.shape)
         record = stored.scalars["record"]
         self.record = Record(**record | {"history": [Progress(**row) for row in record["history"]]})
         self.level = NoiseLevel(**stored.scalars["level"])

@@ -48,3 +48,19 @@ def extrapolated(x: Array, previous: Array, momentum: Any) -> Array:
     y *= momentum
     y += x
     return y  # type: ignore[no-any-return]
+
+
+def descent(residual: Array, convolve: Callable[[Array], Array], norm: Any, degree: int) -> Array:
+    """Return the change of the model that `degree` Chebyshev-accelerated gradient steps make.
+
+    The polynomial is of the fourth kind, which needs no lower bound on the spectrum. Degree 1 is
+    a gradient step of 4 / (3 norm). Higher degrees move the weakly measured spatial frequencies
+    2 degree (degree + 1) / 3 times as far as a step of 1 / norm, and overshoot none by over 1/3.
+    """
+    step = residual * (4 / 3 / norm)
+    total = step
+    for k in range(1, degree):
+        residual = residual - convolve(step)
+        step = step * ((2 * k - 1) / (2 * k + 3)) + residual * ((8 * k + 4) / (2 * k + 3) / norm)
+        total = total + step
+    return total  # type: ignore[no-any-return]

@@ -79,9 +79,12 @@ class SpectralFit:
         self._skew = covariance / variance
         self._leverage = (share @ t**4 - self._square**2 - covariance * self._skew).clip(1e-12)
 
-    def moments(self, cube: Iterable[Image]) -> Cube:
-        """Return the weighted band means of S, S t / span and S (t / span)**2. Collective."""
-        sums = np.zeros((3, *self._band.shape))
+    def moments(self, cube: Iterable[Image], shape: tuple[int, int] | None = None) -> Cube:
+        """Return the weighted band means of S, S t / span and S (t / span)**2. Collective.
+
+        `shape` is that of the planes, if it is not the band's.
+        """
+        sums = np.zeros((3, *(shape or self._band.shape)))
         mine = self._band.mine
         for plane, weight, offset in zip(cube, self.weights[mine], self.offsets[mine], strict=True):
             # Single-precision terms add up exactly in double precision, in any order, so the sums
@@ -96,7 +99,7 @@ class SpectralFit:
         `noise` is that of the band's mean image, in Jy/pixel. A negative pixel has the spectrum
         of its magnitude where it is `signed`, and is taken for noise elsewhere.
         """
-        zero = np.zeros(self._band.shape, np.float32)
+        zero = np.zeros_like(moments[0])
         if self.span == 0:
             return Spectra(zero, zero, self.centre)
         total, first, second = (self.smooth(moment / noise) for moment in moments)
@@ -121,7 +124,7 @@ class SpectralFit:
 
     def intensity(self, moments: Cube, spectra: Spectra) -> Image:
         """Return the brightness at `centre` that gives the band mean `moments[0]`."""
-        mean = np.zeros(self._band.shape, np.float32)
+        mean = np.zeros_like(moments[0])
         for offset, weight in zip(*self._quadrature, strict=True):
             mean += float(weight) * spectra.ratio(self.centre * np.exp(offset), self.centre)
         return np.asarray(moments[0] / mean)

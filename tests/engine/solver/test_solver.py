@@ -12,7 +12,6 @@ from casa_hyperairi.engine.diagnosis.residual import residual_warning
 from casa_hyperairi.engine.measurement.band import Band
 from casa_hyperairi.engine.priors.constraint import Constraint
 from casa_hyperairi.engine.priors.prior import Schedule
-from casa_hyperairi.engine.priors.schedule import descent
 from casa_hyperairi.engine.solver import loop
 from casa_hyperairi.engine.solver.data_term import FIRST_CYCLE, DataTerm
 from casa_hyperairi.engine.solver.iteration import Solver
@@ -24,6 +23,7 @@ from casa_hyperairi.engine.solver.safeguards.roster import SAFEGUARDS
 from casa_hyperairi.engine.solver.safeguards.safeguard import Iteration
 from casa_hyperairi.engine.solver.settings import SolverSettings
 from casa_hyperairi.engine.solver.state import SolverState
+from casa_hyperairi.engine.solver.step import descent
 from casa_hyperairi.errors import HyperAiriError, ParameterError
 from casa_hyperairi.stopwatch import Stopwatch
 

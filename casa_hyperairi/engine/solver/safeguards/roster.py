@@ -5,6 +5,7 @@ from casa_hyperairi.engine.solver.safeguards.convex_start import ConvexStart, So
 from casa_hyperairi.engine.solver.safeguards.cores import Cores
 from casa_hyperairi.engine.solver.safeguards.divergence import Divergence
 from casa_hyperairi.engine.solver.safeguards.faint_flux import FaintFlux
+from casa_hyperairi.engine.solver.safeguards.focus import Focus
 from casa_hyperairi.engine.solver.safeguards.islands import Islands
 from casa_hyperairi.engine.solver.safeguards.negative import NegativeSky
 from casa_hyperairi.engine.solver.safeguards.noise_floor import NoiseFloor
@@ -32,6 +33,7 @@ _KINDS = (
     NoiseFloor,
     Overshoot,
     Islands,
+    Focus,
     Tether,
     FaintFlux,
 )
@@ -60,6 +62,8 @@ def safeguards_for(
         if schedule.checked_by:
             chosen += [Islands(joint), FaintFlux(joint)]
             chosen.append(Patience() if settings.signed is True else Rim())
+        if schedule.takes_regions:
+            chosen.append(Focus(joint))
         if schedule.convex_start:
             chosen.append(ConvexStart(solve_convex))
         if schedule.tether:
