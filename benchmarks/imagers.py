@@ -6,7 +6,7 @@ import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from astropy.io import fits
@@ -23,6 +23,8 @@ from casa_hyperairi.simulation.simulation import Simulation, simulate
 
 NAME = "out"
 """The imagename inside each folder."""
+Options: TypeAlias = dict[str, Sequence[object]]
+"""WSClean's, without their dashes."""
 
 _THYPERAIRI = """
 import json, pathlib, sys
@@ -72,29 +74,70 @@ def mtmfs_parameters(case: Case) -> dict[str, Any]:
     }
 
 
-def run_wsclean(folder: Path, case: Case, limit: float | None = None) -> Result:
-    """Run the joined-channel, multi-scale CLEAN that Tang et al. compare with."""
-    if not shutil.which("wsclean"):
-        raise SystemExit("wsclean is not on the PATH. Debian's package is called wsclean.")
-    options: dict[str, Sequence[object]] = {
+def everyday_tclean(case: Case, parameters: Mapping[str, Any]) -> dict[str, Any]:
+    """Return thyperairi's `parameters` for a multi-scale CLEAN that stops at 3 sigma."""
+    scales = [scale for scale in (0, 5, 15) if scale <= case.imsize / 4]
+    clean = {"deconvolver": "multiscale", "scales": scales}
+    clean |= {"niter": 100_000, "nsigma": 3.0, "nmajor": 15}
+    if "specmode" in parameters:
+        return {**parameters, **clean}
+    if (terms := _terms(case)) > 1:
+        clean |= {"deconvolver": "mtmfs", "nterms": terms, "reffreq": f"{np.mean(case.freqs)}Hz"}
+    return {key: value for key, value in parameters.items() if key != "nchan"} | clean
+
+
+def everyday_wsclean(case: Case, parameters: Mapping[str, Any]) -> Options:
+    """Return the options of a multi-scale CLEAN with a mask at 4 sigma, cleaned to 1 sigma."""
+    briggs = parameters["weighting"] == "briggs"
+    weight = ["briggs", parameters["robust"]] if briggs else [parameters["weighting"]]
+    options: Options = {"weight": weight, "niter": [10**6], "auto-mask": [4], "auto-threshold": [1]}
+    if "specmode" in parameters or len(case.freqs) == 1:
+        return options
+    return options | {"join-channels": (), "fit-spectral-pol": [_terms(case)]}
+
+
+def deep_wsclean(case: Case) -> Options:
+    """Return the options of the joined-channel CLEAN that Tang et al. compare with."""
+    return {
+        "weight": ["briggs", 0],
+        "join-channels": (),
+        "fit-spectral-pol": [min(4, len(case.freqs))],
+        "niter": [6_000_000],
+        "nmiter": [30],
+        "auto-mask": [1],
+        "auto-threshold": [0.5],
+    }
+
+
+def run_wsclean(
+    folder: Path, case: Case, limit: float | None = None, options: Options | None = None
+) -> Result:
+    """Run multi-scale WSClean on the case's pixels and planes. The default options are deep."""
+    require_wsclean()
+    shared: Options = {
         "name": [NAME],
         "temp-dir": ["."],
         "size": [case.imsize] * 2,
         "scale": [f"{case.cell_arcsec}asec"],
-        "weight": ["briggs", 0],
         "channels-out": [len(case.freqs)],
-        "fit-spectral-pol": [min(4, len(case.freqs))],
-        "niter": [6_000_000],
-        "nmiter": [30],
         "mgain": [0.8],
-        "auto-mask": [1],
-        "auto-threshold": [0.5],
     }
-    switches = ("join-channels", "multiscale", "no-mf-weighting", "use-wgridder", "fit-beam")
-    options |= dict.fromkeys((*switches, "no-update-model-required"), ())
-    words = [str(word) for name, values in options.items() for word in (f"-{name}", *values)]
+    switches = ("multiscale", "no-mf-weighting", "use-wgridder", "fit-beam")
+    shared |= dict.fromkeys((*switches, "no-update-model-required"), ())
+    every = shared | (options or deep_wsclean(case))
+    words = [str(word) for name, values in every.items() for word in (f"-{name}", *values)]
     command = ["wsclean", *words, *case.parameters()["vis"]]
     return measure(command, folder, {"OPENBLAS_NUM_THREADS": "1"}, limit)
+
+
+def require_wsclean() -> None:
+    if not shutil.which("wsclean"):
+        raise SystemExit("wsclean is not on the PATH. Debian's package is called wsclean.")
+
+
+def _terms(case: Case) -> int:
+    """Two spectral terms, or three where two could not follow a power law across the band."""
+    return min(len(case.freqs), 3 if np.ptp(case.freqs) > 0.4 * np.mean(case.freqs) else 2)
 
 
 def thyperairi_cube(folder: Path) -> Cube:
@@ -110,11 +153,24 @@ def tclean_cube(folder: Path, case: Case) -> Cube:
 def wsclean_cube(folder: Path) -> Cube:
     """Return the restored image in Jy/pixel."""
     planes = []
-    for path in sorted(folder.glob(f"{NAME}-[0-9]*-image.fits")) or [folder / f"{NAME}-image.fits"]:
+    for path in _wsclean_planes(folder, "image"):
         header = fits.getheader(path)
         beam_pixels = Beam(header["BMAJ"], header["BMIN"], 0).area / header["CDELT2"] ** 2
         planes.append(read_fits_cube(path)[0] / beam_pixels)
     return np.array(planes)
+
+
+def tclean_model(folder: Path, case: Case) -> Cube:
+    contender = tclean_contender(str(folder / NAME), np.array(case.freqs))
+    return np.array([contender.model(plane) for plane in range(len(case.freqs))])
+
+
+def wsclean_model(folder: Path) -> Cube:
+    return np.array([read_fits_cube(path)[0] for path in _wsclean_planes(folder, "model")])
+
+
+def _wsclean_planes(folder: Path, kind: str) -> list[Path]:
+    return sorted(folder.glob(f"{NAME}-[0-9]*-{kind}.fits")) or [folder / f"{NAME}-{kind}.fits"]
 
 
 def simulated_case(ledger: Ledger, simulation: Simulation) -> Case:

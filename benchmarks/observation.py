@@ -15,7 +15,7 @@ import numpy as np
 from ledger import Ledger, Result, hardware, package_digest, parser, print_table
 
 from casa_hyperairi.casa.log import casa_log
-from casa_hyperairi.report.compare import compare
+from casa_hyperairi.comparison.compare import compare
 from casa_hyperairi.report.contender import tclean_contender, thyperairi_contender
 from casa_hyperairi.report.finished_run import FinishedRun
 from casa_hyperairi.report.page import plain_style

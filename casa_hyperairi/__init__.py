@@ -9,7 +9,7 @@ from casa_hyperairi.version import __version__
 
 if TYPE_CHECKING:
     from casa_hyperairi.casa.fits import export_fits
-    from casa_hyperairi.report.compare import compare
+    from casa_hyperairi.comparison.compare import compare
 
 __all__ = [
     "DataError",
@@ -26,7 +26,7 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     # Imaging should not wait for the libraries that these load.
     if name == "compare":
-        from casa_hyperairi.report.compare import compare
+        from casa_hyperairi.comparison.compare import compare
 
         return compare
     if name == "export_fits":

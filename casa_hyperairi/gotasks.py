@@ -1,6 +1,6 @@
 """The task for the CASA prompt, where inp, go, default, tget, tput and help work on it."""
 
-from casa_hyperairi.report.compare import compare
+from casa_hyperairi.comparison.compare import compare
 from casa_hyperairi.task.prompt import PromptTask
 
 __all__ = ["compare", "thyperairi"]

@@ -7,8 +7,9 @@ import re
 from typing import Any
 
 from casa_hyperairi.cli.image import parse_assignments
-from casa_hyperairi.report.compare import compare
+from casa_hyperairi.comparison.compare import compare
 from casa_hyperairi.report.comparison_page import table_rows
+from casa_hyperairi.report.crosscheck_page import findings
 
 _NAMES = ("imagename", "tcleanname")
 _PATHS = (*_NAMES, "truth", "outfile")
@@ -31,6 +32,8 @@ def main(argv: list[str]) -> int:
         return 0
     for label, ours, theirs in [("", "thyperairi", "tclean"), *table_rows(figures)]:
         print(f"{label:38}{ours:>18}{theirs:>18}")
+    for finding in findings(figures):
+        print(f"\n{finding}")
     print(f"\nPictures: {figures['page']}")
     return 0
 
@@ -46,6 +49,11 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--truth", default="", help="a simulated case, or a cube in Jy/pixel")
     parser.add_argument("--outfile", default="", help="the page (IMAGENAME.compare.html)")
     parser.add_argument("--tcleanseconds", type=float, help="the run time of TCLEANNAME")
+    parser.add_argument(
+        "--crosscheck",
+        action="store_true",
+        help="hide some baselines, image again with both, and see which predicts them better",
+    )
     parser.add_argument("--json", action="store_true", help="print the figures as JSON")
     return parser
 
@@ -53,4 +61,6 @@ def _parser() -> argparse.ArgumentParser:
 def _without_nan(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: _without_nan(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_without_nan(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value

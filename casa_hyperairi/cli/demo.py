@@ -1,12 +1,12 @@
 """`casa-hyperairi demo`: simulate an observation, image it, score it and draw it."""
 
 import argparse
+import shlex
 from pathlib import Path
-
-import numpy as np
 
 from casa_hyperairi.casa.log import casa_log
 from casa_hyperairi.errors import DataError
+from casa_hyperairi.report.beam_scores import score_at_beam
 from casa_hyperairi.report.case import Case
 from casa_hyperairi.report.contender import thyperairi_contender
 from casa_hyperairi.report.finished_run import FinishedRun
@@ -38,16 +38,17 @@ def main(argv: list[str]) -> int:
     _print_scores(case, run)
     _draw(case, run, case.folder / "demo.png")
     print(f"\nPicture: {case.folder / 'demo.png'}\nReport:  {imagename}.report.html")
+    print(f"To set it beside tclean: casa-hyperairi compare {shlex.quote(imagename)} --crosscheck")
     return 0
 
 
 def _print_scores(case: Case, run: FinishedRun) -> None:
-    result = thyperairi_contender(run)
-    print("\nAgainst the true sky     SNR   logSNR     sSNR  flux ratio")
-    for name, read in (("model", result.model), ("restored image", result.per_pixel)):
-        scores = case.score(np.array([read(plane) for plane in range(len(case.freqs))]))
-        decibels = "".join(f"{scores[key]:6.1f} dB" for key in ("snr", "logsnr", "ssnr"))
-        print(f"{name:19}{decibels}{scores['flux']:12.3f}")
+    model, beams = run.open("model").cube(), run.open("psf").beams
+    at_beam, at_pixels = score_at_beam(case, model, beams), case.score(model)
+    print("\nThe model against the true sky")
+    print(f"  SNR, both smoothed to the beam {at_beam['beam']:6.1f} dB")
+    print(f"  SNR, pixel by pixel            {at_pixels['snr']:6.1f} dB")
+    print(f"  Flux over the true flux        {at_beam['flux']:6.3f}")
 
 
 def _draw(case: Case, run: FinishedRun, path: Path) -> None:
@@ -59,7 +60,7 @@ def _draw(case: Case, run: FinishedRun, path: Path) -> None:
         sky.add("True sky", truth, scale)
         sky.add("HyperAIRI model", product.plane(middle), scale)
         beam = restored.terms[middle].beam
-        sky.add("At the resolution of CLEAN (.image)", restored.per_pixel(middle), scale, beam)
+        sky.add("Its restored image (.image)", restored.per_pixel(middle), scale, beam)
         alpha = run.open("alpha").plane()
         sky.add("Spectral index", alpha, Scale.spanning(alpha, "alpha"))
         sky.figure.savefig(path)

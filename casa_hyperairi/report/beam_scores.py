@@ -16,6 +16,8 @@ BRIGHT = 500
 """The brightness at the beam, over the noise of the band's image, that is not faint."""
 GLARE = 1.5
 """Beams around bright pixels that are not faint either."""
+_SMOOTHINGS = (0, 0.2, 0.3, 0.4, 0.5, 0.6, 0.75, 1)
+"""In minor axes of the beam."""
 
 
 def score_at_beam(case: Case, model: Cube, beams: Sequence[Beam]) -> dict[str, float]:
@@ -29,7 +31,7 @@ def score_at_beam(case: Case, model: Cube, beams: Sequence[Beam]) -> dict[str, f
     seen, true = (_smoothed(cube, beams, cell) for cube in (model, case.bandlimited_truth()))
     width = max(beam.major for beam in beams) / cell
     faint = _farther(true.mean(axis=0) > BRIGHT * case.sigma, GLARE * width)
-    empty, total = _farther(truth.max(axis=0) > 0, width), float(truth.sum(dtype=float))
+    empty, total = _farther(truth.any(axis=0), width), float(truth.sum(dtype=float))
     return {
         "beam": snr(seen, true),
         "flux": _ratio(model.sum(dtype=float), total),
@@ -37,6 +39,16 @@ def score_at_beam(case: Case, model: Cube, beams: Sequence[Beam]) -> dict[str, f
         "faint_flux": _ratio(model[:, faint].sum(dtype=float), truth[:, faint].sum(dtype=float)),
         "stray": _ratio(np.abs(model[:, empty]).sum(dtype=float), total),
     }
+
+
+def best_smoothed(model: Cube, truth: Cube, beam_pixels: float) -> Cube:
+    """Return the model smoothed by the round Gaussian, if any, that brings it nearest the truth.
+
+    CLEAN's model is not meant to be seen as it is, and its restoring beam is wider than need be.
+    """
+    sigmas = np.multiply(_SMOOTHINGS, beam_pixels / math.sqrt(8 * math.log(2)))
+    trials = (ndimage.gaussian_filter(model, (0, s, s), mode="constant") for s in sigmas)
+    return np.asarray(max(trials, key=lambda trial: snr(trial, truth)))
 
 
 def _smoothed(cube: Cube, beams: Sequence[Beam], cell: float) -> Cube:

@@ -12,6 +12,12 @@ from casa_hyperairi.report import plots
 from casa_hyperairi.report.clean_run import tclean_record
 from casa_hyperairi.report.common_view import View
 from casa_hyperairi.report.contender import Contender
+from casa_hyperairi.report.crosscheck_page import (
+    crosscheck_pictures,
+    crosscheck_rows,
+    findings,
+    length_rows,
+)
 from casa_hyperairi.report.finished_run import FinishedRun
 from casa_hyperairi.report.page import Picture, plain_style, write_page
 from casa_hyperairi.report.panels import Scale, SkyFigure, peak_of
@@ -31,7 +37,7 @@ def write_comparison(
 ) -> None:
     product, record = run.open("model"), tclean_record(figures["tcleanname"])
     with plain_style():
-        sections = {}
+        sections = {"Cross-check on hidden baselines": crosscheck_pictures(figures)}
         if not run.is_polarised:
             sections["At a common beam"] = [_common_picture(product, views, beam)]
             sections["Each at its own resolution"] = [_sharp_picture(run, contenders, truth)]
@@ -49,6 +55,9 @@ def write_comparison(
         stop_reasons=(run.summary["stop_reason"], record.get("stop_reason")),
         warnings=run.summary["warnings"],
         rows=table_rows(figures),
+        scored=truth is not None,
+        findings=findings(figures),
+        length_rows=length_rows(figures),
         span=np.ptp(figures["frequencies"]) / np.mean(figures["frequencies"]),
         sections=sections,
         parameters=record.get("parameters", {}),
@@ -70,12 +79,13 @@ def table_rows(figures: Mapping[str, Any]) -> list[tuple[str, ...]]:
     }
     rows += [(label, *(number_text(side[key]) for side in sides)) for key, label in labels.items()]
     if "truth" in figures:
-        labels = {"snr": "SNR (dB)", "logsnr": "logSNR (dB)", "ssnr": "sSNR (dB)"}
+        labels = {"sharp": "Model at its best smoothing (dB)"}
+        labels |= {"snr": "SNR (dB)", "logsnr": "logSNR (dB)", "ssnr": "sSNR (dB)"}
         labels["rdr"] = f"RDR (the true sky's is {number_text(figures['truth']['rdr'])})"
         labels["flux"] = "Scored flux / true flux"
         for key, label in labels.items():
             rows.append((label, *(number_text(side["scores"][key]) for side in sides)))
-    return rows + stokes_rows(figures)
+    return rows + stokes_rows(figures) + crosscheck_rows(figures)
 
 
 def _common_picture(product: Product, views: Sequence[View], beam: Beam) -> Picture:

@@ -30,7 +30,7 @@ def spectra(axes: Axes, frequencies: Vector, fluxes: Mapping[str, Vector]) -> No
     axes.set(title="Integrated spectrum", xlabel="Frequency (GHz)", ylabel=f"Flux ({unit})")
     axes.ticklabel_format(useOffset=False)
     axes.locator_params(axis="x", nbins=6)
-    _legend(axes)
+    legend(axes)
 
 
 def histogram(axes: Axes, planes: Iterable[Image]) -> None:
@@ -46,7 +46,7 @@ def histogram(axes: Axes, planes: Iterable[Image]) -> None:
     axes.plot(sigmas, np.exp(-(sigmas**2) / 2) / np.sqrt(2 * np.pi), "k", label="expected noise")
     axes.set(yscale="log", xlim=(-limit, limit), ylim=(floor, 1))
     axes.set(title="Residual histogram", xlabel="Residual / noise", ylabel="Probability density")
-    _legend(axes)
+    legend(axes)
 
 
 def distributions(axes: Axes, residuals: Mapping[str, Image]) -> None:
@@ -56,7 +56,7 @@ def distributions(axes: Axes, residuals: Mapping[str, Image]) -> None:
         counts, edges = np.histogram(residual[np.isfinite(residual)], 100, (-limit, limit))
         axes.stairs(counts, edges / size, label=name, linewidth=1.5)
     axes.set(title="Residual histogram", xlabel=f"{unit}/beam", ylabel="Pixels", yscale="log")
-    _legend(axes)
+    legend(axes)
 
 
 def amplitudes(axes: Axes, curves: Amplitudes, flux: float) -> None:
@@ -69,10 +69,10 @@ def amplitudes(axes: Axes, curves: Amplitudes, flux: float) -> None:
     top = max(flux, float(np.percentile(curves.data, 99.9)))
     bottom = np.clip(min(curves.binned_model) / 3, top / 1e5, top / 30)
     axes.set(ylim=(bottom, 1.5 * top), xscale="log", yscale="log")
-    _label_log_axis(axes.xaxis, EngFormatter(sep=""))
-    _label_log_axis(axes.yaxis, StrMethodFormatter("{x:g}"))
+    label_log_axis(axes.xaxis, EngFormatter(sep=""))
+    label_log_axis(axes.yaxis, StrMethodFormatter("{x:g}"))
     axes.set(title="Visibility amplitude", xlabel="Baseline (wavelengths)", ylabel="Amplitude (Jy)")
-    _legend(axes)
+    legend(axes)
 
 
 def convergence(axes: Axes, history: Sequence[Mapping[str, float]]) -> None:
@@ -87,16 +87,16 @@ def convergence(axes: Axes, history: Sequence[Mapping[str, float]]) -> None:
         axes.plot(iterations, values, label=label, marker="." if len(history) < 20 else "")
     axes.axhline(1, color="0.7", linewidth=0.8, zorder=0)
     axes.set(title="Convergence", xlabel="Iteration", yscale="log")
-    _legend(axes)
+    legend(axes)
 
 
-def _label_log_axis(axis: Axis, formatter: Formatter) -> None:
+def label_log_axis(axis: Axis, formatter: Formatter) -> None:
     low, high = axis.get_view_interval()
     axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
     axis.set_major_formatter(formatter)
     axis.set_minor_formatter(NullFormatter())
 
 
-def _legend(axes: Axes) -> None:
+def legend(axes: Axes) -> None:
     """Put the legend under the plot, where it can hide nothing."""
     axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.16), ncols=3, frameon=False)

@@ -25,6 +25,21 @@ class PointSources:
 
 
 @dataclass(frozen=True)
+class Line:
+    """Emission, or absorption, in a range of the band and nowhere else."""
+
+    intensity: Image
+    """The flux of each fine pixel at the line's centre."""
+    centre: float
+    width: float
+    """The FWHM. It and the centre are in log r."""
+
+    def at(self, log_ratio: float) -> Image:
+        offset = (log_ratio - self.centre) / self.width
+        return self.intensity * np.float32(np.cos(np.pi / 2 * offset) ** 2 * (abs(offset) < 1))
+
+
+@dataclass(frozen=True)
 class Sky:
     """Brightness proportional to intensity * r ** (alpha + beta log r) at r times mid-band."""
 
@@ -34,6 +49,7 @@ class Sky:
     """On the image's pixels, as `beta` is."""
     beta: Image
     points: PointSources = field(default_factory=PointSources)
+    lines: tuple[Line, ...] = ()
 
     @property
     def oversample(self) -> int:
@@ -43,7 +59,8 @@ class Sky:
         """Return the emission without the points, at log r, on the fine pixels."""
         log = np.float32(log_ratio)
         spectrum = np.exp(log * (self.alpha + log * self.beta))
-        return np.asarray(self.intensity * self._refined(spectrum), np.float32)
+        lines = sum(line.at(log_ratio) for line in self.lines)
+        return np.asarray(self.intensity * self._refined(spectrum) + lines, np.float32)
 
     def plane(self, log_ratio: float) -> Image:
         """Return the flux in each of the image's pixels. A point is shared by the nearest four."""
@@ -70,7 +87,8 @@ class Sky:
 
     def scaled(self, factor: float) -> "Sky":
         points = replace(self.points, flux=self.points.flux * factor)
-        return replace(self, intensity=self.intensity * factor, points=points)
+        lines = tuple(replace(line, intensity=line.intensity * factor) for line in self.lines)
+        return replace(self, intensity=self.intensity * factor, points=points, lines=lines)
 
     def _refined(self, image: Image) -> Image:
         return image.repeat(self.oversample, 0).repeat(self.oversample, 1)

@@ -1,7 +1,9 @@
 """The benchmarks' own machinery. No test here depends on how fast anything is."""
 
 import importlib
+import shutil
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -55,6 +57,23 @@ def test_everyday_prints_a_row_for_a_scene(load, tmp_path, capsys):
     assert f"| sparse | {result['beam']:.1f} |" in capsys.readouterr().out
 
 
+@pytest.mark.skipif(not shutil.which("wsclean"), reason="WSClean is not installed")
+def test_the_headline_scores_three_models_draws_them_and_resumes(
+    load, simulation, tmp_path, capsys, monkeypatch
+):
+    script = load("headline")
+    small = replace(script.SCENES["galaxy"], simulation=replace(simulation, nchan=1, configs="b"))
+    monkeypatch.setitem(script.SCENES, "galaxy", small)
+    argv = [str(tmp_path), "--scenes", "galaxy", "--picture", str(tmp_path / "picture.png")]
+    runs = script.main(argv)["galaxy"]
+    for run in runs.values():
+        assert run["beam"] > 15 and run["sharp"] > 5 and run["flux"] == pytest.approx(1, abs=0.25)
+    assert " / ".join(f"{run['flux']:.2f}" for run in runs.values()) in capsys.readouterr().out
+    assert (tmp_path / "picture.png").exists()
+    monkeypatch.setattr(script.imagers, "measure", None)
+    assert script.main(argv)["galaxy"] == runs
+
+
 def test_safeguards_reads_once_leaves_out_what_acted_and_resumes(
     load, small_ms, tmp_path, monkeypatch
 ):
@@ -78,7 +97,7 @@ def test_safeguards_reads_once_leaves_out_what_acted_and_resumes(
 
 @pytest.mark.parametrize(
     "name",
-    ["scaling", "survey", "observation", "model_error", "readme_picture", "mosaic", "selfcal"],
+    ["scaling", "survey", "observation", "model_error", "mosaic", "selfcal"],
 )
 def test_the_other_scripts_start(load, name, capsys):
     with pytest.raises(SystemExit):

@@ -86,6 +86,31 @@ def test_a_floor_that_the_baselines_cannot_see(small_ms):
     assert float(flux) == pytest.approx(2, rel=0.25)
 
 
+def cloud(imsize, x, y, sigma):
+    offsets = np.arange(imsize) - imsize // 2
+    shape = np.exp(-np.add.outer((offsets - x) ** 2, (offsets - y) ** 2) / (2 * sigma**2))
+    return shape / shape.sum()
+
+
+@pytest.mark.parametrize("imsize", [64, 80, 128])
+def test_a_halo_with_holes_and_an_edge_is_found_in_an_image_of_any_size(small_ms, imsize):
+    halo = cloud(imsize, 0, 0, 12)
+    halo[halo < 0.15 * halo.max()] = 0
+    for x, y in [(5, 4), (-6, -5), (-7, 8), (7, -8)]:
+        halo[cloud(imsize, x, y, 1.5) > 0.01] = 0
+    floor = 4 * halo / halo.sum()
+    warnings = diagnosis_of(small_ms, SOURCES, imsize, floor=floor, uvrange=">1000m").warnings
+    (flux,) = re.findall(r"no baseline measures: about ([\d.]+) Jy", " ".join(warnings))
+    assert 2 < float(flux) < 4
+
+
+def test_clouds_that_the_short_baselines_see_are_measured(small_ms):
+    crowd = sum(cloud(128, x, y, 1.2) for x, y in np.random.default_rng(0).uniform(-55, 55, (8, 2)))
+    one = diagnosis_of(small_ms, [], floor=4 * cloud(64, 0, 0, 8))
+    many = diagnosis_of(small_ms, [], 128, floor=crowd, uvrange=">1000m")
+    assert "flux" not in kinds(one.warnings + many.warnings)
+
+
 def test_points_that_never_add_in_phase_are_measured_all_the_same(tmp_path):
     offsets = 2.0 * np.random.default_rng(0).integers(-28, 28, (20, 2))
     sources = [Source(1.0, east, north) for east, north in offsets]

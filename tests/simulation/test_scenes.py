@@ -4,11 +4,12 @@ import math
 
 import numpy as np
 import pytest
+from scipy import ndimage
 
 from casa_hyperairi import thyperairi
 from casa_hyperairi.casa.products import Product
 from casa_hyperairi.engine.measurement.restoration import restore
-from casa_hyperairi.report.beam_scores import score_at_beam
+from casa_hyperairi.report.beam_scores import best_smoothed, score_at_beam
 from casa_hyperairi.simulation.scenes import SCENES, Canvas
 from casa_hyperairi.task.summary import fitted_beams
 
@@ -56,4 +57,25 @@ def test_points_lie_between_pixels_and_only_one_scene_has_one_outside(name):
     sky = canvas.sky()
     assert (sky.points.places % 1 > 0).all()
     missing = sky.intensity.sum() + sky.points.flux.sum() - sky.plane(0).sum()
+    missing += sum(line.at(0).sum() for line in sky.lines)
     assert missing == pytest.approx(2e4 if name == "outside" else 0, abs=0.1)
+
+
+def test_the_line_cube_has_empty_channels_and_absorption_where_the_task_images_them(tmp_path):
+    case = SCENES["line"].simulate(tmp_path)
+    thyperairi(**SCENES["line"].parameters(case), niter=0, imagename=str(tmp_path / "out"))
+    truth, dirty = case.truth(), Product.open(tmp_path / "out.residual").cube()
+    empty, noise = ~truth.any(axis=(1, 2)), case.sigma * math.sqrt(len(truth))
+    assert empty.sum() == 6
+    assert dirty[empty].std() == pytest.approx(noise, rel=0.1)
+    assert (dirty.max(axis=(1, 2)) > 10 * noise).sum() == 8
+    assert dirty.ravel()[truth.argmin()] < -30 * noise
+
+
+def test_the_best_smoothing_helps_a_model_of_spikes_and_leaves_the_truth_alone():
+    truth = ndimage.gaussian_filter(
+        np.pad(np.ones((1, 1, 1), "f"), [(0, 0), (9, 9), (9, 9)]), (0, 1, 1)
+    )
+    spike = (truth == truth.max()).astype("f")
+    assert best_smoothed(spike, truth, 2 * 2.355) == pytest.approx(truth, abs=1e-3)
+    assert (best_smoothed(truth, truth, 5) == truth).all()

@@ -10,7 +10,10 @@ from casa_hyperairi.engine.measurement.grid import Grid
 
 _POINTS = 2500
 _BINS = 30
+_BLUR = 0.34
+"""In fringes of the shortest baseline, the sigma of a Gaussian of which that sees a tenth."""
 _BLOCKS = 5
+"""To a sigma. Pixels are summed into such blocks, so that a wide blur costs no more."""
 
 
 @dataclass(frozen=True)
@@ -53,15 +56,21 @@ def unmeasured_flux(sample: Sample, model: Image, grid: Grid) -> float:
     shortest = float(sample.baseline.min())
     if unseen <= 0 or shortest == 0:
         return 0.0
-    return min(unseen, _pedestal(model, grid, 0.5 / shortest))
+    return min(unseen, _broad_flux(model, grid, _BLUR / shortest))
 
 
-def _pedestal(model: Image, grid: Grid, width: float) -> float:
-    """Return the flux that is left when everything narrower than `width` radians is shaved off."""
+def _broad_flux(model: Image, grid: Grid, sigma: float) -> float:
+    """Return the flux that stays in its place when the model is blurred by `sigma` radians.
+
+    A halo keeps most of its own, whatever its outline and its holes, and a point next to none.
+    """
     from scipy import ndimage
 
+    widths = [sigma / cell for cell in grid.cell]
+    steps = [max(1, int(width / _BLOCKS)) for width in widths]
     blocks = model
-    for axis, (side, cell) in enumerate(zip(grid.shape, grid.cell, strict=True)):
-        count = int(np.clip(round(_BLOCKS * side * cell / width), _BLOCKS, side))
-        blocks = np.add.reduceat(blocks, np.arange(count) * side // count, axis)
-    return float(ndimage.grey_opening(blocks, _BLOCKS).sum(dtype=np.float64))
+    for axis, step in enumerate(steps):
+        blocks = np.add.reduceat(blocks, np.arange(0, model.shape[axis], step), axis) / step
+    blurred = ndimage.gaussian_filter(blocks, np.divide(widths, steps), mode="constant")
+    x, y = (np.arange(side) // step for side, step in zip(model.shape, steps, strict=True))
+    return float(np.minimum(model, blurred[np.ix_(x, y)]).clip(0).sum(dtype=np.float64))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from casa_hyperairi.engine.solver.outcome import Solution
 from casa_hyperairi.units import angle_text, flux_text
 
 _SAMPLE_SIZE = 50_000
-_UNMEASURED_SHARE = 0.2
+_UNMEASURED_SHARE = 0.3
 _BRIGHT = 20
 """In units of the image's rms."""
 _DETECTED = 3
@@ -66,7 +66,7 @@ def _examine(
         _flux_warning(sample, whole if whole.sum() > 0 else -whole, grid, channel.rms),
         _outlier_warning(sample, grid, channel.rms, nthreads),
     ]
-    return warnings, int(channel.index), asdict(amplitudes(sample))
+    return warnings, int(channel.index), vars(amplitudes(sample))
 
 
 def _emptiness_warning(band: Band, solution: Solution) -> str:
@@ -90,8 +90,9 @@ def _flux_warning(sample: Sample, model: Image, grid: Grid, rms: float) -> str:
     return (
         f"The model holds flux that no baseline measures: about {flux_text(unmeasured)} of its "
         f"{flux_text(total)} is smoother than the shortest baseline can see, and so comes from the "
-        "prior. Do not quote the total flux, or the spectral index of large structures, without "
-        "shorter baselines."
+        f"prior. No baseline shows more than {flux_text(float(abs(sample.model).max()))}. Do not "
+        "quote the total flux, or the spectral index of large structures, without shorter "
+        "baselines."
     )
 
 

@@ -8,10 +8,12 @@ import numpy as np
 
 from casa_hyperairi.casa.log import casa_log
 from casa_hyperairi.casa.stokes import POLARISED
+from casa_hyperairi.comparison.crosscheck import CrossCheck
 from casa_hyperairi.engine.measurement.beam import Beam
 from casa_hyperairi.errors import DataError, ParameterError
 from casa_hyperairi.report import scores
 from casa_hyperairi.report.authorship import is_foreign_page
+from casa_hyperairi.report.beam_scores import best_smoothed
 from casa_hyperairi.report.clean_run import run_matching_tclean, tclean_record
 from casa_hyperairi.report.common_view import View, common_views, enclosing_beam
 from casa_hyperairi.report.contender import Contender, tclean_contender, thyperairi_contender
@@ -26,6 +28,7 @@ def compare(
     truth: str | Path = "",
     outfile: str | Path = "",
     tcleanseconds: float | None = None,
+    crosscheck: bool = False,
     **tclean_parameters: Any,
 ) -> dict[str, Any]:
     """Show thyperairi's products beside tclean's on one HTML page, and return the figures.
@@ -44,6 +47,9 @@ def compare(
         The page. The default is IMAGENAME.compare.html.
     tcleanseconds
         The run time to show for `tcleanname`, whose products do not record it.
+    crosscheck
+        Also hide a fifth of the baselines, image the rest with both tasks, and find which model
+        predicts the hidden data better. This needs no true sky, and changes no MeasurementSet.
     **tclean_parameters
         Changes to the tclean run, such as niter=50000 or scales=[0, 5].
 
@@ -53,17 +59,22 @@ def compare(
     dynamic_range, alpha and seconds, and with `truth` also scores. Beside them are flux_ratio,
     residual_ratio, difference_rms, beam, frequencies, tcleanname and page. These are of the first
     Stokes parameter; by_stokes has those of Q, U and V, and linear the polarised flux and angle.
+    With `crosscheck`, that key holds better, ratio, interval and the same by baseline length.
     """
     # These load matplotlib.
     from casa_hyperairi.report.comparison_page import write_comparison
     from casa_hyperairi.report.stokes_comparison import stokes_figures, stokes_views
 
+    if crosscheck not in (True, False):
+        raise ParameterError(f"crosscheck={crosscheck!r} must be True or False.")
     page = _check(imagename, tcleanname, outfile, tclean_parameters)
     with casa_log():
         run = FinishedRun.load(Path(imagename).expanduser().absolute())
         ours, frequencies = thyperairi_contender(run), run.column("frequencies")[run.filled]
         sky = Truth.load(Path(truth).expanduser(), run) if truth else None
-    name = str(Path(tcleanname or run_matching_tclean(run, tclean_parameters)).expanduser())
+        given = str(Path(tcleanname).expanduser()) if tcleanname else ""
+        check = CrossCheck.plan(run, given, tclean_parameters) if crosscheck else None
+    name = given or run_matching_tclean(run, tclean_parameters)
     with casa_log():
         theirs = tclean_contender(name, frequencies, run.stokes_axis[0])
         _check_same_pixels(ours, theirs)
@@ -76,6 +87,9 @@ def compare(
         figures["tclean"]["seconds"] = tcleanseconds or tclean_record(name).get("seconds", math.nan)
         if sky:
             _add_scores(figures, run, ours, theirs, sky)
+    if check:
+        figures["crosscheck"] = check.figures(Path(run.imagename).parent)
+    with casa_log():
         write_comparison(run, figures, (ours, theirs), views, beam, sky, further)
     return figures
 
@@ -136,14 +150,19 @@ def _check_same_pixels(ours: Contender, theirs: Contender) -> None:
 def _add_scores(
     figures: dict[str, Any], run: FinishedRun, ours: Contender, theirs: Contender, sky: Truth
 ) -> None:
-    """Score as Tang et al. do: thyperairi's model, and CLEAN's restored image."""
+    """Score as Tang et al. do: thyperairi's model, and CLEAN's restored image.
+
+    'sharp' alone treats the two alike.
+    """
     planes = range(len(sky.cube))
     models = {side.name: np.array([side.model(p) for p in planes]) for side in (ours, theirs)}
     rdr = residual_to_dirty(run, models | {"truth": sky.cube})
     restored = np.array([theirs.per_pixel(plane) for plane in planes])
+    beam_pixels = max(term.beam.minor for term in ours.terms) / max(ours.terms[0].image.grid.cell)
     for name, cube in ((ours.name, models[ours.name]), (theirs.name, restored)):
         found = scores.score(cube, sky.cube, figures["frequencies"], sky.dynamic_range)
-        figures[name]["scores"] = found | {"rdr": rdr[name]}
+        sharp = scores.snr(best_smoothed(models[name], sky.cube, beam_pixels), sky.cube)
+        figures[name]["scores"] = found | {"rdr": rdr[name], "sharp": sharp}
     spectrum = sky.cube.sum(axis=(1, 2), dtype=np.float64)
     figures["truth"] = {
         "flux": float(spectrum.mean()),

@@ -1,0 +1,1 @@
+"""`compare`, and its cross-check on hidden baselines, which runs both tasks again."""

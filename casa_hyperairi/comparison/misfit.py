@@ -1,0 +1,121 @@
+"""How far the visibilities of stored models lie from the data, baseline by baseline.
+
+Models are predicted as `savemodel` predicts them, so components, Taylor terms, cubes and the beams
+of a mosaic all count.
+"""
+
+import itertools
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, closing
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from casa_hyperairi.arrays import Vector
+from casa_hyperairi.casa.layers import MEMORY, Layer, subtracting
+from casa_hyperairi.casa.layout import Layout, Route, survey
+from casa_hyperairi.casa.reader import collect
+from casa_hyperairi.casa.rows import open_part
+from casa_hyperairi.casa.selection import Indices
+from casa_hyperairi.casa.stored_sky import open_sky
+from casa_hyperairi.comparison.baselines import FOLDS, Baselines
+from casa_hyperairi.engine.measurement.store import Store
+
+_NO_ROWS = np.zeros(0, np.intp)
+
+
+class HiddenData:
+    """One Stokes parameter on one fold of the baselines."""
+
+    def __init__(
+        self, layout: Layout, baselines: Baselines, fold: int, scratch: Path, nthreads: int
+    ) -> None:
+        self._baselines, self._scratch, self._nthreads = baselines, scratch, nthreads
+        routes = (self._restricted(route, fold) for route in layout.routes if route.taps)
+        self._layout = replace(layout, routes=tuple(r for r in routes if len(r.part.rows)))
+
+    def squares(self, models: Mapping[str, bool]) -> Vector:
+        """Return sums for each baseline: a row for each model, and a last row of their counts.
+
+        `models` has imagenames, and whether each was made with the w-term. The sums are of squared
+        residuals over the measured variance, so noise alone makes each equal to its count.
+        """
+        sums = np.zeros((len(models) + 1, len(self._baselines.by_length)))
+        if not self._layout.routes:
+            return sums
+        layers = [self._layers(*model) for model in models.items()]
+        noise = self._noise(layers[0])
+        for route in self._layout.routes:
+            scale = noise.get((route.part.vis, route.part.window.spw), 1.0)
+            for places, rows in self._rows(route, layers, scale):
+                sums += [np.bincount(places, row, sums.shape[1]) for row in rows]
+        return sums
+
+    def _rows(
+        self, route: Route, models: list[list[Layer]], scale: float
+    ) -> Iterator[tuple[Indices, list[Vector]]]:
+        """Yield, for each chunk, its rows' baselines and their shares of the sums."""
+        window, axis = route.part.window, self._layout.axis
+        spans = [tap.span for tap in route.taps.values()]
+        span = slice(min(s.start for s in spans), max(s.stop for s in spans))
+        with ExitStack() as stack:
+            predictions = [
+                stack.enter_context(subtracting(layers, self._scratch, self._nthreads, route, span))
+                for layers in models
+            ]
+            reader = stack.enter_context(open_part(route.part))
+            for number, rows in enumerate(route.part.chunks()):
+                channels, uvw = window.channels[span], reader.uvw(rows)
+                data = reader.intensity(rows, channels, _NO_ROWS, self._layout.either_hand)
+                hertz = np.outer(
+                    route.doppler(reader.column("TIME", rows)), window.frequencies[span]
+                )
+                imaged = (hertz >= axis.lows.min()) & (hertz < axis.highs.max())
+                placed = np.isfinite(uvw).all(axis=1) & uvw[:, :2].any(axis=1)
+                weight = data.weight.astype(float) * imaged * placed[:, None] / (2 * scale)
+                squares = (weight * abs(data.mean - model(number)) ** 2 for model in predictions)
+                ends = (reader.column(f"ANTENNA{end}", rows) for end in (1, 2))
+                yield (
+                    self._baselines.of_rows(route.part.vis, *ends),
+                    [values.sum(axis=1) for values in (*squares, weight > 0)],
+                )
+
+    def _restricted(self, route: Route, fold: int) -> Route:
+        part = route.part
+        with open_part(part) as reader:
+            ends = (reader.column(f"ANTENNA{end}", slice(0, len(part.rows))) for end in (1, 2))
+            places = self._baselines.of_rows(part.vis, *ends)
+        hidden = (places >= 0) & (places % FOLDS == fold)
+        return replace(route, part=replace(part, rows=part.rows[hidden]))
+
+    def _layers(self, imagename: str, use_w: bool) -> list[Layer]:
+        terms = (Path(f"{imagename}.model.tt{order}") for order in itertools.count())
+        cube = Path(f"{imagename}.model")
+        paths = [cube] if cube.is_dir() else list(itertools.takewhile(Path.is_dir, terms))
+        return open_sky(paths, "crosscheck", replace(self._layout, use_w=use_w)).layers()
+
+    def _noise(self, model: list[Layer]) -> dict[tuple[Path, int], float]:
+        """Return each spectral window's variance over that which its weights claim.
+
+        It is measured with a model taken out, so that a sky that changes quickly is not counted.
+        """
+        subtracted = partial(subtracting, model, self._scratch, self._nthreads)
+        with closing(Store(MEMORY, self._scratch)) as store:
+            loaded = collect(replace(self._layout, subtracted=subtracted), self._layout.rising, store)
+        scales = defaultdict(list)
+        for number, values in loaded.scales.items():
+            part = self._layout.routes[number].part
+            share = part.window.counted / len(part.window.hands)
+            scales[part.vis, part.window.spw] += [value * share for value in values]
+        return {window: float(np.median(values)) for window, values in scales.items()}
+
+
+def layout_to_predict(baselines: Baselines) -> Layout:
+    """Return the way from stored models to the data's own channels, with none interpolated."""
+    request = baselines.request
+    spectral = replace(request.spectral, interpolation="nearest")
+    mosaic = request.mosaic and replace(request.mosaic, predicting=True)
+    return survey(replace(request, spectral=spectral, mosaic=mosaic))
