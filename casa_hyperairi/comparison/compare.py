@@ -55,11 +55,12 @@ def compare(
 
     Returns
     -------
-    A dictionary. 'thyperairi' and 'tclean' each hold flux, spectrum, peak, residual_rms,
-    dynamic_range, alpha and seconds, and with `truth` also scores. Beside them are flux_ratio,
-    residual_ratio, difference_rms, beam, frequencies, tcleanname and page. These are of the first
-    Stokes parameter; by_stokes has those of Q, U and V, and linear the polarised flux and angle.
-    With `crosscheck`, that key holds better, ratio, interval and the same by baseline length.
+    dict
+        'thyperairi' and 'tclean' each hold flux, spectrum, peak, residual_rms, dynamic_range,
+        alpha and seconds, and with `truth` also scores. Beside them are flux_ratio,
+        residual_ratio, difference_rms, beam, frequencies, tcleanname and page. These are of the
+        first Stokes parameter; by_stokes has those of Q, U and V, and linear the polarised flux
+        and angle. 'crosscheck' holds better, ratio and interval, and the same by baseline length.
     """
     # These load matplotlib.
     from casa_hyperairi.report.comparison_page import write_comparison

@@ -74,7 +74,7 @@ class HiddenData:
                     route.doppler(reader.column("TIME", rows)), window.frequencies[span]
                 )
                 imaged = (hertz >= axis.lows.min()) & (hertz < axis.highs.max())
-                placed = np.isfinite(uvw).all(axis=1) & uvw[:, :2].any(axis=1)
+                placed = np.isfinite(uvw.sum(axis=1)) & (np.hypot(*uvw[:, :2].T) > 0)
                 weight = data.weight.astype(float) * imaged * placed[:, None] / (2 * scale)
                 squares = (weight * abs(data.mean - model(number)) ** 2 for model in predictions)
                 ends = (reader.column(f"ANTENNA{end}", rows) for end in (1, 2))
@@ -104,8 +104,10 @@ class HiddenData:
         """
         subtracted = partial(subtracting, model, self._scratch, self._nthreads)
         with closing(Store(MEMORY, self._scratch)) as store:
-            loaded = collect(replace(self._layout, subtracted=subtracted), self._layout.rising, store)
-        scales = defaultdict(list)
+            loaded = collect(
+                replace(self._layout, subtracted=subtracted), self._layout.rising, store
+            )
+        scales: dict[tuple[Path, int], list[float]] = defaultdict(list)
         for number, values in loaded.scales.items():
             part = self._layout.routes[number].part
             share = part.window.counted / len(part.window.hands)

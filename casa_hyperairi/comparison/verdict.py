@@ -22,7 +22,7 @@ def verdict(baselines: Sequence[Baseline], sums: Vector) -> dict[str, Any]:
     `baselines` are in order of length. `sums` has a column for each: thyperairi's sum of squares,
     tclean's, and their count.
     """
-    used = np.flatnonzero(sums[2])
+    used = np.flatnonzero(sums[2]).tolist()
     ranges = np.array_split(used, np.clip(len(used) // _FEWEST_IN_A_RANGE, 1, _MOST_RANGES))
     whole, *parts = (
         _judged([baselines[k] for k in some], sums[:, some]) for some in (used, *ranges)

@@ -31,7 +31,7 @@ def score_at_beam(case: Case, model: Cube, beams: Sequence[Beam]) -> dict[str, f
     seen, true = (_smoothed(cube, beams, cell) for cube in (model, case.bandlimited_truth()))
     width = max(beam.major for beam in beams) / cell
     faint = _farther(true.mean(axis=0) > BRIGHT * case.sigma, GLARE * width)
-    empty, total = _farther(truth.any(axis=0), width), float(truth.sum(dtype=float))
+    empty, total = _farther(abs(truth).max(axis=0) > 0, width), float(truth.sum(dtype=float))
     return {
         "beam": snr(seen, true),
         "flux": _ratio(model.sum(dtype=float), total),

@@ -49,7 +49,7 @@ def write_comparison(
     write_page(
         Path(figures["page"]),
         "comparison.html",
-        name=product.target() or Path(run.imagename).name,
+        name=run.title,
         imagename=run.imagename,
         tcleanname=figures["tcleanname"],
         stop_reasons=(run.summary["stop_reason"], record.get("stop_reason")),
@@ -135,12 +135,12 @@ def _residual_picture(product: Product, views: Sequence[View]) -> Picture:
 
 
 def _spectra_picture(figures: Mapping[str, Any], views: Sequence[View]) -> Picture:
-    figure, (left, right) = plots.pair()
     names = [name for name in ("thyperairi", "tclean", "truth") if name in figures]
     fluxes = {name: np.array(figures[name]["spectrum"]) for name in names}
-    plots.spectra(left, np.array(figures["frequencies"]), fluxes)
+    figure, right = plots.spectra_and_space(np.array(figures["frequencies"]), fluxes)
     plots.distributions(right, {view.name: view.residual for view in views})
-    return Picture.of(figure, "Left: the total flux of each model. Right: the residuals above.")
+    spectra = "The total flux of each model. " if len(figures["frequencies"]) > 1 else ""
+    return Picture.of(figure, f"{spectra}The histogram is of the residuals above.")
 
 
 def _index_pictures(product: Product, views: Sequence[View], beam: Beam) -> list[Picture]:

@@ -34,6 +34,21 @@ class FinishedRun:
         """Whether it describes Q, U or V, which have no power law and may be negative."""
         return (self.stokes or self.stokes_axis[0]) in POLARISED
 
+    @property
+    def title(self) -> str:
+        """What was observed, or else the name of the products."""
+        target = self.open("psf").target()
+        if target and self.has("weight"):
+            return f"the mosaic that includes {target}"
+        return target or Path(self.imagename).name
+
+    @property
+    def label(self) -> str:
+        """Names the Stokes parameter in a heading, unless that is I alone."""
+        return (
+            "" if self.stokes_axis == ("I",) else f", Stokes {self.stokes or self.stokes_axis[0]}"
+        )
+
     def for_stokes(self, name: str) -> "FinishedRun":
         figures = self.summary.get("by_stokes", {}).get(name, {})
         return FinishedRun(self.imagename, {**self.summary, **figures}, name)

@@ -39,6 +39,11 @@ def plain_style() -> Iterator[None]:
         yield
 
 
+def _with_micro_sign(text: str) -> str:
+    """Write the unit as the plots do. Texts are made in ASCII, for the CASA log."""
+    return text.replace(" uJy", " \N{MICRO SIGN}Jy")
+
+
 def write_page(path: Path, template: str, **values: Any) -> None:
     """Fill one of this package's templates, and put it at `path` whole or not at all."""
     environment = jinja2.Environment(
@@ -49,7 +54,8 @@ def write_page(path: Path, template: str, **values: Any) -> None:
     )
     environment.filters |= {
         "number": units.number_text,
-        "flux": units.flux_text,
+        "flux": lambda *given: _with_micro_sign(units.flux_text(*given)),
+        "micro": _with_micro_sign,
         "angle": units.angle_text,
         "frequency": units.frequency_text,
     }

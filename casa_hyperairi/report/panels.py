@@ -76,6 +76,15 @@ class Scale:
         margin = 0.0 if high - low > 1e-3 else 0.01
         return cls.linear(low - margin, high + margin, unit, colours)
 
+    def exceeded_by(self, image: Image) -> str:
+        """Name the ends of a linear colour bar that need an arrow, in Matplotlib's words."""
+        if isinstance(self.norm, AsinhNorm):
+            return "neither"
+        low, high = self.norm.inverse(np.array([0.0, 1.0]))
+        return ("neither", "min", "max", "both")[
+            int((image < low).any() + 2 * (image > high).any())
+        ]
+
     def ticks(self) -> list[float]:
         low, high = (float(end) / self.size for end in self.norm.inverse(np.array([0.0, 1.0])))
         if isinstance(self.norm, AsinhNorm):
@@ -112,7 +121,8 @@ class SkyFigure:
         )
         axes.set_title(title, fontsize=11)
         self._label(axes, place.is_first_col())
-        bar = self.figure.colorbar(shown, cax=axes.inset_axes([1.03, 0, 0.04, 1]))
+        place_of_bar = axes.inset_axes([1.03, 0, 0.04, 1])
+        bar = self.figure.colorbar(shown, cax=place_of_bar, extend=scale.exceeded_by(image))
         ticks = scale.ticks()
         bar.set_ticks([tick * scale.size for tick in ticks], labels=[f"{t:g}" for t in ticks])
         bar.minorticks_off()

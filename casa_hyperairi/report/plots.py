@@ -21,7 +21,18 @@ def pair() -> tuple[Figure, Sequence[Axes]]:
     return figure, list(figure.subplots(1, 2))
 
 
-def spectra(axes: Axes, frequencies: Vector, fluxes: Mapping[str, Vector]) -> None:
+def spectra_and_space(frequencies: Vector, fluxes: Mapping[str, Vector]) -> tuple[Figure, Axes]:
+    """Return a figure with the spectra, unless there is one plane, and room for another plot."""
+    if len(frequencies) == 1:
+        figure = Figure(figsize=(6.8, 4.5), dpi=110)
+        figure.subplots_adjust(left=0.15, bottom=0.25, right=0.97, top=0.92)
+        return figure, figure.subplots()
+    figure, (left, right) = pair()
+    _spectra(left, frequencies, fluxes)
+    return figure, right
+
+
+def _spectra(axes: Axes, frequencies: Vector, fluxes: Mapping[str, Vector]) -> None:
     unit, size = flux_unit(max(np.nanmax(np.abs(flux)) for flux in fluxes.values()))
     for (name, flux), style in zip(fluxes.items(), ("o-", "s-", "k--"), strict=False):
         axes.plot(frequencies / 1e9, flux / size, style, markersize=4, label=name)
@@ -59,14 +70,15 @@ def distributions(axes: Axes, residuals: Mapping[str, Image]) -> None:
     legend(axes)
 
 
-def amplitudes(axes: Axes, curves: Amplitudes, flux: float) -> None:
+def amplitudes(axes: Axes, curves: Amplitudes, flux: float | None) -> None:
     dots: dict[str, Any] = {"linestyle": "", "marker": ".", "markersize": 2.5, "alpha": 0.5}
     axes.plot(curves.baseline, curves.data, color="0.6", label="data", **dots)
     axes.plot(curves.baseline, curves.model, color="tab:orange", label="model", **dots)
     axes.plot(curves.binned_baseline, curves.binned_data, "ko", markersize=4, label="data, binned")
     axes.plot(curves.binned_baseline, curves.binned_model, "tab:red", label="model, binned")
-    axes.axhline(flux, color="tab:blue", linestyle="--", label="model's total flux")
-    top = max(flux, float(np.percentile(curves.data, 99.9)))
+    if flux is not None:
+        axes.axhline(flux, color="tab:blue", linestyle="--", label="model's total flux")
+    top = max(flux or 0.0, float(np.percentile(curves.data, 99.9)))
     bottom = np.clip(min(curves.binned_model) / 3, top / 1e5, top / 30)
     axes.set(ylim=(bottom, 1.5 * top), xscale="log", yscale="log")
     label_log_axis(axes.xaxis, EngFormatter(sep=""))

@@ -31,9 +31,9 @@ def write_report(
         "report.html",
         name=Path(run.imagename).name,
         product=psf,
-        target=psf.target(),
+        title=run.title,
         summary=summary,
-        filled=set(run.filled),
+        parts=[run.for_stokes(name) for name in run.stokes_axis],
         warnings=dict.fromkeys([*summary["warnings"], *(diagnosis.warnings if diagnosis else ())]),
         checked=diagnosis is not None,
         sections=sections,
@@ -48,13 +48,17 @@ def _sections(run: FinishedRun, diagnosis: Diagnosis | None) -> dict[str, list[P
     knows_noise = np.isfinite(run.column("rms")).any()
     intensity = not run.is_polarised
     return {
-        "Images": [_plane_picture(run, channel) for channel in run.shown] if intensity else [],
+        f"Images{run.label}": [_plane_picture(run, channel) for channel in run.shown]
+        if intensity
+        else [],
         "Mosaic": [mosaic_picture(run)] if run.has("weight") else [],
         "Spectral index": [_index_picture(run)] if intensity and run.has("alpha") else [],
         "Polarisation": polarisation_pictures(run),
         "Is it real?": [_error_picture(run)] if run.has("model.error") else [],
-        "Spectrum and residual": [_spectrum_picture(run)] if knows_noise else [],
-        "Visibilities and convergence": [_fit_picture(run, diagnosis)] if diagnosis else [],
+        f"Spectrum and residual{run.label}": [_spectrum_picture(run)] if knows_noise else [],
+        f"Visibilities and convergence{run.label}": [_fit_picture(run, diagnosis)]
+        if diagnosis
+        else [],
     }
 
 
@@ -113,20 +117,23 @@ def _error_picture(run: FinishedRun) -> Picture:
 
 
 def _spectrum_picture(run: FinishedRun) -> Picture:
-    figure, (left, right) = plots.pair()
-    plots.spectra(left, run.column("frequencies"), {"model": run.column("flux")})
+    frequencies = run.column("frequencies")
+    figure, right = plots.spectra_and_space(frequencies, {"model": run.column("flux")})
+    spectrum = "The spectrum is the model's total flux. " if len(frequencies) > 1 else ""
     residual, rms = run.open("residual"), run.column("rms")
     plots.histogram(right, (residual.plane(channel) / rms[channel] for channel in run.filled))
     return Picture.of(
         figure,
-        "Left: the model's total flux. Right: the residual pixels of all planes, each in units of "
+        f"{spectrum}The histogram is of the residual pixels of all planes, each in units of "
         "the noise that was measured in its visibilities.",
     )
 
 
 def _fit_picture(run: FinishedRun, diagnosis: Diagnosis) -> Picture:
     figure, (left, right) = plots.pair()
-    plots.amplitudes(left, diagnosis.amplitudes, abs(run.column("flux")[diagnosis.channel]))
+    # No pointing of a mosaic sees the whole of its flux.
+    flux = None if run.has("weight") else abs(run.column("flux")[diagnosis.channel])
+    plots.amplitudes(left, diagnosis.amplitudes, flux)
     plots.convergence(right, run.summary["history"])
     return Picture.of(
         figure,

@@ -129,8 +129,6 @@ def test_the_command_finds_the_better_model_and_leaves_the_data_alone(tmp_path, 
     assert "I: thyperairi's model predicts the 21 hidden" in Page(figures["page"]).text
     assert (file_contents(vis), file_contents(Path(f"{name}.model"))) == (before, model)
     assert not list(tmp_path.glob(".crosscheck*"))
-    manual = (Path(__file__).parents[2] / "docs" / "report.md").read_text()
-    assert [key for key in check if f"`{key}`" not in manual] == []
 
 
 def test_a_small_array_hides_every_baseline_in_turn_and_starts_from_nothing(small_ms, summary):

@@ -3,10 +3,10 @@
 import dataclasses
 import re
 import shlex
-import shutil
 from pathlib import Path
 
 import pytest
+from ms_factory import make_ms
 
 from casa_hyperairi.command import main
 from casa_hyperairi.report.case import Case
@@ -27,14 +27,18 @@ def run_examples(page):
     return names
 
 
-def test_the_page_on_reports(small_ms, tmp_path, monkeypatch):
+def test_the_page_on_reports(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    shutil.copytree(small_ms, "target.ms")
+    make_ms(tmp_path / "target.ms", noise=0.05, antennas=15, times=6)
     figures = run_examples(DOCS / "report.md")["figures"]
     assert figures["flux_ratio"] == pytest.approx(1, abs=0.1)
     assert Path("again.html").exists()
     text = (DOCS / "report.md").read_text()
-    assert [key for key in [*figures, *figures["tclean"]] if f"`{key}`" not in text] == []
+    assert [
+        key
+        for key in [*figures, *figures["tclean"], *figures["crosscheck"]]
+        if f"`{key}`" not in text
+    ] == []
 
 
 def test_the_page_on_simulations(tmp_path, monkeypatch):

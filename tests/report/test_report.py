@@ -74,3 +74,11 @@ def test_units():
     ]
     angles = [angle_text(math.radians(arcsec / 3600)) for arcsec in (1.5e-4, 0.04, 300)]
     assert angles == ["0.15 mas", "0.04 arcsec", "5 arcmin"]
+
+
+def test_a_colour_bar_has_an_arrow_where_the_map_goes_beyond_it():
+    alpha = np.linspace(-0.9, -0.6, 100).reshape(10, 10)
+    assert Scale.linear(-1, 0, "alpha").exceeded_by(alpha) == "neither"
+    alpha[0, :2] = 0.5, np.nan
+    assert Scale.linear(-1, 0, "alpha").exceeded_by(alpha) == "max"
+    assert Scale.spanning(alpha, "alpha").exceeded_by(alpha) == "both"

@@ -70,7 +70,8 @@ def _broad_flux(model: Image, grid: Grid, sigma: float) -> float:
     steps = [max(1, int(width / _BLOCKS)) for width in widths]
     blocks = model
     for axis, step in enumerate(steps):
-        blocks = np.add.reduceat(blocks, np.arange(0, model.shape[axis], step), axis) / step
+        blocks = np.add.reduceat(blocks, np.arange(0, model.shape[axis], step), axis)
     blurred = ndimage.gaussian_filter(blocks, np.divide(widths, steps), mode="constant")
+    blurred /= steps[0] * steps[1]
     x, y = (np.arange(side) // step for side, step in zip(model.shape, steps, strict=True))
     return float(np.minimum(model, blurred[np.ix_(x, y)]).clip(0).sum(dtype=np.float64))
