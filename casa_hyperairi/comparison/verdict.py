@@ -23,10 +23,9 @@ def verdict(baselines: Sequence[Baseline], sums: Vector) -> dict[str, Any]:
     tclean's, and their count.
     """
     used = np.flatnonzero(sums[2]).tolist()
-    ranges = np.array_split(used, np.clip(len(used) // _FEWEST_IN_A_RANGE, 1, _MOST_RANGES))
-    whole, *parts = (
-        _judged([baselines[k] for k in some], sums[:, some]) for some in (used, *ranges)
-    )
+    count = int(np.clip(len(used) // _FEWEST_IN_A_RANGE, 1, _MOST_RANGES))
+    groups: list[list[int]] = [used, *(some.tolist() for some in np.array_split(used, count))]
+    whole, *parts = (_judged([baselines[k] for k in some], sums[:, some]) for some in groups)
     each = {
         "name": [baselines[k].name for k in used],
         "length": [baselines[k].length for k in used],
