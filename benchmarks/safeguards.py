@@ -20,11 +20,11 @@ from everyday import add_scene_options
 from ledger import Ledger, Result, package_digest, parser, print_table
 
 from casa_hyperairi import HyperAiriError
-from casa_hyperairi.casa.layout import Layout, survey
+from casa_hyperairi.casa.layout import survey
 from casa_hyperairi.casa.log import casa_log
 from casa_hyperairi.casa.planes import Channel, read_planes
-from casa_hyperairi.casa.rows import open_part
 from casa_hyperairi.cli.image import parse_assignments
+from casa_hyperairi.comparison.baselines import Baselines
 from casa_hyperairi.engine import SAFEGUARDS
 from casa_hyperairi.engine.communicator import Serial
 from casa_hyperairi.engine.measurement.band import Band
@@ -41,8 +41,8 @@ from casa_hyperairi.task.settings import Settings, parse_settings
 ALL = "all"
 """The name of the run that has every safeguard."""
 FORMS = {"beam": ".1f", "faint": ".1f", "flux": ".2f", "misfit": ".5g", "residual": ".2f"}
-_HIDDEN, _SAMPLED = 5, 50_000
-"""Every fifth baseline by length, from the shortest on; and about so many visibilities a plane."""
+_SAMPLED = 50_000
+"""About so many hidden visibilities a plane are predicted."""
 
 
 class Trials:
@@ -137,29 +137,15 @@ def _scene(name: str, seed: int, out: Path, extra: Result) -> Prepare:
 def _observation(parameters: Result) -> Prepare:
     def prepare(stack: ExitStack) -> tuple[Trials, Judge]:
         settings = _settings(parameters)
-        if "antenna" in parameters or len(settings.request.selections) > 1:
-            raise SystemExit("An observation is one MeasurementSet, with no choice of antennas.")
         layout = survey(settings.request)
         # Neither part of the data may choose a cell of its own.
         fixed = parameters | {"cell": [f"{side!r}rad" for side in layout.grid.cell]}
-        hidden = _hidden_baselines(layout)
-        trials = Trials(fixed | {"antenna": ";".join(f"!{pair}" for pair in hidden)}, stack)
-        unseen = _read(_settings(fixed | {"antenna": ";".join(hidden)}), stack, for_solver=False)
+        baselines = Baselines.of(settings.request)
+        trials = Trials(fixed | {"antenna": baselines.seen()}, stack)
+        unseen = _read(_settings(fixed | {"antenna": baselines.hidden()}), stack, for_solver=False)
         return trials, lambda solution: _against_hidden(solution, trials.channels, unseen)
 
     return prepare
-
-
-def _hidden_baselines(layout: Layout) -> list[str]:
-    lengths: dict[tuple[int, int], float] = {}
-    for route in layout.routes:
-        with open_part(route.part) as reader:
-            rows = slice(0, len(route.part.rows))
-            pairs = np.sort([reader.column(f"ANTENNA{end}", rows) for end in (1, 2)], axis=0)
-            distinct, first = np.unique(pairs, axis=1, return_index=True)
-            metres = np.linalg.norm(reader.uvw(rows)[first], axis=1)
-            lengths |= {(a, b): m for (a, b), m in zip(distinct.T, metres, strict=True) if a != b}
-    return [f"{a}&{b}" for a, b in sorted(lengths, key=lengths.get)[::_HIDDEN]]
 
 
 def _against_hidden(solution: Solution, seen: list[Channel], unseen: list[Channel]) -> Result:

@@ -15,6 +15,7 @@ from casa_hyperairi.task.result import BandImages, ChannelResult, Result
 from casa_hyperairi.task.seen import SeenPlane, seen_band, seen_channel, shown_pixels
 
 _STILL = (4, "no change in peak residual across two major cycles", 5)
+"""For a model at rest, even 'unfitted': pipelines take codes 1, 5 and 6 for a failure."""
 _STOPS = {
     "dirty": (3, "Zero iterations performed", 3),
     "niter": (1, "iteration limit", 1),

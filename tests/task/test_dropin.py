@@ -60,6 +60,7 @@ def test_the_signature_is_tclean_s():
     "call",
     [
         {"restoration": False, "mask": LEFT},
+        {"restoration": False, "calcres": False, "deconvolver": "mtmfs"},
         CLEAN | {"pbcor": True},
         CLEAN | {"deconvolver": "mtmfs", "reffreq": "1.2GHz"},
         {"niter": 1, "gain": 1e-5, "deconvolver": "mtmfs", "nterms": 1},

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from casa_hyperairi.arrays import Image, Vector
+from casa_hyperairi.arrays import Image, Mask, Vector
 from casa_hyperairi.engine.measurement.beam import Beam, fit_beam
 from casa_hyperairi.engine.measurement.components import Points
 from casa_hyperairi.engine.measurement.convolution import PsfConvolution
@@ -29,6 +29,8 @@ Result = TypeVar("Result")
 
 _IN_WAVELENGTHS = np.array([LIGHT_SPEED])
 _COARSEST, _FINEST = 1e-4, 1e-7
+_ROUGH = 1e-3
+"""The accuracy of a PSF that is only a guide."""
 _ERROR_OVER_NOISE = 0.1
 DEEPEST = 1e-6
 """The noise is taken to be at least this fraction of the mean amplitude: images are float32."""
@@ -136,11 +138,12 @@ class Channel:
             values = weights(batch)
             if not self._wide:
                 return _grid(flat, batch, values)
-            return smeared_psf(
-                grid,
-                batch.uvw[:, 2],
-                lambda rows: flat.image(values[rows, None], batch.uvw[rows], _IN_WAVELENGTHS),
-            )
+
+            def psf_of(rows: Mask, part: Grid) -> Image:
+                rough = Operator(part, _ROUGH, use_w=False)
+                return rough.image(values[rows, None], batch.uvw[rows], _IN_WAVELENGTHS)
+
+            return smeared_psf(grid, batch.uvw[:, 2], psf_of)
 
         return self._sum(grid_batch, nthreads)
 
@@ -169,7 +172,7 @@ class Channel:
     def _noise_norm(self, nthreads: int) -> float:
         """Return L' over the dirty image's variance: the top eigenvalue of its correlation."""
         grid, rms = self._imaging.grid, self._visibilities.rms
-        flat = Operator(grid.doubled(), 1e-3, use_w=False)
+        flat = Operator(grid.doubled(), _ROUGH, use_w=False)
         psf = self._kernel(flat, lambda b: b.variance() / rms**2 * b.weight**2, nthreads)
         return top_eigenvalue(PsfConvolution(psf, grid.shape), psf, tolerance=0.04).estimate
 

@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 
 from casa_hyperairi.arrays import Image
 
+_LARGE = 512
+"""Pixels a side from which it pays to look for a compact model."""
 _GAP = 48
 """Pixels between one edge of the image and the other, as a rough convolution sees them."""
 
@@ -32,9 +34,28 @@ class PsfConvolution:
         transform = fft.r2c(kernel, inorm=2, nthreads=nthreads)
         self._transform = np.ascontiguousarray(transform.real)
         self._part: PsfConvolution | None = None
+        self._boxes: dict[tuple[tuple[int, int], ...], NDArray[np.complex64]] = {}
+        """The transforms for the last two parts of the image that held a compact model."""
 
     def __call__(self, model: Image, nthreads: int = 1) -> Image:
+        if min(self.shape) >= _LARGE and (box := _compact_part(model)):
+            return self._from_part(model, box, nthreads)
         return padded_convolution(model, self._transform, self._padded, nthreads)
+
+    def _from_part(self, model: Image, box: tuple[slice, slice], nthreads: int) -> Image:
+        """Convolve a model that is zero outside `box`, which needs far less padding."""
+        key = tuple((span.start, span.stop) for span in box)
+        sides = [n + span.stop - span.start for n, span in zip(self.shape, box, strict=True)]
+        padded = fft.good_size(sides[0]), fft.good_size(sides[1], True)
+        if key not in self._boxes:
+            kernel, lags = np.zeros(padded, np.float32), []
+            for n, span in zip(self.shape, box, strict=True):
+                lags.append(np.arange(1 - span.stop, n - span.start))
+            shifted = (lag + span.start for lag, span in zip(lags, box, strict=True))
+            kernel[np.ix_(*shifted)] = self._kernel(nthreads)[np.ix_(*lags)]
+            self._boxes = dict(list(self._boxes.items())[-1:])
+            self._boxes[key] = fft.r2c(kernel, inorm=2, nthreads=nthreads)
+        return padded_convolution(model[box], self._boxes[key], padded, nthreads, self.shape)
 
     def within(self, shape: tuple[int, int]) -> "PsfConvolution":
         """Return the same convolution for any part of the image that has this shape."""
@@ -47,10 +68,11 @@ class PsfConvolution:
     def rough(self) -> "RoughConvolution":
         return RoughConvolution(self._kernel(), self.shape)
 
-    def _kernel(self) -> Image:
+    def _kernel(self, nthreads: int = 1) -> Image:
         """Return the PSF with its peak at [0, 0]."""
         spectrum = self._transform.astype(np.complex64)
-        return np.asarray(fft.c2r(spectrum, lastsize=self._padded[1], forward=False))
+        options = {"forward": False, "nthreads": nthreads, "allow_overwriting_input": True}
+        return np.asarray(fft.c2r(spectrum, lastsize=self._padded[1], **options))
 
 
 class RoughConvolution:
@@ -80,21 +102,38 @@ class RoughConvolution:
         return filtered
 
 
+def _compact_part(model: Image) -> tuple[slice, slice] | None:
+    """Return a box that holds all of a model, in eighths of the image, if it is small."""
+    spans = []
+    for axis, side in enumerate(model.shape):
+        lit, step = np.flatnonzero(model.any(axis=1 - axis)), -(-side // 8)
+        first, last = (lit[0] // step, lit[-1] // step + 1) if lit.size else (3, 5)
+        if last - first > 4:
+            return None
+        spans.append(slice(int(first * step), int(min(last * step, side))))
+    return spans[0], spans[1]
+
+
 def padded_convolution(
     images: NDArray[np.float32],
     transform: NDArray[np.inexact[Any]],
     padded: tuple[int, int],
     nthreads: int = 1,
+    shape: tuple[int, int] | None = None,
 ) -> NDArray[np.float32]:
-    """Zero-pad the last two axes, filter by an unnormalised half-plane transform, and crop."""
-    *batch, nx, ny = images.shape
+    """Zero-pad the last two axes, filter by an unnormalised half-plane transform, and crop.
+
+    The result has `shape`, or else that of the images.
+    """
+    *batch, mx, my = images.shape
+    nx, ny = shape or (mx, my)
     x_axis, y_axis = (len(batch),), (len(batch) + 1,)
     rows = np.zeros((*batch, nx, padded[1]), np.float32)
-    rows[..., :ny] = images
+    rows[..., :mx, :my] = images
     # Rows of padding are never transformed along y, which saves a quarter of the work.
     spectrum = np.zeros((*batch, padded[0], padded[1] // 2 + 1), np.complex64)
     field = spectrum[..., :nx, :]
-    fft.r2c(rows, axes=y_axis, out=field, nthreads=nthreads)
+    fft.r2c(rows[..., :mx, :], axes=y_axis, out=field[..., :mx, :], nthreads=nthreads)
     fft.c2c(spectrum, axes=x_axis, out=spectrum, nthreads=nthreads)
     spectrum *= transform
     fft.c2c(spectrum, axes=x_axis, forward=False, out=spectrum, nthreads=nthreads)

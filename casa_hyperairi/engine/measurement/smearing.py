@@ -25,26 +25,29 @@ def is_smeared(grid: Grid, rms_w: float) -> bool:
     return rms_w * _width(grid) ** 2 > NEGLIGIBLE
 
 
-def smeared_psf(grid: Grid, w: Vector, flat_psf: Callable[[Mask], Image]) -> Image:
-    """Return the PSF on `grid.doubled()`, given that of any choice of baselines without w."""
+def smeared_psf(grid: Grid, w: Vector, flat_psf: Callable[[Mask, Grid], Image]) -> Image:
+    """Return the PSF on `grid.doubled()`, given that of any baselines on any grid without w."""
     shift = np.abs(w) * _width(grid) ** 2
     groups = np.ceil(np.log(np.maximum(shift / NEGLIGIBLE, 1)) / math.log(RATIO))
     total = np.zeros(grid.doubled().shape, np.float32)
     for group in np.unique(groups):
         chosen = groups == group
-        psf = flat_psf(chosen)
-        if group:
-            # A third of the field's width lies between its rms offset and its edge.
-            spread = float(np.abs(w[chosen]).mean()) * _width(grid) / 3
-            x, y = (
-                np.exp(
-                    -2 * (np.pi * spread * cell * (np.arange(n) - n // 2)) ** 2, dtype=np.float32
-                )
-                for n, cell in zip(total.shape, grid.cell, strict=True)
-            )
-            psf *= x[:, None]
-            psf *= y
-        total += psf
+        if not group:
+            total += flat_psf(chosen, grid.doubled())
+            continue
+        # A third of the field's width lies between its rms offset and its edge.
+        spread = float(np.abs(w[chosen]).mean()) * _width(grid) / 3
+        sigmas = [1 / (2 * np.pi * spread * cell) for cell in grid.cell]
+        nx, ny = (min(n, math.ceil(4 * s)) for n, s in zip(grid.shape, sigmas, strict=True))
+        psf = flat_psf(chosen, Grid((2 * nx, 2 * ny), grid.cell))
+        x, y = (
+            np.exp(-0.5 * (np.arange(-n, n) / sigma) ** 2, dtype=np.float32)
+            for n, sigma in zip((nx, ny), sigmas, strict=True)
+        )
+        psf *= x[:, None]
+        psf *= y
+        middle = np.array(grid.shape)
+        total[middle[0] - nx : middle[0] + nx, middle[1] - ny : middle[1] + ny] += psf
     return total
 
 

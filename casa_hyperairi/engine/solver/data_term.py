@@ -180,9 +180,9 @@ class DataTerm:
 
     def is_exact_for(self, model: Cube) -> bool:
         """Say whether convolution probably errs by far less than the noise for this model."""
-        if self.wide or self.cycles.sensitivity is None:
+        if self.cycles.sensitivity is None:
             return False
-        return bool((self._distance(model) * self.cycles.sensitivity < 0.03).all())
+        return bool((self._distance(model) * self.cycles.sensitivity < 0.1).all())
 
     def _distance(self, model: Cube) -> Vector:
         return self.band.gather(norm(self.change(k, image)) for k, image in enumerate(model))

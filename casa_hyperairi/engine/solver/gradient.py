@@ -48,7 +48,7 @@ def descend(state: SolverState, k: int, model: Image, residual: Image, sizes: St
 def _gain(rough: RoughConvolution, norm: float, degree: int) -> Image:
     """Return the whole Chebyshev step as one filter. A wave near a strong one counts as strong."""
     transfer = ndimage.maximum_filter(rough.transfer, 3, mode="wrap").clip(0, norm)
-    return descent(np.ones_like(transfer), transfer.__mul__, norm, degree)
+    return np.asarray(descent(np.ones_like(transfer), transfer.__mul__, norm, degree))
 
 
 def _rounded(box: Box, shape: tuple[int, int]) -> Box:

@@ -46,6 +46,8 @@ def discard_surplus(job: Job, has_mask: bool) -> None:
     iterated = job.settings.iterates and has_mask
     if convention.nterms and not iterated:
         surplus.append("model")
+    if not (convention.named["calcres"] or job.settings.iterates):
+        surplus += [suffix for suffix in IMAGES if suffix.startswith("residual.tt")]
     needs_model = job.settings.output.restoration or convention.cleans or guidance.startmodel
     for suffix in (s for s in IMAGES if s.startswith("model") and not iterated):
         if job.product(suffix).exists() or not needs_model:

@@ -10,6 +10,7 @@ from toy_band import SHAPE, STORED, toy_band, toy_plane, toy_sky, with_data
 
 from casa_hyperairi.engine.measurement.band import Band
 from casa_hyperairi.engine.priors import inference
+from casa_hyperairi.engine.priors.atlas import Atlas
 from casa_hyperairi.engine.priors.band_spectra import BandSpectra
 from casa_hyperairi.engine.priors.build import build_prior, check_prior
 from casa_hyperairi.engine.priors.compact import TOLD
@@ -23,6 +24,9 @@ from casa_hyperairi.engine.solver.settings import SolverSettings
 from casa_hyperairi.engine.spectra.maps import spectral_maps
 from casa_hyperairi.errors import ParameterError
 from casa_hyperairi.report.scores import snr
+
+
+EVERYWHERE = Atlas.of_all(SHAPE)
 
 
 def solve(band, solver=None, **prior):
@@ -116,17 +120,17 @@ def test_a_fixed_index_is_kept_where_it_is_given(band):
     step = PriorContext(24, band.noise, band.zeros(), annealing=False)
     for fixed, expected in ((True, 2.0), (False, -1.0)):
         spectra = BandSpectra(band, PriorSettings(alpha=alpha, fix_alpha=fixed))
-        assert spectra.gain(0)[9, 12] == pytest.approx(1.1**2)
+        assert spectra.gain(0, EVERYWHERE)[9, 12] == pytest.approx(1.1**2)
         spectra.update(100 * truth_of(band), step)
-        assert spectra.gain(0)[9, 12] == pytest.approx(1.1**expected, rel=0.01)
-        assert spectra.gain(0)[17, 5] == pytest.approx(1.05, rel=0.01)
+        assert spectra.gain(0, EVERYWHERE)[9, 12] == pytest.approx(1.1**expected, rel=0.01)
+        assert spectra.gain(0, EVERYWHERE)[17, 5] == pytest.approx(1.05, rel=0.01)
 
 
 def test_an_index_from_the_dirty_cube_follows_a_point_source():
     sky = np.zeros(SHAPE)
     sky[12, 10] = 50
     band = observing([sky * (1 + 0.1 * k) ** 2 for k in range(4)])
-    gain = BandSpectra(band, PriorSettings(alpha="dirty")).gain(0)
+    gain = BandSpectra(band, PriorSettings(alpha="dirty")).gain(0, EVERYWHERE)
     assert np.log(gain[12, 10]) / np.log(1.1) == pytest.approx(2, abs=0.6)
 
 

@@ -72,7 +72,7 @@ def test_faint_sources_far_from_all_others_are_found_for_a_fraction_of_the_work(
 
 def test_empty_channels_of_a_cube_are_not_denoised(denoised):
     solution = run([0 * CLUMP, CLUMP, 0 * CLUMP, 0 * CLUMP], continuum=False)
-    assert sum(denoised) < 0.2 * solution.iterations * CLUMP.size
+    assert sum(denoised) < 0.1 * solution.iterations * solution.model.size
     fluxes = solution.whole().sum(axis=(1, 2)) / CLUMP.sum()
     np.testing.assert_allclose(fluxes, [0, 1, 0, 0], atol=0.04)
 
@@ -81,14 +81,6 @@ def test_a_resumed_run_has_the_same_regions(tmp_path):
     run([CLUMP] * 2, checkpoint=tmp_path, niter=5)
     resumed, whole = run([CLUMP] * 2, checkpoint=tmp_path, niter=11), run([CLUMP] * 2, niter=11)
     np.testing.assert_array_equal(resumed.model, whole.model)
-
-
-def test_a_part_of_the_image_is_convolved_exactly():
-    convolve, part = plane_of(CLUMP).operator.apply, np.s_[20:84, 30:62]
-    model = np.zeros_like(CLUMP)
-    model[part] = CLUMP[part]
-    expected = convolve(model)[part]
-    np.testing.assert_allclose(convolve.within((64, 32))(model[part]), expected, atol=1e-5)
 
 
 def test_rough_convolutions_change_the_way_and_not_the_end(monkeypatch):

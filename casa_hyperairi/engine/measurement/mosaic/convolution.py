@@ -55,12 +55,14 @@ class Tile:
 
     def _psf(self, uvw: Vector, values: NDArray[Any], accuracy: float) -> Image:
         grid, local = self.patch.grid, self.patch.operator(accuracy).local(uvw)
-        flat = Operator(grid.doubled(), accuracy, use_w=False)
 
-        def psf_of(rows: Any) -> Image:
+        def psf_of(rows: Any, part: Grid) -> Image:
+            flat = Operator(part, accuracy, use_w=False)
             return flat.image(values[rows, None], local[rows], _IN_WAVELENGTHS)
 
-        return smeared_psf(grid, local[:, 2], psf_of) if self.wide else psf_of(slice(None))
+        if self.wide:
+            return smeared_psf(grid, local[:, 2], psf_of)
+        return psf_of(slice(None), grid.doubled())
 
 
 class MosaicConvolution:

@@ -12,6 +12,8 @@ from casa_hyperairi.engine.measurement.sums import dot
 from casa_hyperairi.engine.solver.safeguards.safeguard import Safeguard
 from casa_hyperairi.engine.solver.state import SolverState
 
+_TINY = 1e-30
+
 
 @dataclass(frozen=True)
 class FaintFlux(Safeguard):
@@ -31,6 +33,10 @@ class FaintFlux(Safeguard):
     """How far each pixel is expected to be off, as a share of itself."""
     steps: int = 8
     """Of conjugate gradients."""
+    faint: float = 4.0
+    """The brightness, in sigma a beam of the band's mean, below which spectra are pooled."""
+    pooled: float = 18.0
+    """The beams over which they are."""
 
     def finish(self, state: SolverState, residual: Cube) -> None:
         band, data, model = state.band, state.data, state.iterates.estimate
@@ -39,7 +45,13 @@ class FaintFlux(Safeguard):
         planes, before = range(len(model)), model.copy()
         if self.joint:
             beam = float(np.median(band.beam_pixels))
-            self._fit(state, residual, planes, beam, band.total)
+            fitted = residual
+            if band.size > 1 and state.constraint.signed is not True:
+                self._pool_spectra(state, beam)
+                fitted = residual.copy()
+                for k in planes:
+                    fitted[k] -= data.convolve(k, model[k] - before[k])
+            self._fit(state, fitted, planes, beam, band.total)
         else:
             band.map(lambda k: self._fit_plane(state, residual, k), planes)
         if data.is_exact_for(model):
@@ -48,6 +60,32 @@ class FaintFlux(Safeguard):
         else:
             residual[:] = data.exact_residual(model)
         state.note(self.name)
+
+    def _pool_spectra(self, state: SolverState, beam: float) -> None:
+        """Give broad, faint emission one shape in all planes, and the spectrum of a wide area.
+
+        The planes that see it worst lose most of it to the denoiser, which steepens its spectrum.
+        """
+        band, model, sigma = state.band, state.iterates.estimate, beam / 2.355
+        weights = (band.rms * state.noise / band.noise) ** -2.0
+        shares = (weights / weights.sum())[band.mine].tolist()
+        mean = band.total(lambda k: model[k].clip(0) * shares[k])
+        depth = _blur(mean, sigma) * float(2 * math.pi * sigma**2 * weights.sum() ** 0.5)
+        filling = _blur(np.sqrt(mean), 2 * sigma) ** 2 / _blur(mean, 2 * sigma).clip(_TINY)
+        share = (5 * filling - 0.5).clip(0, 1) / (1 + np.square(np.square(depth / self.faint)))
+        mean *= share
+
+        def pool(k: int) -> None:
+            own, response = share * model[k].clip(0), band.planes[k].operator.response
+            shape = mean if response is None else mean * response / mean_response
+            flux, expected = (_blur(image, self.pooled * sigma) for image in (own, shape))
+            model[k] += shape * (flux / expected.clip(_TINY)).clip(0, 100) - own
+            state.constraint.project(k, model[k])
+
+        responses = [r for plane in band.planes if (r := plane.operator.response) is not None]
+        if band.gather([len(responses)]).any():
+            mean_response = band.total(lambda k: responses[k] * shares[k]).clip(_TINY)
+        band.map(pool, range(len(model)))
 
     def _fit_plane(self, state: SolverState, residual: Cube, k: int) -> None:
         beam = state.band.planes[k].beam_pixels

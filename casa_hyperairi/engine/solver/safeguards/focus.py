@@ -63,7 +63,7 @@ class Focus(Safeguard):
             signed = state.constraint.may_be_negative(k) is not False
             tiles[k] = detect(residual, noise[k], signed, band.size**2 if self.joint else 1)
             tiles[k] |= self._lit(model[k], mine[k], beam)
-            return residual / mine[k]
+            return np.asarray(residual / mine[k])
 
         if self.joint and band.size > 1:
             weight = float((rms**-2.0).sum(dtype=float))
@@ -138,4 +138,4 @@ def _broad_noise(data: DataTerm, k: int) -> Vector:
         near = offsets < width
         overlap = (1 - offsets[near] / width) / width
         shares.append(np.einsum("xy,x,y->", psf[np.ix_(near, near)], overlap, overlap))
-    return np.sqrt(np.clip(shares, 0, 1))
+    return np.asarray(np.sqrt(np.clip(shares, 0, 1)))

@@ -70,6 +70,10 @@ class NegativeSky(Safeguard):
 
     def _check_up(self, state: SolverState) -> bool:
         band, now = state.band, Snapshot.of(state)
+        # A model that has overfitted errors leaves only their negative side, whose own spread
+        # understates them.
+        for k, plane in enumerate(band.planes):
+            now.rms[k] = max(now.rms[k], robust_rms(plane.operator.whitened(now.residual[k]), 0.0))
         found = self._search_band(state, now, lead=0.0)
         if not self._allow(state, found):
             return False
