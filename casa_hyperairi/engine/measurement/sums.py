@@ -16,11 +16,8 @@ def norm(image: NDArray[Any]) -> float:
     return float(np.sqrt(dot(image, image)))
 
 
-def robust_rms(image: NDArray[Any], about: float | None = None) -> float:
-    """Return the rms that the median distance from `about` implies, from a few thousand pixels.
-
-    The default is the distance from the median.
-    """
+def robust_rms(image: NDArray[Any]) -> float:
+    """Return the rms that the median absolute deviation implies, from a few thousand pixels."""
     stride = max(1, int(np.sqrt(image.size) / 50))
     sample = image[::stride, ::stride] if image.ndim == 2 else image[:: stride**2]
-    return 1.4826 * float(np.median(abs(sample - (np.median(sample) if about is None else about))))
+    return 1.4826 * float(np.median(abs(sample - np.median(sample))))

@@ -101,18 +101,27 @@ def test_a_source_outside_is_modelled_and_its_sidelobes_go(caplog):
     assert "west and 55" in caplog.text and "modelled as a point" in caplog.text
 
 
-def test_errors_that_the_model_could_absorb_raise_the_noise_level():
+def badly_calibrated(**options):
     uvw, first, second = tracks(antennas=9, times=12)
     drift = np.random.default_rng(2).normal(0, 0.25, (12, 9))
     times = np.arange(len(uvw)) // 36
     errors = np.exp(1j * (drift[times, first] - drift[times, second]))[:, None]
     data = observed(uvw, [(x + 9, y + 8, 30 * flux) for x, y, flux in CLOUD], 0.0, 1e-3) * errors
-    options = {"imsize": 96, "cell": CELL, "nchan": 1, "sigma": 1e-3, "deconvolver": "usara"}
+    options |= {"imsize": 96, "cell": CELL, "nchan": 1, "sigma": 1e-3, "deconvolver": "usara"}
+    return reconstruct(uvw, FREQUENCIES, data, **options)
+
+
+def test_calibration_errors_are_not_taken_for_negative_sky():
+    result = badly_calibrated()
+    assert result.model.min() == 0
+    assert result.flux[0] == pytest.approx(30 * CLOUD_FLUX, rel=0.15)
+
+
+def test_errors_that_the_model_could_absorb_raise_the_noise_level():
     told, fooled = (
-        reconstruct(uvw, FREQUENCIES, data, without=names, **options) for names in ([], ["scatter"])
+        badly_calibrated(signed=True, without=["patience", *names]) for names in ([], ["scatter"])
     )
-    assert told.flux[0] == pytest.approx(30 * CLOUD_FLUX, rel=0.15)
-    assert told.noise[0] > 1.5 * fooled.noise[0]
+    assert told.noise[0] > 5 * fooled.noise[0]
 
 
 def test_five_antennas_give_a_ring_and_no_false_sources():

@@ -20,6 +20,7 @@ from casa_hyperairi.engine.solver.safeguards.safeguard import (
     is_checkup,
 )
 from casa_hyperairi.engine.solver.state import SolverState
+from casa_hyperairi.engine.solver.visibility_scatter import visibility_scatter
 
 log = logging.getLogger(__name__)
 
@@ -70,10 +71,10 @@ class NegativeSky(Safeguard):
 
     def _check_up(self, state: SolverState) -> bool:
         band, now = state.band, Snapshot.of(state)
-        # A model that has overfitted errors leaves only their negative side, whose own spread
-        # understates them.
-        for k, plane in enumerate(band.planes):
-            now.rms[k] = max(now.rms[k], robust_rms(plane.operator.whitened(now.residual[k]), 0.0))
+        if (band.gather(now.rms) > RAISED * band.rms).any():
+            # Overfitted errors leave only their negative side, whose spread understates them.
+            errors = (visibility_scatter(state) * band.rms)[band.mine]
+            now = replace(now, rms=np.maximum(now.rms, errors))
         found = self._search_band(state, now, lead=0.0)
         if not self._allow(state, found):
             return False

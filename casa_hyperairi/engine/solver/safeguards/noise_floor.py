@@ -26,6 +26,9 @@ class NoiseFloor(Safeguard):
     """The headroom from which annealing starts again once the floor has been raised."""
     plain_probe: int = 300
     """Iterations after which a run without annealing looks at its residual."""
+    least: float = 0.1
+    """The share of a raised first level below which it never falls. Pixels that absorb errors
+    would otherwise draw the residual, and the level with it, down to the thermal noise."""
     memory: _Memory = field(default_factory=_Memory)
 
     def start(self, state: SolverState) -> None:
@@ -36,6 +39,7 @@ class NoiseFloor(Safeguard):
         wanted = np.maximum(1.0, excess * np.clip(excess / NOISE_LIKE**2, 1 / NOISE_LIKE, 1))
         if self.memory.probed:
             if not level.annealing:
+                wanted = np.maximum(wanted, self.least * np.array(state.start_floor))
                 level.floor = np.minimum(level.floor, wanted).tolist()
         elif self._overfitted(state, done):
             self.memory.probed, level.floor = True, wanted.tolist()

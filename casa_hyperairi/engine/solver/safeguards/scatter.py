@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from casa_hyperairi.arrays import Vector
 from casa_hyperairi.engine.solver.noise_level import RAISED
 from casa_hyperairi.engine.solver.safeguards.safeguard import Iteration, Remedy
 from casa_hyperairi.engine.solver.state import SolverState
+from casa_hyperairi.engine.solver.visibility_scatter import visibility_scatter
 
 log = logging.getLogger(__name__)
 
@@ -25,20 +25,15 @@ class Scatter(Remedy):
     coherence: float = 3.0
     """Errors that last along a track weigh more in the image than white ones. So the level starts
     this much higher, and then falls with the residual."""
-    planes: int = 3
-    """That are sampled. Those between them are taken to be alike."""
-    count: int = 20_000
-    """Visibilities from each."""
 
     def is_wanted(self, state: SolverState, done: Iteration) -> bool:
-        unsampled = state.band.gather(p.operator.sample is None for p in state.band.planes)
-        return not (state.level.raised or unsampled.any())
+        return not state.level.raised
 
     def has_spoilt(self, state: SolverState, done: Iteration) -> bool:
         return True
 
     def mend(self, state: SolverState, done: Iteration) -> bool:
-        scatter, shown = self._scatter(state), done.misfit.rms / state.band.rms
+        scatter, shown = visibility_scatter(state), done.misfit.rms / state.band.rms
         if scatter.mean() < RAISED or np.mean(shown / scatter) > self.absorbed:
             return False
         state.start_floor = np.maximum(self.coherence * scatter, 1).tolist()
@@ -48,18 +43,3 @@ class Scatter(Remedy):
             np.mean(scatter),
         )
         return True
-
-    def _scatter(self, state: SolverState) -> Vector:
-        """Return the image rms that the residual visibilities imply, over the thermal one."""
-        band, sources = state.band, state.data.sources
-        chosen = np.unique(np.linspace(0, band.size - 1, self.planes).round().astype(int))
-
-        def measure(k: int) -> float:
-            draw = band.planes[k].operator.sample
-            assert draw is not None
-            pixels = sources.with_cores(k, state.iterates.model[k])
-            sample = draw(pixels, self.count, sources.points(k))
-            return sample.white_rms() / band.planes[k].rms
-
-        mine = [k for k in chosen - band.mine.start if 0 <= k < len(band.planes)]
-        return np.asarray(np.interp(range(band.size), chosen, band.gather(band.map(measure, mine))))
