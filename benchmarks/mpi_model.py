@@ -13,6 +13,8 @@ IMAGES_PER_RANK = {"hyperairi": 40, "airi": 40, "hyperusara": 50, "usara": 40}
 BYTES_PER_VISIBILITY = 20
 WORKING_BYTES = 200e6
 REFIT_EVERY = 2
+SEARCH_EVERY = (4, 6)
+"""The band's mean is searched for emission, and for points."""
 REWEIGHT_EVERY = 15
 
 
@@ -52,7 +54,7 @@ class Job:
         if self.ranks == 1 or self.deconvolver in ("airi", "usara"):
             return 0
         if self.deconvolver == "hyperairi":
-            return 6 * self.image / REFIT_EVERY
+            return self.image * (6 / REFIT_EVERY + sum(2 / every for every in SEARCH_EVERY))
         return 8 * sara_coefficients(self.size) * (1 + 1 / REWEIGHT_EVERY)
 
     def traffic(self) -> float:

@@ -9,6 +9,8 @@ import importlib.util
 import os
 import signal
 import sys
+import tempfile
+from pathlib import Path
 
 import pytest
 
@@ -18,19 +20,23 @@ from casa_hyperairi.casa.setup import load_casatools
 if os.environ.get("WITHOUT_CASA"):
     sys.modules.update(dict.fromkeys(["casaconfig", "casadata", "casatasks", "casatools"]))
 pytest.register_assert_rewrite("ms_imaging")
-casatools = load_casatools() if importlib.util.find_spec("casatools") else None
+casatools = None
+if importlib.util.find_spec("casatools"):
+    # A CASA that is configured opens its log when it is imported, and keeps to that one.
+    LOG_FOLDER = tempfile.TemporaryDirectory(prefix="casa-log-")
+    LOGFILE = Path(LOG_FOLDER.name, "casa.log")
+    importlib.import_module("casaconfig.config").logfile = str(LOGFILE)
+    casatools = load_casatools()
 # A shell starts background jobs with Ctrl-C ignored, and some tests press it.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(scope="session", autouse=casatools is not None)
-def casa_logfile(tmp_path_factory):
+def casa_logfile():
     """Send CASA's log to a temporary file, and return its path."""
-    path = tmp_path_factory.mktemp("log") / "casa.log"
-    importlib.import_module("casaconfig.config").logfile = str(path)
-    sink = casatools.logsink(str(path))
+    sink = casatools.logsink(str(LOGFILE))
     sink.setglobal(True)
-    yield path
+    yield LOGFILE
     del sink
 
 

@@ -35,6 +35,7 @@ def folder(tmp_path_factory):
     band = [Window(MIDDLE_HZ, 1e8, 2, LINEAR)]
     vis = make_mosaic(folder / "a.ms", POINTINGS, (12.0,) * 16, band, sources=(), extent=70.0)
     edit_column(vis, "DATA", lambda noise: noise + true_visibilities(vis))
+    edit_column(vis / "FEED", "POLARIZATION_TYPE", lambda feeds: np.where(feeds == "R", "X", "Y"))
     for name in DECONVOLVERS:
         copy = shutil.copytree(vis, folder / f"{name}.ms")
         extras = {"savemodel": "modelcolumn", "report": name == "usara"}
@@ -65,10 +66,12 @@ def test_ranks_that_stop_and_go_on_give_the_same_sky(folder, tmp_path):
         )
 
 
-def test_the_report_and_the_comparison(folder):
+def test_the_report_and_the_comparison(folder, tmp_path):
     text = Page(folder / "usara.report.html").text
     assert "Mosaic" in text and "V in channel" in text
-    ours, theirs = compare(str(folder / "usara"), niter=200, deconvolver="hogbom")[
+    # tclean grids nothing of a mosaic whose image is narrower than its primary beams.
+    run(folder / "a.ms", tmp_path / "wide", **CALL | {"imsize": 64, "mask": "", "pbcor": False})
+    ours, theirs = compare(str(tmp_path / "wide"), niter=200, deconvolver="hogbom")[
         "linear"
     ].values()
     assert ours["angle_deg"] == pytest.approx(theirs["angle_deg"], abs=3)
