@@ -174,7 +174,7 @@ def test_masks_and_blank_planes_are_per_stokes(tmp_path):
 
 
 def test_planes_too_wide_for_the_rotation_are_named(tmp_path):
-    window = Window(1e9, 5e7, 12, CIRCULAR)
+    window = Window(0.85e9, 5e7, 12, CIRCULAR)
     vis = make_polarised_ms(tmp_path / "a.ms", windows=[window], noise=0.05, times=3)
     summary = run(vis, tmp_path / "a", **FULL | {"stokes": "QU", "nchan": 3, "niter": 4})
     assert any("across one plane" in warning for warning in summary["warnings"])

@@ -47,7 +47,7 @@ def compact_ms(folder):
 
 
 def test_the_summary_tells_what_is_on_disk(summary, ours, folder):
-    assert set(summary["products"]) == {*CUBES, *MAPS}
+    assert set(summary["products"]) == {*CUBES, *MAPS, "cl"}
     assert not (folder / "ours.partial").exists()
     np.testing.assert_allclose(summary["flux"], read(ours, "model").pixels.sum((0, 1)), rtol=1e-5)
     rms = np.sqrt((read(ours, "residual").pixels ** 2).mean((0, 1)))

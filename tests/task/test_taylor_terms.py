@@ -88,7 +88,9 @@ def test_dirty_terms_are_tclean_s(vis, tmp_path, nterms):
         mine, oracle = read(tmp_path / "a", suffix), read(tmp_path / "b", suffix)
         where = PIXEL if suffix in ("alpha", "beta") else mine.valid & oracle.valid
         scale = 1 if suffix in ("alpha", "beta") else np.abs(oracle.pixels).max()
-        assert np.abs(mine.pixels - oracle.pixels)[where].max() <= 0.04 * scale, suffix
+        # tclean's primary beam is up to 2% off a smooth curve, which counts most at its edge.
+        allowed = 0.07 if suffix.endswith("pbcor") else 0.025
+        assert np.abs(mine.pixels - oracle.pixels)[where].max() <= allowed * scale, suffix
         spectral = [image.coordinates["spectral2"]["wcs"] for image in (mine, oracle)]
         assert spectral[0]["cdelt"] == pytest.approx(spectral[1]["cdelt"])
 

@@ -13,13 +13,14 @@ from casa_hyperairi.simulation.simulation import Simulation, simulate
 def test_smearing_averages_the_psf_over_the_field():
     grid, rng = Grid((32, 32), (0.005, 0.005)), np.random.default_rng(0)
     u, w = rng.normal(0, 30, 300), rng.uniform(0, 150, 300)
-    lags = (np.arange(64) - 32) * 0.005
 
-    def fringes(rows, offset=0.0):
+    def fringes(rows, part=None, offset=0.0):
+        nx, ny = (part or grid.doubled()).shape
+        lags = (np.arange(nx) - nx // 2) * 0.005
         along = np.cos(2 * np.pi * (u - w * offset)[rows, None] * lags).sum(axis=0) / len(u)
-        return np.float32(np.repeat(along[:, None], 64, axis=1))
+        return np.float32(np.repeat(along[:, None], ny, axis=1))
 
-    averaged = np.mean([fringes(..., offset) for offset in np.linspace(-0.08, 0.08, 41)], axis=0)
+    averaged = np.mean([fringes(..., offset=x) for x in np.linspace(-0.08, 0.08, 41)], axis=0)
     smeared, central = smeared_psf(grid, w, fringes), fringes(...)
     assert smeared[32, 32] == pytest.approx(1)
     assert np.std((smeared - averaged)[:, 32]) < 0.3 * np.std((central - averaged)[:, 32])
