@@ -100,6 +100,10 @@ def _outlier_warning(sample: Sample, grid: Grid, rms: float, nthreads: int) -> s
     outlier = find_outlier(sample, grid, nthreads)
     if outlier is None or abs(outlier.flux) < _BRIGHT * rms:
         return ""
+    # A plane cannot fit the spectrum within its own band, and what that leaves on a few short
+    # baselines looks like a distant source. It does next to nothing to the image.
+    if abs(outlier.flux) * outlier.share < _DETECTED * rms:
+        return ""
     offsets = (outlier.east, outlier.north)
     imsize = max(2.4 * abs(offset) / cell for offset, cell in zip(offsets, grid.cell, strict=True))
     return (

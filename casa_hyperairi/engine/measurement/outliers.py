@@ -29,6 +29,8 @@ class Outlier:
     significance: float
     cell: float
     """Of the search image that it was found in, which bounds the error of its place."""
+    share: float
+    """Of the weights, on the baselines that it was seen with."""
 
 
 def find_outlier(
@@ -76,4 +78,5 @@ def _outer_peak(
     if abs(peak) <= 1.2 * np.abs(image[inside]).max():
         return None
     east, north = -float(offsets[x]), float(offsets[y])
-    return Outlier(east, north, peak, abs(peak) / float(image.std()), search.cell[0])
+    share = float(sample.weight[usable].sum() / sample.weight.sum())
+    return Outlier(east, north, peak, abs(peak) / float(image.std()), search.cell[0], share)
