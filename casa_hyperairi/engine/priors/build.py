@@ -40,13 +40,20 @@ def build_prior(band: Band, settings: PriorSettings, stopwatch: Stopwatch | None
     if settings.denoiser is not None:
         return LearnedPrior(band, settings, FunctionDenoiser(settings.denoiser), stopwatch)
     from casa_hyperairi.engine.priors.inference import torch_settings
-    from casa_hyperairi.engine.priors.shelf import load_shelf
+    from casa_hyperairi.engine.priors.shelf import load_shelf, signed_shelf
     from casa_hyperairi.engine.priors.shelf_denoiser import ShelfDenoiser
 
     # A lone plane has no neighbours, and of the built-in networks AIRI's is trained for that.
     windowed = settings.deconvolver == "hyperairi" and (band.size > 1 or settings.shelf is not None)
     shelf = load_shelf(settings.shelf, 3 if windowed else 1)
     denoiser = ShelfDenoiser(shelf, settings)
+    signed = None if settings.shelf else ShelfDenoiser(signed_shelf(), settings)
     return LearnedPrior(
-        band, settings, denoiser, stopwatch, torch_settings, steady=shelf.nonexpansive
+        band,
+        settings,
+        denoiser,
+        stopwatch,
+        torch_settings,
+        signed=signed,
+        steady=shelf.nonexpansive,
     )

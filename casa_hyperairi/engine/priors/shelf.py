@@ -53,6 +53,11 @@ def load_shelf(path: Path | None, channels: int) -> Shelf:
     return shelf
 
 
+def signed_shelf() -> Shelf:
+    """Load the built-in network for planes that may have either sign anywhere."""
+    return load_shelf(BUILT_IN / "signed.safetensors", 1)
+
+
 def shelf_checksum(path: Path) -> int:
     """Return a number that changes when the list or any of its networks does."""
     path = _find(path)

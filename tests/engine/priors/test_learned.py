@@ -17,7 +17,7 @@ from casa_hyperairi.engine.priors.compact import TOLD
 from casa_hyperairi.engine.priors.prior import PriorContext
 from casa_hyperairi.engine.priors.sampling import Sampling
 from casa_hyperairi.engine.priors.settings import PriorSettings
-from casa_hyperairi.engine.priors.shelf import load_shelf
+from casa_hyperairi.engine.priors.shelf import load_shelf, signed_shelf
 from casa_hyperairi.engine.solver import loop
 from casa_hyperairi.engine.solver.checkpoint import SHELF_CHECKSUM, Checkpoint
 from casa_hyperairi.engine.solver.settings import SolverSettings
@@ -201,3 +201,13 @@ def test_a_released_checkpoint_goes_on_with_its_history(tmp_path, version, store
     assert [asdict(row) for row in resumed.history[:stored_after]] == history
     assert resumed.stop_reason == "converged"
     assert snr(resumed.whole(), truth_of(band)) > snr(solve(band).model, truth_of(band)) - 1
+
+
+def test_a_signed_sky_has_its_own_network_which_is_odd():
+    sky = toy_sky(0) * np.sign(np.arange(SHAPE[0]) - 15.5)[:, None]
+    band, signed = observing([sky]), SolverSettings(signed=True)
+    negated = Band([with_data(plane, -plane.dirty) for plane in band.planes], SHAPE)
+    model = solve(band, signed).model
+    assert snr(model, sky[None]) > 14
+    np.testing.assert_allclose(solve(negated, signed).model, -model, atol=1e-5 * model.max())
+    assert signed_shelf().networks[0].odd
