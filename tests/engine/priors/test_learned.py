@@ -25,7 +25,6 @@ from casa_hyperairi.engine.spectra.maps import spectral_maps
 from casa_hyperairi.errors import ParameterError
 from casa_hyperairi.report.scores import snr
 
-
 EVERYWHERE = Atlas.of_all(SHAPE)
 
 
