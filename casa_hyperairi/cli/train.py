@@ -63,7 +63,6 @@ def _parser() -> argparse.ArgumentParser:
     add("--batch", type=int, default=default.batch, help="patches in a step")
     add("--learning-rate", type=float, help="if not given, 1e-4 for dncnn and 2e-3 for the others")
     add("--initial", type=Path, help="a network to start from")
-    add("--blend", type=float, default=default.blend, help="its share in the finished weights")
     add("--seed", type=int, default=default.seed, help="seed of the weights and the data")
     add("--nthreads", type=int, default=0, help="threads; 0 is all")
     return parser

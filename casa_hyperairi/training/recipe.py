@@ -39,9 +39,6 @@ class Recipe:
     """Iterations that one gradient passes through."""
     pool: int = 192
     """Problems under way. A short run needs few, or none would reach its end."""
-    blend: float = 0.0
-    """The share of the initial weights that is mixed into the finished ones. A short fine-tuning
-    then gains what it set out to, and forgets less of what a long training taught."""
 
     def __post_init__(self) -> None:
         counts = (self.l1_steps, self.iteration_steps, self.jacobian_steps)
@@ -68,8 +65,6 @@ class Recipe:
                 f"Give a --least-peak and a --most-peak from {PEAKS[0]:g} to {PEAKS[1]:g}, "
                 "at least a factor of 2 apart."
             )
-        if not 0 <= self.blend < 1:
-            raise ParameterError("--blend must be at least 0, and below 1.")
         if self.seed < 0 or not 0 <= self.kappa < float("inf"):
             raise ParameterError("--seed and --kappa must be zero or more.")
 

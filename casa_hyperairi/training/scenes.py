@@ -30,9 +30,7 @@ def random_scene(
     """
     draw = lone_source if rng.random() < (0.9 if small else 0.1) else random_sky
     if rng.random() < 0.6:
-        # An image with many pixels to the beam is often of a source that is as smooth as the beam.
-        smooth = rng.random() < min(0.6, beam / 12)
-        blur = beam * rng.uniform(0.3, 1) if smooth else log_uniform(rng, 0.7, max(2.0, beam / 2))
+        blur = log_uniform(rng, 0.7, max(2.0, beam / 2))
         scene = binned(ndimage.gaussian_filter(draw(rng, 2 * size), blur))
     else:
         scene = np.stack([draw(rng, size)] * 2)

@@ -50,9 +50,6 @@ class Trainer:
             self.network = new_network(recipe.architecture, recipe.channels, recipe.sigma)
         if initial:
             _inherit(self.network, initial)
-        elif recipe.blend:
-            raise ParameterError("--blend needs --initial, the network to blend with.")
-        self._initial = [weight.detach().clone() for weight in self.network.parameters()]
         self._optimiser = Optimiser(self.network)
         peaks = recipe.least_peak, recipe.most_peak
         problems = Problems(recipe.seed, recipe.channels, recipe.degree, peaks, self.network.odd)
@@ -72,9 +69,6 @@ class Trainer:
             losses.append(loss.item())
             self.step += 1
             self._seconds += time.process_time() - started
-            if self.step == self.recipe.steps:
-                for weight, initial in zip(self.network.parameters(), self._initial, strict=True):
-                    weight.detach().lerp_(initial, self.recipe.blend)
             if self.step % SAVE_EVERY == 0 or self.step == end:
                 self._save()
                 stage = self.recipe.stage(self.step - 1)

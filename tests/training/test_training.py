@@ -165,14 +165,3 @@ def test_the_command_trains_the_other_networks_inside_the_iteration(tmp_path, ar
     untrained = torch.cat([w.flatten() for w in new_network(architecture, 1, 0).parameters()])
     assert load_network(path).architecture == architecture
     assert 0 < (weights(path) - untrained).abs().max() < 0.1
-
-
-def test_a_blend_lies_between_the_start_and_the_unblended_result(tmp_path):
-    start, options = BUILT_IN / "airi.safetensors", {"channels": 1, "l1_steps": 2, "batch": 1}
-    for name, blend in (("plain", 0), ("blended", 0.25)):
-        Trainer(Recipe(**options, blend=blend), tmp_path / f"{name}.safetensors", start).train()
-    plain, blended = (weights(tmp_path / f"{name}.safetensors") for name in ("plain", "blended"))
-    assert (plain - weights(start)).abs().max() > 1e-5
-    torch.testing.assert_close(blended, 0.75 * plain + 0.25 * weights(start), rtol=0, atol=1e-6)
-    with pytest.raises(ParameterError, match="--initial"):
-        Trainer(Recipe(**options, blend=0.5), tmp_path / "other.safetensors")
