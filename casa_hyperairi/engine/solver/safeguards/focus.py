@@ -15,6 +15,8 @@ from casa_hyperairi.engine.solver.state import SolverState
 
 WIDTHS = (1, 3, 5, 9)
 """Tiles. Broad emission is sought in squares of these widths."""
+_MANY = 100
+"""So many squares are enough to measure their spread."""
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,8 @@ class Focus(Safeguard):
         depth = min(state.settings.noisescale, 1) * max(1, level.headroom / self.ahead)
         rms = (band.rms * level.floor * depth).astype(np.float32)
         beam, mine = float(band.beam_pixels.max()), rms[band.mine]
-        detect = _Detector(beam, self.leniency, self.sidelobes * (level.headroom > self.ahead))
+        sidelobes = self.sidelobes * (level.headroom > self.ahead)
+        detect = _Detector(beam, self.leniency, sidelobes, level.annealing)
         shape = tiles_of(band.shape)
         tiles, noise = np.zeros((len(model), *shape), bool), np.zeros((len(model), len(WIDTHS)))
 
@@ -100,6 +103,8 @@ class _Detector:
     leniency: float
     sidelobes: float
     """What is below this share of the highest peak on its scale does not count."""
+    annealing: bool
+    """The residual still holds sidelobes, which a detection must stand out from as from noise."""
 
     def __call__(self, image: Image, noise: Vector, signed: bool, trials: int = 1) -> Mask:
         """Return the tiles of what stands out in an image whose rms should be 1."""
@@ -113,7 +118,9 @@ class _Detector:
 
         peak, rms = chance(self.beam), robust_rms(image)
         peaks = tile_totals(abs(image) if signed else image, np.maximum)
-        found, means = above(peaks, peak - self.leniency), tile_totals(image) / TILE**2
+        clutter = max(1, rms) if self.annealing and peaks.size > _MANY * WIDTHS[-1] ** 2 else 1
+        found = above(peaks, clutter * (peak - self.leniency))
+        means = tile_totals(image) / TILE**2
         for width, share in zip(WIDTHS, noise, strict=True):
             # What a finer scale has found must not pass for broad emission around it.
             broad, rest = (
@@ -121,8 +128,11 @@ class _Detector:
                 for tiles in (means, means * ~found)
             )
             # Weights that favour long baselines leave less broad noise than the PSF implies.
-            if means.size > 100 * width**2:
-                share = min(share, robust_rms(broad) / (rms or 1))
+            if means.size > _MANY * width**2:
+                spread = robust_rms(broad)
+                share = min(share, spread / (rms or 1))
+                if self.annealing and means.size > _MANY * WIDTHS[-1] ** 2:
+                    share = max(share, spread)
             least = max(share, 0.5 / (TILE * width)) * (chance(TILE * width) + 0.5)
             seen = above(broad, least) & ((abs(rest) if signed else rest) > least)
             found |= ndimage.maximum_filter(seen, max(1, width - 2))
