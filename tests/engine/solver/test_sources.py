@@ -101,6 +101,14 @@ def test_a_source_outside_is_modelled_and_its_sidelobes_go(caplog):
     assert "west and 55" in caplog.text and "modelled as a point" in caplog.text
 
 
+@pytest.mark.parametrize("deconvolver", ["hyperairi", "hyperusara"])
+def test_a_dominant_source_outside_is_one_component_and_no_negative_sky(deconvolver):
+    result = image([(-41.3, 17.8, 5.0)], deconvolver=deconvolver)
+    assert len(result.component_positions) == 1
+    assert result.model.min() == 0
+    assert result.flux[1] == pytest.approx(CLOUD_FLUX, rel=0.1)
+
+
 def badly_calibrated(**options):
     uvw, first, second = tracks(antennas=9, times=12)
     drift = np.random.default_rng(2).normal(0, 0.25, (12, 9))

@@ -56,7 +56,8 @@ class NegativeSky(Safeguard):
     """A plane may be negative everywhere once this share of it, or this many patches, may be."""
 
     def start(self, state: SolverState) -> None:
-        if state.record.iteration == 0:
+        acted = state.record.acted
+        if state.record.iteration == 0 or ("outside" in acted and self.name not in acted):
             self._allow(state, self._search_band(state, Snapshot.of(state), self.lead))
 
     def after_iteration(self, state: SolverState, done: Iteration) -> bool:

@@ -38,6 +38,8 @@ class Outside(Remedy):
     faintest: float = 20.0
     """Times the noise of the band's image."""
     most: int = 12
+    lesser: float = 0.3
+    """Beside a negative model, what is below this share of a new source waits for the restart."""
     spacing: int = 10
     """Iterations between major cycles while the sources still change."""
     memory: _Memory = field(default_factory=_Memory)
@@ -52,12 +54,19 @@ class Outside(Remedy):
             return False
         left, before = _Visibilities(state, state.iterates.model), len(data.sources.positions)
         least = self.faintest * float((band.rms**-2).sum()) ** -0.5
-        while (~inside(data.sources.positions, band.shape)).sum() < self.most:
+        for _ in range(self.most - (~inside(data.sources.positions, band.shape)).sum()):
             if (found := left.search()) is None or abs(found.flux) < least:
                 break
             position, flux = left.home_in(found)
             mean = float(np.average(band.gather(flux), weights=band.rms**-2))
             if inside(position[None], band.shape)[0] or mean * np.sign(found.flux) < least:
+                break
+            # Negative pixels absorb part of a source, and what they leave looks like several.
+            fresh = abs(data.sources.flux[:, before:]).max(initial=0)
+            if (
+                "negative" in state.record.acted
+                and abs(mean) < self.lesser * band.gather([fresh]).max()
+            ):
                 break
             data.sources = data.sources.with_points(position[None], flux[:, None])
             east, north, _ = direction_cosines(position[None], left.grid)[0]
@@ -69,6 +78,14 @@ class Outside(Remedy):
             )
         self.memory.moving |= len(data.sources.positions) > before
         return len(data.sources.positions) > before
+
+    def has_spoilt(self, state: SolverState, done: Iteration) -> bool:
+        """Its sidelobes may have passed for negative sky, which must then be found afresh."""
+        if "negative" not in state.record.acted:
+            return super().has_spoilt(state, done)
+        state.record.acted.remove("negative")
+        state.constraint = replace(state.constraint, signed=False)
+        return True
 
     def start(self, state: SolverState) -> None:
         """What the model had absorbed of these sources is theirs again."""

@@ -22,9 +22,9 @@ from casa_hyperairi.errors import ParameterError
 
 _KINDS = (
     Divergence,
+    Outside,
     ConvexStart,
     FreePoints,
-    Outside,
     Scatter,
     Cores,
     Rim,
