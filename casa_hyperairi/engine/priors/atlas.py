@@ -57,11 +57,11 @@ class Atlas:
     def of_all(cls, shape: tuple[int, int]) -> "Atlas":
         return cls(np.ones(tiles_of(shape), bool), shape)
 
-    def pack(self, image: NDArray[Any]) -> NDArray[Any]:
-        """Return the page of an image, which may be that image itself."""
+    def pack(self, image: NDArray[Any], gaps: float = 0) -> NDArray[Any]:
+        """Return the page of an image, which may be that image itself. `gaps` fills the rest."""
         if self.whole:
             return image
-        page = np.zeros(self._page, image.dtype)
+        page = np.full(self._page, gaps, image.dtype)
         for box, place in zip(self._boxes, self._places, strict=True):
             page[place] = image[box]
         return page

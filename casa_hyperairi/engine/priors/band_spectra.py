@@ -48,7 +48,8 @@ class BandSpectra:
             frequencies = self._band.frequencies
             ratio = self._on(atlas).ratio(frequencies[lower + 1], frequencies[lower])
             if self._response:
-                ratio *= atlas.pack(self._response.tilt(lower + 1) / self._response.tilt(lower))
+                tilt = self._response.tilt(lower + 1) / self._response.tilt(lower)
+                ratio *= atlas.pack(tilt, gaps=1)
             known = self._ratios[lower] = atlas, ratio
         return known[1]
 

@@ -10,7 +10,7 @@ from toy_band import SHAPE, STORED, toy_band, toy_plane, toy_sky, with_data
 
 from casa_hyperairi.engine.measurement.band import Band
 from casa_hyperairi.engine.priors import inference
-from casa_hyperairi.engine.priors.atlas import Atlas
+from casa_hyperairi.engine.priors.atlas import Atlas, tiles_of
 from casa_hyperairi.engine.priors.band_spectra import BandSpectra
 from casa_hyperairi.engine.priors.build import build_prior, check_prior
 from casa_hyperairi.engine.priors.compact import TOLD
@@ -210,3 +210,14 @@ def test_a_signed_sky_has_its_own_network_which_is_odd():
     assert snr(model, sky[None]) > 14
     np.testing.assert_allclose(solve(negated, signed).model, -model, atol=1e-5 * model.max())
     assert signed_shelf().networks[0].odd
+
+
+def test_a_mosaics_gain_can_be_inverted_in_the_gaps_between_regions(band):
+    response = np.full(SHAPE, 0.5, np.float32)
+    planes = [replace(p, operator=replace(p.operator, response=response)) for p in band.planes]
+    tiles = np.zeros(tiles_of(SHAPE), bool)
+    tiles[0, 0] = tiles[2:4, 2] = True
+    atlas = Atlas(tiles, SHAPE)
+    assert not atlas.pack(response).all()
+    gain = BandSpectra(Band(planes, SHAPE), PriorSettings()).gain(0, atlas)
+    np.testing.assert_allclose(gain, 1)
