@@ -140,3 +140,16 @@ def test_five_antennas_give_a_ring_and_no_false_sources():
     result = reconstruct(uvw, FREQUENCIES, data, imsize=64, cell=CELL, nchan=1, sigma=2e-3)
     assert result.model[0, 20:45, 20:45].sum() == pytest.approx(1, abs=0.03)
     assert result.flux[0] == pytest.approx(1, abs=0.03)
+
+
+def test_a_ring_survives_one_short_baseline_of_very_high_weight():
+    uvw, first, second = tracks(antennas=6, times=14)
+    short = (first == 0) & (second == 1)
+    uvw[short] *= 0.02
+    turns = np.exp(2j * np.pi * np.arange(60) / 60)
+    ring = [(r * z.real, r * z.imag, (1.5 + z.real) / 270) for z in turns for r in (7, 8, 9)]
+    data = observed(uvw, ring, 0.0, 2e-4)
+    weights = np.where(short, 300.0, 1.0)[:, None] * np.ones(len(FREQUENCIES)) / 2e-3**2
+    model = reconstruct(uvw, FREQUENCIES, data, weights, imsize=64, cell=CELL, nchan=1).model[0]
+    assert model.min() >= 0
+    assert model[29:36, 29:36].mean() < 0.3 * model.max()

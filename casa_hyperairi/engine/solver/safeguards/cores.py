@@ -36,6 +36,9 @@ class Cores(Remedy):
         band, data, sources = state.band, state.data, state.data.sources
         if min(band.shape) < 2 * sources.side or "divergence" in state.record.acted:
             return False
+        # Pixels so much finer than the beam hold any source, and a square would cut through it.
+        if band.beam_pixels.min() > sources.side:
+            return False
         now, whole = Snapshot.of(state), band.zeros()
         for k, model in enumerate(state.iterates.model):
             whole[k] = sources.whole(k, model)
