@@ -50,18 +50,20 @@ class LearnedPrior:
         self._band, self._settings, self._stopwatch = band, settings, stopwatch
         self._denoiser, self._threads = denoiser, threads
         joint = settings.deconvolver == "hyperairi"
+        built_in = settings.denoiser is None and settings.shelf is None
+        self._tied = joint and band.size > 1 and settings.continuum
         self.schedule = Schedule(
             last_headroom=last_headroom(ANNEALING_DEGREE),
             least_settling=20,
             most_settling=100,
             tolerance=2e-3,
-            tether=0.0 if steady else 0.3,
-            convex_start=settings.denoiser is None and settings.shelf is None,
+            # The built-in network of tied planes holds its fixed point by itself.
+            tether=0.0 if steady or (built_in and self._tied) else 0.3,
+            convex_start=built_in,
             takes_regions=settings.denoiser is None and not steady,
             checked_by="band" if joint and settings.continuum else "plane",
         )
         self._spectra = BandSpectra(band, settings, steady) if joint and band.size > 1 else None
-        self._tied = self._spectra is not None and settings.continuum
         self._everywhere = Atlas.of_all(band.shape)
         self._sampling = band_sampling(band, self._tied)
 

@@ -74,7 +74,7 @@ class Schedule:
     takes_regions: bool = False
     """The prior can work on parts of the image."""
     checked_by: Literal["band", "plane"] | None = None
-    """Whose data, if any, judge the model's faint islands and its flux once annealing ends."""
+    """Whose data, if any, judge where the model has emission, and its flux."""
 
 
 class Prior(Protocol):

@@ -214,7 +214,7 @@ def test_shrunken_faint_emission_gets_its_flux_back_and_the_residual_follows(ban
     truth = np.array([toy_sky(plane.index) for plane in band.planes])
     prior = StandIn(lambda noisy, step: 0.75 * truth, checked_by=checked_by)
     noisy = Band([replace(plane, rms=25 * RMS) for plane in band.planes], SHAPE)
-    solution = solve(noisy, prior, SolverSettings(without={"islands"}))
+    solution = solve(noisy, prior, SolverSettings())
     assert solution.model.sum() == pytest.approx(truth.sum(), rel=0.07)
     exact = band.planes[2].operator.exact_residual(solution.model[2], 1)
     np.testing.assert_allclose(solution.residual[2], exact, atol=1e-5)

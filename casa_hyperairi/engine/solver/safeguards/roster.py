@@ -6,7 +6,6 @@ from casa_hyperairi.engine.solver.safeguards.cores import Cores
 from casa_hyperairi.engine.solver.safeguards.divergence import Divergence
 from casa_hyperairi.engine.solver.safeguards.faint_flux import FaintFlux
 from casa_hyperairi.engine.solver.safeguards.focus import Focus
-from casa_hyperairi.engine.solver.safeguards.islands import Islands
 from casa_hyperairi.engine.solver.safeguards.negative import NegativeSky
 from casa_hyperairi.engine.solver.safeguards.noise_floor import NoiseFloor
 from casa_hyperairi.engine.solver.safeguards.outside import Outside
@@ -32,7 +31,6 @@ _KINDS = (
     Patience,
     NoiseFloor,
     Overshoot,
-    Islands,
     Focus,
     Tether,
     FaintFlux,
@@ -60,7 +58,7 @@ def safeguards_for(
     if settings.accelerate:
         chosen.append(Overshoot())
         if schedule.checked_by:
-            chosen += [Islands(joint), FaintFlux(joint)]
+            chosen.append(FaintFlux(joint))
             chosen.append(Patience() if settings.signed is True else Rim())
         if schedule.takes_regions:
             chosen.append(Focus(joint))
