@@ -13,6 +13,7 @@ import tempfile
 from pathlib import Path
 
 import pytest
+from threadpoolctl import threadpool_limits
 
 from casa_hyperairi import thyperairi
 from casa_hyperairi.casa.setup import load_casatools
@@ -29,6 +30,10 @@ if importlib.util.find_spec("casatools"):
     casatools = load_casatools()
 # A shell starts background jobs with Ctrl-C ignored, and some tests press it.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+# Each worker has one core, and threads that wait for another make some tests ten times slower.
+if "PYTEST_XDIST_WORKER" in os.environ:
+    os.environ["OMP_NUM_THREADS"] = "1"
+    threadpool_limits(1)
 
 
 @pytest.fixture(scope="session", autouse=casatools is not None)

@@ -53,7 +53,7 @@ def test_the_summary_tells_what_is_on_disk(summary, ours, folder):
     rms = np.sqrt((read(ours, "residual").pixels ** 2).mean((0, 1)))
     np.testing.assert_allclose(summary["residual_rms"], rms, rtol=1e-5)
     np.testing.assert_allclose(summary["beams"], read(ours, "image").beams, rtol=1e-5)
-    assert len(summary["history"]) == summary["iterations"] > 0
+    assert summary["history"][-1]["iteration"] == summary["iterations"] > 0
     assert summary["seconds"]["total"] > summary["seconds"]["writing"] > 0
     assert json.loads(json.dumps(summary))["stop_reason"] == summary["stop_reason"]
 

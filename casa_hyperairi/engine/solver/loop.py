@@ -5,6 +5,7 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from casa_hyperairi.arrays import Cube, Mask
 from casa_hyperairi.engine.measurement.band import Band
@@ -56,10 +57,13 @@ def solve(
         solver.restore(stored)
         log.info("Going on from iteration %d of the checkpoint.", state.record.iteration)
     stop = _stop_at_once(state)
-    if not (stored or stop):
-        solver.start()
+    fresh = not (stored or stop)
     del stored
-    reason, residual = stop or _run(solver, checkpoint, observer)
+    # BLAS rounds differently on more threads, and the planes have threads of their own.
+    with threadpool_limits(1, "blas"):
+        if fresh:
+            solver.start()
+        reason, residual = stop or _run(solver, checkpoint, observer)
     for safeguard in solver.safeguards:
         safeguard.finish(state, residual)
     model, sources = state.iterates.estimate, data.sources

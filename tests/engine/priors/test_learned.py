@@ -129,7 +129,9 @@ def test_an_index_from_the_dirty_cube_follows_a_point_source():
     sky = np.zeros(SHAPE)
     sky[12, 10] = 50
     band = observing([sky * (1 + 0.1 * k) ** 2 for k in range(4)])
-    gain = BandSpectra(band, PriorSettings(alpha="dirty")).gain(0, EVERYWHERE)
+    spectra = BandSpectra(band, PriorSettings(alpha="dirty"))
+    spectra.update(band.zeros(), PriorContext(0, band.noise, band.zeros(), annealing=True))
+    gain = spectra.gain(0, EVERYWHERE)
     assert np.log(gain[12, 10]) / np.log(1.1) == pytest.approx(2, abs=0.6)
 
 
