@@ -18,6 +18,11 @@ from threadpoolctl import threadpool_limits
 from casa_hyperairi import thyperairi
 from casa_hyperairi.casa.setup import load_casatools
 
+# Each worker has one core, and threads that wait for another make some tests ten times slower.
+# OpenMP reads this when CASA or torch first loads it.
+if "PYTEST_XDIST_WORKER" in os.environ:
+    os.environ["OMP_NUM_THREADS"] = "1"
+    threadpool_limits(1, "blas")
 if os.environ.get("WITHOUT_CASA"):
     sys.modules.update(dict.fromkeys(["casaconfig", "casadata", "casatasks", "casatools"]))
 pytest.register_assert_rewrite("ms_imaging")
@@ -30,10 +35,6 @@ if importlib.util.find_spec("casatools"):
     casatools = load_casatools()
 # A shell starts background jobs with Ctrl-C ignored, and some tests press it.
 signal.signal(signal.SIGINT, signal.default_int_handler)
-# Each worker has one core, and threads that wait for another make some tests ten times slower.
-if "PYTEST_XDIST_WORKER" in os.environ:
-    os.environ["OMP_NUM_THREADS"] = "1"
-    threadpool_limits(1)
 
 
 @pytest.fixture(scope="session", autouse=casatools is not None)
