@@ -118,7 +118,8 @@ class _Detector:
 
         peak, rms = chance(self.beam), robust_rms(image)
         peaks = tile_totals(abs(image) if signed else image, np.maximum)
-        clutter = max(1, rms) if self.annealing and peaks.size > _MANY * WIDTHS[-1] ** 2 else 1
+        cluttered = self.annealing and peaks.size > _MANY * WIDTHS[-1] ** 2
+        clutter = max(1, rms) if cluttered else 1
         found = above(peaks, clutter * (peak - self.leniency))
         means = tile_totals(image) / TILE**2
         for width, share in zip(WIDTHS, noise, strict=True):
@@ -131,7 +132,7 @@ class _Detector:
             if means.size > _MANY * width**2:
                 spread = robust_rms(broad)
                 share = min(share, spread / (rms or 1))
-                if self.annealing and means.size > _MANY * WIDTHS[-1] ** 2:
+                if cluttered:
                     share = max(share, spread)
             least = max(share, 0.5 / (TILE * width)) * (chance(TILE * width) + 0.5)
             seen = above(broad, least) & ((abs(rest) if signed else rest) > least)
