@@ -18,7 +18,9 @@ from casa_hyperairi.engine.solver.peaks import Snapshot
 from casa_hyperairi.engine.solver.state import SolverState
 
 WIDEST = 0.4
-"""Pixels squared: the variance that the data must show a point to be below."""
+"""Pixels squared: the largest variance of what may be treated as a point."""
+RESOLVED = 0.1
+"""The variance from which a source is better left to pixels, if they can hold it."""
 _FLUX, _SHIFT, _SPREAD, _BACKGROUND = 0, slice(1, 3), slice(3, 6), 6
 
 
@@ -27,6 +29,11 @@ class Verdict:
     """For each of the peaks that were tested."""
 
     is_point: Mask
+    """The data show it."""
+    may_be_point: Mask
+    """The data suggest it."""
+    is_no_point: Mask
+    """The data show that pixels suit it better."""
     positions: Vector
     flux: Vector
     """(my planes, peaks) in Jy."""
@@ -49,11 +56,13 @@ class PointTest:
         stencils = [np.pad(np.outer(*pair), self.reach - 1) for pair in pairs]
         self._basis = np.array([*stencils, self.taper, self.taper * x, self.taper * y])
 
-    def __call__(self, peaks: Vector, now: Snapshot) -> Verdict:
+    def __call__(self, peaks: Vector, now: Snapshot, held: Vector | None = None) -> Verdict:
+        """`held` is the flux (my planes, peaks) of points that the model already has at them."""
         band = self._state.band
         fits = band.map(lambda k: self._fit(k, peaks, now.residual[k]), range(len(band.planes)))
         rows = []
-        for (values, variances), rms in zip(fits, now.rms, strict=True):
+        for k, ((values, variances), rms) in enumerate(zip(fits, now.rms, strict=True)):
+            values[:, _FLUX] += 0 if held is None else held[k]
             say = values[:, :1] / (variances * rms**2)
             rows.append([say * values, say * values[:, :1]])
         sums = band.gather(np.ravel(rows)).reshape(band.size, 2, len(peaks), -1).sum(axis=0)
@@ -61,11 +70,18 @@ class PointTest:
         shift, (xx, yy, xy) = ratios[:, _SHIFT], ratios[:, _SPREAD].T
         xx, yy, xy = xx - shift[:, 0] ** 2, yy - shift[:, 1] ** 2, xy - shift.prod(axis=1)
         variance = abs(xx + yy) / 2 + np.hypot((xx - yy) / 2, xy)
-        is_point = variance + errors[:, _SPREAD][:, :2].mean(axis=1) < WIDEST
+        error, positions = errors[:, _SPREAD][:, :2].mean(axis=1), peaks + shift
+        least = positions % 1 * (1 - positions % 1)
+        fits_pixels = (np.column_stack([xx, yy]) > least - RESOLVED).all(axis=1)
+        is_no_point = variance - error > np.where(fits_pixels, RESOLVED, WIDEST)
         # On a bright background, pixels hold a point well by dipping below it.
-        is_point &= (ratios[:, _BACKGROUND] * self.taper.sum() < 2) & (abs(shift) < 0.7).all(axis=1)
+        likely = (ratios[:, _BACKGROUND] * self.taper.sum() < 2) & (abs(shift) < 0.7).all(axis=1)
+        likely &= ~is_no_point & (np.maximum(variance, error) < WIDEST)
         values = np.reshape([fit[0] for fit in fits], (len(fits), len(peaks), len(self._basis)))
-        return Verdict(is_point, peaks + shift, values[..., _FLUX], values[..., _BACKGROUND])
+        return Verdict(
+            *(likely & (variance + error < WIDEST), likely, is_no_point),
+            *(positions, values[..., _FLUX], values[..., _BACKGROUND]),
+        )
 
     def _fit(self, k: int, peaks: Vector, residual: Image) -> tuple[Vector, Vector]:
         """Return the coefficients (peaks, terms), and their variances (terms,) for unit noise."""

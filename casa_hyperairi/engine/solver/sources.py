@@ -54,6 +54,9 @@ class Sources:
         joined = np.vstack([self.positions, positions]), np.hstack([self.flux, flux])
         return replace(self, positions=joined[0], flux=joined[1])
 
+    def only(self, points: Mask) -> "Sources":
+        return replace(self, positions=self.positions[points], flux=self.flux[:, points])
+
     def squares(self) -> list[tuple[slice, slice]]:
         """Return each core's pixels."""
         return [np.s_[x : x + self.side, y : y + self.side] for x, y in self.corners]

@@ -1,7 +1,7 @@
 """Giving points that pixels cannot hold their own components."""
 
 import logging
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -20,7 +20,11 @@ log = logging.getLogger(__name__)
 class FreePoints(Safeguard):
     """The best non-negative pixels leave 3% to 11% of a point that lies between them, which for a
     bright one drowns all that is faint. Such points are sought before the first iteration and as
-    annealing uncovers them, and are from then on fitted beside the pixels."""
+    annealing uncovers them, and are from then on fitted beside the pixels.
+
+    Left to the pixels, a point soon gains a false halo that hides what it is. So while annealing
+    a likely one is taken at once, and handed back if a cleaner residual shows it to be resolved.
+    """
 
     name = "points"
     faintest: float = 15.0
@@ -46,15 +50,17 @@ class FreePoints(Safeguard):
 
     def _search(self, state: SolverState) -> bool:
         """Move the peaks that prove to be points out of the pixels. Return whether any did."""
-        data, now = state.data, Snapshot.of(state)
+        data, now, test = state.data, Snapshot.of(state), PointTest(state)
         peaks = compact_peaks(state, state.iterates.model, now, self.faintest)
-        test = PointTest(state)
         peaks = peaks[~data.sources.in_a_core(peaks)]
         peaks = peaks[_apart(peaks, data.sources.positions, test.reach / 2)]
+        if state.level.annealing and state.level.age:
+            _hand_back(state, test, now)
         if not len(peaks):
             return False
         verdict = test(peaks, now)
-        found = verdict.is_point & inside(verdict.positions, state.band.shape)
+        found = verdict.may_be_point if state.level.annealing else verdict.is_point
+        found &= inside(verdict.positions, state.band.shape)
         if not found.any():
             return False
         for k, background in enumerate(verdict.background[:, found]):
@@ -69,9 +75,22 @@ class FreePoints(Safeguard):
         band, sources = state.band, state.data.sources
         kept = sources.significance(band) > self.faintest / 3
         kept |= ~inside(sources.positions, band.shape)
-        state.data.sources = replace(
-            sources, positions=sources.positions[kept], flux=sources.flux[:, kept]
-        )
+        state.data.sources = sources.only(kept)
+
+
+def _hand_back(state: SolverState, test: PointTest, now: Snapshot) -> None:
+    """Return to the pixels the points that have proved to be resolved."""
+    sources = state.data.sources
+    resolved = inside(sources.positions, state.band.shape) & ~sources.in_a_core(sources.positions)
+    if resolved.any():
+        tried = sources.only(resolved)
+        resolved[resolved] = test(tried.positions, now, tried.flux).is_no_point
+    if not resolved.any():
+        return
+    for cube in state.iterates.cubes().values():
+        for k, image in enumerate(cube):
+            sources.only(resolved).points(k).deposit(image, signed=False)
+    state.data.sources = sources.only(~resolved)
 
 
 def _apart(peaks: Vector, known: Vector, least: float) -> np.ndarray:
