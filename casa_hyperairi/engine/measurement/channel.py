@@ -83,7 +83,8 @@ class Channel:
             return self.dirty.copy()
 
         def grid_batch(batch: WeightedBatch) -> NDArray[Any]:
-            left = (batch.data - self._predict(model, batch.uvw, points)) * batch.weight
+            detuning = batch.detuning() if points and points.slope is not None else None
+            left = (batch.data - self._predict(model, batch.uvw, points, detuning)) * batch.weight
             # What is left is fainter than the data, so it needs less accuracy.
             return _grid(self._operator(float(np.abs(left).sum()) / batch.share), batch, left)
 
@@ -179,12 +180,15 @@ class Channel:
     def _operator(self, amplitude: float) -> Operator:
         return Operator(self._imaging.grid, accuracy_for(self.rms, amplitude), self._imaging.use_w)
 
-    def _predict(self, model: Image, uvw: Vector, points: Points | None) -> NDArray[Any]:
+    def _predict(
+        self, model: Image, uvw: Vector, points: Points | None, detuning: Vector | None = None
+    ) -> NDArray[Any]:
         operator, predicted = self._operator(self._visibilities.amplitude), np.zeros(len(uvw), "F")
         if model.any():
             predicted = operator.predict(model, uvw, _IN_WAVELENGTHS)[:, 0]
         if points:
-            return np.asarray(predicted + points.visibilities(uvw, operator.grid, operator.use_w))
+            exact = points.visibilities(uvw, operator.grid, operator.use_w, detuning)
+            return np.asarray(predicted + exact)
         return predicted
 
     def _sum(self, grid_batch: Callable[[WeightedBatch], NDArray[Any]], nthreads: int) -> Image:

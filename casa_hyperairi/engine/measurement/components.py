@@ -25,21 +25,31 @@ class Points:
     """(n, 2): x and y in pixels, counted as the image's indices are. They may lie outside it."""
     flux: Vector
     """(n,) in Jy, in the sense of the model's pixels."""
+    slope: Vector | None = None
+    """(n,) in Jy/Hz: how the flux changes across the plane's channels, if that is known."""
 
     def __len__(self) -> int:
         return len(self.positions)
 
-    def visibilities(self, uvw: Vector, grid: Grid, use_w: bool = True) -> NDArray[np.complex128]:
-        """Return the direct Fourier sum, (rows,) in Jy, for `uvw` (rows, 3) in wavelengths."""
+    def visibilities(
+        self, uvw: Vector, grid: Grid, use_w: bool = True, detuning: Vector | None = None
+    ) -> NDArray[np.complex128]:
+        """Return the direct Fourier sum, (rows,) in Jy, for `uvw` (rows, 3) in wavelengths.
+
+        `detuning` is each row's frequency less the plane's, which the `slope` needs.
+        """
         lit, total = self.flux != 0, np.zeros(len(uvw), np.complex128)
         # Ignoring w is an approximation for the image, and no source beyond it would be met.
         curved = use_w | ~inside(self.positions[lit], grid.shape)
         towards, flux = direction_cosines(self.positions[lit], grid, curved), self.flux[lit]
         rows = max(1, _BLOCK // max(1, len(flux)))
         for first in range(0, len(uvw) if lit.any() else 0, rows):
-            angle = phases(uvw[first : first + rows], towards)
-            total.real[first : first + rows] = np.einsum("nr,n->r", np.cos(angle), flux)
-            total.imag[first : first + rows] = np.einsum("nr,n->r", np.sin(angle), flux)
+            block = slice(first, first + rows)
+            angle = phases(uvw[block], towards)
+            for part, wave in ((total.real, np.cos(angle)), (total.imag, np.sin(angle))):
+                part[block] = np.einsum("nr,n->r", wave, flux)
+                if self.slope is not None and detuning is not None:
+                    part[block] += detuning[block] * np.einsum("nr,n->r", wave, self.slope[lit])
         return total
 
     def deposit(self, image: NDArray[Any], signed: Mask | bool = True) -> None:

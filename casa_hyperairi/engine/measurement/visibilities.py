@@ -77,6 +77,13 @@ def flatten(pieces: Sequence[Piece]) -> Batch:
     return batch
 
 
+def frequencies_of(pieces: Sequence[Piece]) -> Vector:
+    """Return the frequency of each visibility that `flatten` gives."""
+    return np.concatenate(
+        [np.repeat(piece.frequencies, np.count_nonzero(piece.weight(), axis=0)) for piece in pieces]
+    )
+
+
 def spread(pieces: Sequence[Piece], values: Sequence[float] | Vector) -> Vector:
     """Turn one number for each piece into one for each visibility of their batch."""
     return np.repeat(np.asarray(values, np.float64), [piece.count for piece in pieces])

@@ -16,6 +16,7 @@ from casa_hyperairi.engine.measurement.visibilities import (
     Piece,
     batch_size,
     flatten,
+    frequencies_of,
     group_pieces,
     spread,
 )
@@ -77,6 +78,8 @@ class WeightedBatch:
     """The sum of this batch's."""
     variance: Callable[[], Vector]
     """Returns the measured variance of each of the real and imaginary parts."""
+    detuning: Callable[[], Vector]
+    """Returns each frequency less the plane's, in Hz."""
 
 
 class WeightedVisibilities:
@@ -137,6 +140,7 @@ class WeightedVisibilities:
             weight[used],
             share,
             lambda: self._variance(run, natural)[used],
+            lambda: frequencies_of(self._pieces[run])[used] - self.frequency,
         )
 
     def _variance(self, run: slice, natural: NDArray[np.float32]) -> Vector:

@@ -1,7 +1,7 @@
 """The data term: PSF convolution, kept honest by major cycles through the visibilities."""
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -82,6 +82,7 @@ class DataTerm:
         self.first_sources = self.sources
         self.anchored_sources = Sources.of(Components.none(len(band.planes)), side)
         self.cycles = Cycles()
+        self._slopes: Vector | None = None
         self._cache: dict[Hashable, Any] = {}
         self.wide = bool(band.gather(plane.operator.wide for plane in band.planes).any())
         self._first_cycle = FIRST_WIDE_CYCLE if self.wide else FIRST_CYCLE
@@ -127,8 +128,8 @@ class DataTerm:
         return self._cache[key]  # type: ignore[no-any-return]
 
     def exact_residual(self, model: Cube) -> Cube:
-        """Return the residual through the visibilities."""
-        residual = self.band.zeros()
+        """Return the residual through the visibilities. Collective."""
+        residual, self._slopes = self.band.zeros(), self.sources.slopes(self.band)
 
         def fill(k: int) -> None:
             residual[k] = self.exact_plane(k, model[k])
@@ -137,7 +138,10 @@ class DataTerm:
         return residual
 
     def exact_plane(self, k: int, model: Image) -> Image:
+        """Return one plane of the last `exact_residual` again, for other pixels."""
         pixels, points = self.sources.with_cores(k, model), self.sources.points(k)
+        if self._slopes is not None:
+            points = replace(points, slope=self._slopes[k])
         return self.band.planes[k].operator.exact_residual(
             pixels, self.band.threads_per_plane, points
         )

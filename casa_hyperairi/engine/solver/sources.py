@@ -1,6 +1,7 @@
 """The part of the model that is fitted to the data directly, and that no prior sees."""
 
 from dataclasses import dataclass, fields, replace
+from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +10,9 @@ from casa_hyperairi.arrays import Image, Mask, Vector
 from casa_hyperairi.engine.measurement.band import Band
 from casa_hyperairi.engine.measurement.components import Components, Points
 from casa_hyperairi.engine.priors.prior import State
+
+_WIDE_PLANES = 0.005
+"""A relative spacing that is far above any Doppler shift of the channels."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +48,19 @@ class Sources:
 
     def points(self, k: int) -> Points:
         return Points(self.positions, self.flux[k])
+
+    def slopes(self, band: Band) -> Vector | None:
+        """Return how each point's flux changes with frequency in my planes, in Jy/Hz. Collective.
+
+        A plane that is a fifth of its frequency wide would otherwise leave a thousandth of a
+        steep point in sidelobes. Narrow planes, and a lone one, have no slope.
+        """
+        steps = np.diff(np.log(band.frequencies))
+        if not (len(self.positions) and len(steps) and steps.min() > _WIDE_PLANES):
+            return None
+        flux = band.gather(self.flux.ravel()).reshape(band.size, -1)
+        order: Literal[1, 2] = 2 if band.size > 2 else 1
+        return np.asarray(np.gradient(flux, band.frequencies, axis=0, edge_order=order)[band.mine])
 
     def significance(self, band: Band) -> Vector:
         """Return each point's flux over its thermal error, for the whole band. Collective."""

@@ -29,8 +29,6 @@ class Focus(Safeguard):
     joint: bool
     """The planes are tied together, so their mean is searched too, and they share regions."""
     every: int = 4
-    leniency: float = 0.3
-    """How far, in sigma, a detection may be below the highest peak that noise is likely to make."""
     ahead: float = 8.0
     """While annealing, the search goes this many times deeper than the prior's noise level."""
     sidelobes: float = 0.3
@@ -56,7 +54,7 @@ class Focus(Safeguard):
         rms = (band.rms * level.floor * depth).astype(np.float32)
         beam, mine = float(band.beam_pixels.max()), rms[band.mine]
         sidelobes = self.sidelobes * (level.headroom > self.ahead)
-        detect = _Detector(beam, self.leniency, sidelobes, level.annealing)
+        detect = _Detector(beam, sidelobes, level.annealing)
         shape = tiles_of(band.shape)
         tiles, noise = np.zeros((len(model), *shape), bool), np.zeros((len(model), len(WIDTHS)))
 
@@ -100,7 +98,6 @@ class Focus(Safeguard):
 class _Detector:
     beam: float
     """In pixels."""
-    leniency: float
     sidelobes: float
     """What is below this share of the highest peak on its scale does not count."""
     annealing: bool
@@ -120,7 +117,7 @@ class _Detector:
         peaks = tile_totals(abs(image) if signed else image, np.maximum)
         cluttered = self.annealing and peaks.size > _MANY * WIDTHS[-1] ** 2
         clutter = max(1, rms) if cluttered else 1
-        found = above(peaks, clutter * (peak - self.leniency))
+        found = above(peaks, clutter * peak)
         means = tile_totals(image) / TILE**2
         for width, share in zip(WIDTHS, noise, strict=True):
             # What a finer scale has found must not pass for broad emission around it.
