@@ -18,6 +18,7 @@ from threadpoolctl import threadpool_limits
 from casa_hyperairi import thyperairi
 from casa_hyperairi.casa.setup import load_casatools
 
+os.environ["ORT_DISABLE_TELEMETRY"] = "1"
 # Each worker has one core, and threads that wait for another make some tests ten times slower.
 # OpenMP reads this when CASA or torch first loads it.
 if "PYTEST_XDIST_WORKER" in os.environ:

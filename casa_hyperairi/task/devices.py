@@ -6,6 +6,7 @@ import logging
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
 
+from casa_hyperairi.engine.priors.built_in import needs_torch
 from casa_hyperairi.engine.priors.settings import PriorSettings
 from casa_hyperairi.heap import collector_paused
 from casa_hyperairi.parallel.layout import turn_on_host
@@ -17,7 +18,7 @@ log = logging.getLogger(__name__)
 
 def start_loading_torch(settings: Settings) -> None:
     """Have a thread import it, if the run will need it. That takes as long as a small job."""
-    if settings.iterates and _needs_torch(settings.prior):
+    if settings.iterates and needs_torch(settings.prior):
         _loading()
 
 
@@ -26,7 +27,7 @@ def with_device(prior: PriorSettings, job: Job) -> PriorSettings:
 
     A rank that has no plane to denoise leaves the GPUs to the others.
     """
-    if not _needs_torch(prior):
+    if not any(job.comm.gather(needs_torch(prior))):
         return prior
     _loading().result()
     if prior.device == "cpu":
@@ -37,10 +38,6 @@ def with_device(prior: PriorSettings, job: Job) -> PriorSettings:
     device = str(choose_device(prior.device if busy else "cpu", turn))
     log.info("The denoiser runs on %s.", ", ".join(sorted(set(job.comm.gather(device)))))
     return replace(prior, device=device)
-
-
-def _needs_torch(prior: PriorSettings) -> bool:
-    return "sara" not in prior.deconvolver
 
 
 @functools.cache

@@ -4,6 +4,7 @@ import logging
 import os
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, Literal, get_args
@@ -28,6 +29,7 @@ from casa_hyperairi.engine.imaging.observation import checked_observation
 from casa_hyperairi.engine.imaging.reconstruction import Reconstruction, assemble
 from casa_hyperairi.engine.measurement.band import Band
 from casa_hyperairi.engine.priors.build import build_prior, check_prior
+from casa_hyperairi.engine.priors.built_in import needs_torch
 from casa_hyperairi.engine.priors.settings import Deconvolver, PriorSettings
 from casa_hyperairi.engine.solver.loop import solve
 from casa_hyperairi.engine.solver.safeguards.roster import SAFEGUARDS
@@ -170,10 +172,11 @@ def _prior_settings(
         deconvolver=deconvolver,
         continuum=choice("continuum", continuum, (True, False)),
         shelf=Path(shelf) if shelf else None,
-        device=_tried(str(device)) if learned and denoiser is None else "cpu",
+        device=str(device) if learned and denoiser is None else "cpu",
         seed=whole("seed", seed, 0),
         denoiser=None if denoiser is None else partial(_finite, denoiser),
     )
+    settings = _with_tried_device(settings)
     check_prior(settings)
     return settings
 
@@ -187,10 +190,12 @@ def _finite(denoiser: Callable[[Image, float], Image], image: Image, sigma: floa
     return result
 
 
-def _tried(device: str) -> str:
+def _with_tried_device(settings: PriorSettings) -> PriorSettings:
+    if not needs_torch(settings):
+        return settings
     from casa_hyperairi.engine.priors.device import choose_device
 
-    return str(choose_device(device))
+    return replace(settings, device=str(choose_device(settings.device)))
 
 
 def _support(mask: ArrayLike | None, shape: tuple[int, ...]) -> Mask | None:

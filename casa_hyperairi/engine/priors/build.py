@@ -1,6 +1,7 @@
 """From settings to a prior. torch and the wavelets are imported only when they are needed."""
 
 from casa_hyperairi.engine.measurement.band import Band
+from casa_hyperairi.engine.priors.built_in import BuiltInDenoiser, needs_torch
 from casa_hyperairi.engine.priors.denoiser import FunctionDenoiser
 from casa_hyperairi.engine.priors.learned import LearnedPrior
 from casa_hyperairi.engine.priors.prior import Prior
@@ -39,12 +40,22 @@ def build_prior(band: Band, settings: PriorSettings, stopwatch: Stopwatch | None
     stopwatch = stopwatch or Stopwatch()
     if settings.denoiser is not None:
         return LearnedPrior(band, settings, FunctionDenoiser(settings.denoiser), stopwatch)
+    # A lone plane has no neighbours, and of the built-in networks AIRI's is trained for that.
+    windowed = settings.deconvolver == "hyperairi" and (band.size > 1 or settings.shelf is not None)
+    if needs_torch(settings):
+        return _on_torch(band, settings, stopwatch, windowed)
+    denoiser, signed = (
+        BuiltInDenoiser(name, band.threads_per_plane, settings.facetsize)
+        for name in ("hyperairi" if windowed else "airi", "signed")
+    )
+    return LearnedPrior(band, settings, denoiser, stopwatch, signed=signed)
+
+
+def _on_torch(band: Band, settings: PriorSettings, stopwatch: Stopwatch, windowed: bool) -> Prior:
     from casa_hyperairi.engine.priors.inference import torch_settings
     from casa_hyperairi.engine.priors.shelf import load_shelf, signed_shelf
     from casa_hyperairi.engine.priors.shelf_denoiser import ShelfDenoiser
 
-    # A lone plane has no neighbours, and of the built-in networks AIRI's is trained for that.
-    windowed = settings.deconvolver == "hyperairi" and (band.size > 1 or settings.shelf is not None)
     shelf = load_shelf(settings.shelf, 3 if windowed else 1)
     denoiser = ShelfDenoiser(shelf, settings)
     signed = None if settings.shelf else ShelfDenoiser(signed_shelf(), settings)

@@ -4,7 +4,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from casa_hyperairi.engine.priors.facets import COMPACT
 from casa_hyperairi.engine.priors.network import Network
+from casa_hyperairi.engine.priors.sampling import encoded
 
 WIDTHS = (32, 48, 64)
 """Features at a half, a quarter and an eighth of the image's resolution."""
@@ -13,19 +15,8 @@ TOLD = 5
 
 
 def context(headroom: Tensor, beam_pixels: Tensor, norm: Tensor, sidelobes: Tensor) -> Tensor:
-    """Encode, as (batch, TOLD), what the network is told besides its images.
-
-    `headroom` is the level it denoises at over the final level, 1 when annealing has ended.
-    The others are the fields of `Sampling`. Each is held to the range met in training.
-    """
-    told = [
-        1 / headroom,
-        headroom.clamp(max=1e3).log() / 4,
-        (beam_pixels.clamp(1.5, 16.0) / 4).log(),
-        (norm.clamp(10.0, 1500.0) / 100).log() / 2,
-        (sidelobes / beam_pixels.square()).clamp(0.5, 10.0).log(),
-    ]
-    return torch.stack(told, dim=1)
+    """Return `sampling.encoded` for a batch, as (batch, TOLD)."""
+    return torch.stack(encoded(headroom, beam_pixels, norm, sidelobes, torch.log), dim=1)
 
 
 class Residual(nn.Module):
@@ -68,12 +59,11 @@ class CompactNetwork(Network):
     """Returns mean + correction, with a correction of order 1 that cannot add flux.
 
     With three channels it also sees how far each spectrally corrected neighbour pulls the plane.
+    `compact_graph` states the same layers for ONNX Runtime.
     """
 
     architecture = "compact"
-    stride = 8
-    halo = 64
-    facet = 640
+    stride, halo, facet = COMPACT
     reducible = True
 
     def __init__(self, channels: int) -> None:

@@ -1,10 +1,29 @@
 """Applying a network to an image in overlapping pieces, to bound its memory."""
 
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from casa_hyperairi.arrays import Cube, Image
+
+
+class Geometry(NamedTuple):
+    """The fields of `Network` that have these names."""
+
+    stride: int
+    halo: int
+    facet: int
+
+
+COMPACT = Geometry(stride=8, halo=64, facet=640)
+
+
+def through_symmetry(denoise: Callable[[Cube], Image], inputs: Cube, symmetry: int) -> Image:
+    """Return `denoise(inputs)`, seen through one of the square's 8 flips and turns."""
+    flip = np.s_[..., :: -1 if symmetry & 1 else 1, :: -1 if symmetry & 2 else 1]
+    output = denoise(inputs[flip].swapaxes(1, 2) if symmetry & 4 else inputs[flip])
+    return (output.T if symmetry & 4 else output)[flip]
 
 
 def in_facets(

@@ -10,7 +10,7 @@ import torch
 
 from casa_hyperairi.arrays import Cube, Image
 from casa_hyperairi.engine.priors.compact import context
-from casa_hyperairi.engine.priors.facets import in_facets
+from casa_hyperairi.engine.priors.facets import in_facets, through_symmetry
 from casa_hyperairi.engine.priors.network import Network
 from casa_hyperairi.engine.priors.sampling import Sampling
 
@@ -80,8 +80,7 @@ def denoise(
             output = network(images[:, :1], images[:, 1:] if len(facet) > 1 else None, told)
         return np.asarray(output[0, 0].cpu().numpy())
 
-    flip = np.s_[..., :: -1 if symmetry & 1 else 1, :: -1 if symmetry & 2 else 1]
-    seen = inputs[flip].swapaxes(1, 2) if symmetry & 4 else inputs[flip]
-    size = facetsize or network.facet
-    output = in_facets(apply, seen, size, network.stride, network.halo)
-    return (output.T if symmetry & 4 else output)[flip]
+    def whole(seen: Cube) -> Image:
+        return in_facets(apply, seen, facetsize or network.facet, network.stride, network.halo)
+
+    return through_symmetry(whole, inputs, symmetry)

@@ -54,9 +54,9 @@ class LearnedPrior:
         self._tied = joint and band.size > 1 and settings.continuum
         self.schedule = Schedule(
             last_headroom=last_headroom(ANNEALING_DEGREE),
-            least_settling=20,
+            least_settling=12,
             most_settling=100,
-            tolerance=2e-3,
+            tolerance=4e-3,
             # The built-in network of tied planes holds its fixed point by itself.
             tether=0.0 if steady or (built_in and self._tied) else 0.3,
             convex_start=built_in,

@@ -1,12 +1,15 @@
 """The few numbers by which a denoiser knows the array and its weights."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from casa_hyperairi.arrays import Image
 from casa_hyperairi.engine.measurement.band import Band
 from casa_hyperairi.engine.measurement.plane import Plane
+
+Array = TypeVar("Array", bound=Any)
 
 NEAR = 32
 """Sidelobes count out to this many pixels from the PSF's peak."""
@@ -20,6 +23,23 @@ class Sampling(NamedTuple):
     """L. Its root is about the noise of the dirty image, in units of the denoiser's."""
     sidelobes: float = 12.0
     """See `sidelobe_power`."""
+
+
+def encoded(
+    headroom: Array, beam_pixels: Array, norm: Array, sidelobes: Array, log: Callable[[Array], Any]
+) -> list[Array]:
+    """Return what a network is told besides its images, from NumPy's or torch's arrays.
+
+    `headroom` is the level it denoises at over the final level, 1 when annealing has ended.
+    The others are the fields of `Sampling`. Each is held to the range met in training.
+    """
+    return [
+        1 / headroom,
+        log(headroom.clip(max=1e3)) / 4,
+        log(beam_pixels.clip(1.5, 16.0) / 4),
+        log(norm.clip(10.0, 1500.0) / 100) / 2,
+        log((sidelobes / beam_pixels**2).clip(0.5, 10.0)),
+    ]
 
 
 def sidelobe_power(psf: Image, peak: tuple[int, int]) -> float:

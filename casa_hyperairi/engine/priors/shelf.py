@@ -6,10 +6,9 @@ from pathlib import Path
 
 from casa_hyperairi.engine.priors.network import Network
 from casa_hyperairi.engine.priors.network_file import load_network
-from casa_hyperairi.engine.priors.shelf_file import LIST_NAME, read_shelf_list
+from casa_hyperairi.engine.priors.shelf_file import BUILT_IN, LIST_NAME, read_shelf_list
 from casa_hyperairi.errors import DataError, ParameterError
 
-BUILT_IN = Path(__file__).parent / "weights"
 NONEXPANSIVE = "nonexpansive"
 """The name of the built-in shelf under which the iteration is sure to converge."""
 

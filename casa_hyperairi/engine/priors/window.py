@@ -1,20 +1,29 @@
 """From a plane and its two neighbours to what a network takes."""
 
 from collections.abc import Sequence
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
 from casa_hyperairi.arrays import Cube, Image
 from casa_hyperairi.engine.priors.denoiser import Side
-from casa_hyperairi.engine.priors.network import Network
 from casa_hyperairi.engine.priors.spectral_correction import CONTINUUM_LIMIT, pull
 
 Array = TypeVar("Array", bound=Any)
 
 
+class Windowed(Protocol):
+    """The fields of `Network` that have these names."""
+
+    @property
+    def channels(self) -> int: ...
+
+    @property
+    def takes_pulls(self) -> bool: ...
+
+
 def window_images(
-    network: Network, centre: Array, sides: Sequence[tuple[Array, Any, Any]], limit: float
+    network: Windowed, centre: Array, sides: Sequence[tuple[Array, Any, Any]], limit: float
 ) -> list[Array]:
     """Return the window's spectrally corrected mean, then the network's other images.
 
@@ -31,7 +40,7 @@ def window_images(
 
 
 def network_inputs(
-    network: Network,
+    network: Windowed,
     centre: Image,
     neighbours: Sequence[Side | None],
     level: float,

@@ -99,7 +99,7 @@ class Solver:
 
     def _progress(self, done: Iteration) -> Progress:
         state, schedule = self.state, self.state.schedule
-        settling = max(0, schedule.least_settling - state.level.settled)
+        settling = state.level.unsettled(schedule)
         expected = state.record.iteration + state.level.remaining(schedule) + settling
         return Progress(
             iteration=state.record.iteration,

@@ -12,6 +12,9 @@ NOISE_LIKE = 1.25
 """A residual up to this many times the measured noise is taken for noise."""
 RAISED = 1.5
 """The least rise of the final level that is worth the faint sources which it costs."""
+_SETTLING = 0.4
+"""Iterations at the final level for each one of annealing, up to `_LONGEST` of them."""
+_LONGEST = 20
 
 
 @dataclass
@@ -49,6 +52,12 @@ class NoiseLevel:
         """Return the iterations of annealing still to come."""
         steps = np.log(schedule.last_headroom / self.headroom) / np.log(schedule.cooling)
         return max(0, int(np.ceil(steps)))
+
+    def unsettled(self, schedule: Schedule) -> int:
+        """Return the iterations still due after annealing. A deep image needs more of them."""
+        annealed = self.age - self.settled + self.remaining(schedule)
+        least = max(schedule.least_settling, min(round(_SETTLING * annealed), _LONGEST))
+        return max(0, least - self.settled)
 
     def advance(self, schedule: Schedule) -> None:
         """Move on one iteration."""

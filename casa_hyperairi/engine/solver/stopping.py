@@ -28,7 +28,7 @@ def convergence(state: SolverState, settings: SolverSettings) -> str | None:
     both `niter` and `tolerance`.
     """
     recipe, level, history = state.recipe, state.level, state.record.history
-    if level.settled < state.schedule.least_settling or not rested(state):
+    if level.unsettled(state.schedule) or not rested(state):
         return None
     tolerance = recipe.tolerance if settings.tolerance is None else settings.tolerance
     still = np.mean([row.change for row in history[-4:]]) < tolerance
@@ -41,7 +41,8 @@ def convergence(state: SolverState, settings: SolverSettings) -> str | None:
 
 def _fit_is_improving(history: list[Progress]) -> bool:
     """A bright source can hold the relative change down while the residual is still falling."""
-    before, now = np.reshape([row.residual_ratio for row in history[-16:]], (2, -1)).mean(axis=1)
+    span = min(16, len(history) // 2 * 2)
+    before, now = np.reshape([row.residual_ratio for row in history[-span:]], (2, -1)).mean(axis=1)
     return bool(NOISE_LIKE < now < 0.97 * before)
 
 
