@@ -62,13 +62,13 @@ class Band:
         """Say whether any rank has an image that is not all zero."""
         return any(self.comm.gather(any(bool(image.any()) for image in images)))
 
-    def total(self, find: Callable[[int], Image]) -> Image:
-        """Return the sum over the band of an image for each of my planes.
+    def total(self, find: Callable[[int], Image], box: tuple[slice, slice] = np.s_[:, :]) -> Image:
+        """Return the sum over the band of an image, or its part `box`, for each of my planes.
 
         Single-precision terms add up in double precision to the same sum however planes are dealt
         to ranks.
         """
-        total, planes = np.zeros(self.shape), range(len(self.planes))
+        total, planes = np.zeros(np.broadcast_to(0, self.shape)[box].shape), range(len(self.planes))
         for first in planes[:: self.nthreads]:
             for image in self.map(find, planes[first : first + self.nthreads]):
                 total += image.astype(np.float32, copy=False)

@@ -3,7 +3,8 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -12,7 +13,7 @@ from numpy.typing import NDArray
 from casa_hyperairi.arrays import Image, Mask, Vector
 from casa_hyperairi.engine.measurement.beam import Beam, fit_beam
 from casa_hyperairi.engine.measurement.components import Points
-from casa_hyperairi.engine.measurement.convolution import PsfConvolution
+from casa_hyperairi.engine.measurement.convolution import PsfConvolution, RoughConvolution
 from casa_hyperairi.engine.measurement.grid import Grid
 from casa_hyperairi.engine.measurement.norm import top_eigenvalue
 from casa_hyperairi.engine.measurement.normal import NormalOperator
@@ -34,6 +35,10 @@ _ROUGH = 1e-3
 _ERROR_OVER_NOISE = 0.1
 DEEPEST = 1e-6
 """The noise is taken to be at least this fraction of the mean amplitude: images are float32."""
+_LARGE = 2**19
+"""Pixels from which it pays to see which of them are lit."""
+_DIRECT = 10
+"""Terms of a direct sum that cost as much as degridding does for each pixel."""
 _PSF_W_PHASE = 0.02
 """Radians, rms at the corner, from which the w-term shows in the PSF."""
 
@@ -110,21 +115,30 @@ class Channel:
     def _make_images(self, nthreads: int) -> None:
         grid, solve = self._imaging.grid, self._imaging.solve
         operator = self._operator(self._visibilities.amplitude)
-        self.dirty = self._sum(lambda b: _grid(operator, b, b.data * b.weight), nthreads)
         flat = Operator(grid.doubled() if solve else grid, operator.accuracy, use_w=False)
         w_phase = 2 * math.pi * grid.depth * self._visibilities.rms_w
         curved = self._imaging.use_w and w_phase > _PSF_W_PHASE
-        if curved:
-            self.psf = self._sum(lambda b: _grid(self._operator(0), b, b.weight), nthreads)
+        tasks: dict[str, Callable[[int], Image]] = {
+            "dirty": partial(self._sum, lambda b: _grid(operator, b, b.data * b.weight))
+        }
         if solve or not curved:
-            flat_psf = self._kernel(flat, lambda b: b.weight, nthreads)
+            tasks["flat"] = partial(self._kernel, flat, lambda b: b.weight)
+        if curved:
+            tasks["psf"] = partial(self._sum, lambda b: _grid(self._operator(0), b, b.weight))
+        if solve and not self._visibilities.optimal:
+            tasks["noise"] = self._noise_kernel
+        # With too few batches for the threads, they take an image each.
+        apart = max(1, nthreads // len(self._visibilities))
+        made = in_order(lambda task: task(nthreads // apart), list(tasks.values()), apart)
+        images = dict(zip(tasks, made, strict=True))
+        self.dirty, self.psf = images["dirty"], images["psf" if curved else "flat"]
         if not curved:
             x, y = np.subtract(flat.grid.reference_pixel, grid.reference_pixel)
-            self.psf = flat_psf[x : x + grid.shape[0], y : y + grid.shape[1]]
+            self.psf = self.psf[x : x + grid.shape[0], y : y + grid.shape[1]]
         self.psf = self.psf / self.psf[grid.reference_pixel]
         self.beam = fit_beam(self.psf, grid, self._imaging.psfcutoff)
         if solve:
-            self.plane = self._make_plane(flat_psf, self.beam, nthreads)
+            self.plane = self._make_plane(images["flat"], images.get("noise"), self.beam, nthreads)
 
     def _kernel(
         self,
@@ -148,11 +162,11 @@ class Channel:
 
         return self._sum(grid_batch, nthreads)
 
-    def _make_plane(self, psf: Image, beam: Beam, nthreads: int) -> Plane:
+    def _make_plane(self, psf: Image, of_noise: Image | None, beam: Beam, nthreads: int) -> Plane:
         grid = self._imaging.grid
-        convolve = PsfConvolution(psf, grid.shape)
-        norm = top_eigenvalue(convolve, psf, tolerance=0.01)
-        noise_norm = norm.estimate if self._visibilities.optimal else self._noise_norm(nthreads)
+        convolve = PsfConvolution(psf, grid.shape, nthreads)
+        norm = top_eigenvalue(convolve, psf, 0.04 if convolve.rough else 0.01, nthreads)
+        noise_norm = _noise_norm(of_noise, convolve, norm.estimate)
         return Plane(
             index=self.index,
             frequency=self._visibilities.frequency,
@@ -170,12 +184,11 @@ class Channel:
             beam_pixels=math.sqrt(beam.major * beam.minor / (grid.cell[0] * grid.cell[1])),
         )
 
-    def _noise_norm(self, nthreads: int) -> float:
-        """Return L' over the dirty image's variance: the top eigenvalue of its correlation."""
+    def _noise_kernel(self, nthreads: int) -> Image:
+        """Return the correlation of the dirty image's noise."""
         grid, rms = self._imaging.grid, self._visibilities.rms
         flat = Operator(grid.doubled(), _ROUGH, use_w=False)
-        psf = self._kernel(flat, lambda b: b.variance() / rms**2 * b.weight**2, nthreads)
-        return top_eigenvalue(PsfConvolution(psf, grid.shape), psf, tolerance=0.04).estimate
+        return self._kernel(flat, lambda b: b.variance() / rms**2 * b.weight**2, nthreads)
 
     def _operator(self, amplitude: float) -> Operator:
         return Operator(self._imaging.grid, accuracy_for(self.rms, amplitude), self._imaging.use_w)
@@ -185,7 +198,7 @@ class Channel:
     ) -> NDArray[Any]:
         operator, predicted = self._operator(self._visibilities.amplitude), np.zeros(len(uvw), "F")
         if model.any():
-            predicted = operator.predict(model, uvw, _IN_WAVELENGTHS)[:, 0]
+            predicted = _predict_pixels(operator, model, uvw)
         if points:
             exact = points.visibilities(uvw, operator.grid, operator.use_w, detuning)
             return np.asarray(predicted + exact)
@@ -200,11 +213,40 @@ class Channel:
         return total.astype(np.float32, copy=False)
 
 
+def _noise_norm(correlation: Image | None, convolve: PsfConvolution, norm: float) -> float:
+    """Return L' over the dirty image's variance: the top eigenvalue of its noise's correlation.
+
+    None stands for the PSF itself, whose top eigenvalue is `norm`.
+    """
+    if correlation is None:
+        return norm
+    if convolve.rough:  # The best single wave falls short of both eigenvalues alike.
+        rough = RoughConvolution(np.fft.ifftshift(correlation), convolve.shape)
+        return norm * float(rough.transfer.max() / convolve.rough.transfer.max())
+    return top_eigenvalue(PsfConvolution(correlation, convolve.shape), correlation, 0.04).estimate
+
+
 def accuracy_for(rms: float, amplitude: float) -> float:
     """Return the accuracy at which errors on visibilities of this size stay below the noise."""
     accuracy = _ERROR_OVER_NOISE * rms / amplitude if amplitude else _COARSEST
     # Rounding keeps the choice the same when weights or fluxes are scaled.
     return float(f"{min(max(accuracy, _FINEST), _COARSEST):.0e}")
+
+
+def _predict_pixels(operator: Operator, model: Image, uvw: Vector) -> NDArray[Any]:
+    """Predict from no more of the image than is lit, or from a few lit pixels directly."""
+    grid, lit = operator.grid, model != 0
+    if model.size >= _LARGE and np.count_nonzero(lit) * len(uvw) < _DIRECT * model.size:
+        pixels = Points(np.argwhere(lit).astype(float), model[lit].astype(float))
+        return pixels.visibilities(uvw, grid, operator.use_w)
+    if model.size >= _LARGE:
+        spans = []
+        for axis, centre in enumerate(grid.reference_pixel):
+            reach = int(abs(np.flatnonzero(lit.any(axis=1 - axis)) - centre).max()) + 1
+            spans.append(slice(centre - reach, centre + reach) if reach <= centre else slice(None))
+        model = model[tuple(spans)]
+        operator = replace(operator, grid=Grid((model.shape[0], model.shape[1]), grid.cell))
+    return operator.predict(model, uvw, _IN_WAVELENGTHS)[:, 0]
 
 
 def _grid(operator: Operator, batch: WeightedBatch, values: NDArray[Any]) -> NDArray[Any]:

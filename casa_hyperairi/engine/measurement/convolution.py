@@ -1,7 +1,6 @@
 """Convolution with the PSF: the measurement operator and its adjoint in one, without w."""
 
 import math
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,12 @@ _LARGE = 512
 """Pixels a side from which it pays to look for a compact model."""
 _GAP = 48
 """Pixels between one edge of the image and the other, as a rough convolution sees them."""
+ROUGH_FROM = 700
+"""Pixels a side from which the edges, where a rough convolution errs, are of little account."""
+KEPT = 384
+"""Pixels from its peak out to which the PSF of a large image is kept."""
+_STRIP = 64
+"""Rows or columns of a large image that are transformed together, in the processor's cache."""
 
 
 class PsfConvolution:
@@ -32,7 +37,12 @@ class PsfConvolution:
         # The PSF is even, so its transform is real. Truncation makes some of it negative, and
         # those values are needed for the convolution to be exact.
         transform = fft.r2c(kernel, inorm=2, nthreads=nthreads)
-        self._transform = np.ascontiguousarray(transform.real)
+        self._transform = _laid_out(transform.real)
+        self._middle = None
+        if min(shape) >= ROUGH_FROM:
+            self._middle = kernel[np.ix_(*[np.r_[: KEPT + 1, -KEPT:0]] * 2)]
+        self.rough = None if self._middle is None else RoughConvolution(kernel, shape)
+        """A quicker convolution, if the image is large enough for one."""
         self._part: PsfConvolution | None = None
         self._boxes: dict[tuple[tuple[int, int], ...], NDArray[np.complex64]] = {}
         """The transforms for the last two parts of the image that held a compact model."""
@@ -54,23 +64,27 @@ class PsfConvolution:
             shifted = (lag + span.start for lag, span in zip(lags, box, strict=True))
             kernel[np.ix_(*shifted)] = self._kernel(nthreads)[np.ix_(*lags)]
             self._boxes = dict(list(self._boxes.items())[-1:])
-            self._boxes[key] = fft.r2c(kernel, inorm=2, nthreads=nthreads)
+            self._boxes[key] = _laid_out(fft.r2c(kernel, inorm=2, nthreads=nthreads))
         return padded_convolution(model[box], self._boxes[key], padded, nthreads, self.shape)
 
     def within(self, shape: tuple[int, int]) -> "PsfConvolution":
         """Return the same convolution for any part of the image that has this shape."""
         if self._part is None or self._part.shape != shape:
             lags = np.ix_(*(np.arange(-n, n) for n in shape))
-            self._part = PsfConvolution(self._kernel()[lags], shape)
+            self._part = PsfConvolution(self._near(max(shape))[lags], shape)
         return self._part
 
-    @cached_property
-    def rough(self) -> "RoughConvolution":
-        return RoughConvolution(self._kernel(), self.shape)
+    def psf(self, reach: int) -> Image:
+        """Return the PSF out to `reach` pixels, which must be less than the image's sides."""
+        return self._near(reach)[np.ix_(*[np.arange(-reach, reach + 1)] * 2)]
+
+    def _near(self, reach: int) -> Image:
+        """Return a `_kernel` that holds at least out to `reach`."""
+        return self._middle if self._middle is not None and reach <= KEPT else self._kernel()
 
     def _kernel(self, nthreads: int = 1) -> Image:
         """Return the PSF with its peak at [0, 0]."""
-        spectrum = self._transform.astype(np.complex64)
+        spectrum = self._transform.astype(np.complex64, "C")
         options = {"forward": False, "nthreads": nthreads, "allow_overwriting_input": True}
         return np.asarray(fft.c2r(spectrum, lastsize=self._padded[1], **options))
 
@@ -91,7 +105,7 @@ class RoughConvolution:
             folded[:n] = kernel[:n] * taper
             folded[:-n:-1] += kernel[:-n:-1] * taper[1:]
             kernel = folded.T
-        self.transfer: Image = np.ascontiguousarray(fft.r2c(np.ascontiguousarray(kernel)).real)
+        self.transfer: Image = _laid_out(fft.r2c(np.ascontiguousarray(kernel)).real)
         """On half of the Fourier plane."""
 
     def __call__(self, image: Image, nthreads: int = 1, transfer: Image | None = None) -> Image:
@@ -127,6 +141,8 @@ def padded_convolution(
     """
     *batch, mx, my = images.shape
     nx, ny = shape or (mx, my)
+    if not batch and transform.flags.f_contiguous and min(padded) >= _LARGE:
+        return _in_strips(images, transform.T, padded, nthreads, (nx, ny))
     x_axis, y_axis = (len(batch),), (len(batch) + 1,)
     rows = np.zeros((*batch, nx, padded[1]), np.float32)
     rows[..., :mx, :my] = images
@@ -139,3 +155,41 @@ def padded_convolution(
     fft.c2c(spectrum, axes=x_axis, forward=False, out=spectrum, nthreads=nthreads)
     fft.c2r(field, axes=y_axis, lastsize=padded[1], forward=False, out=rows, nthreads=nthreads)
     return np.ascontiguousarray(rows[..., :ny])
+
+
+def _laid_out(transform: NDArray[Any]) -> NDArray[Any]:
+    """Return a transform in the order that `padded_convolution` reads fastest."""
+    return np.array(transform, order="F" if len(transform) >= 2 * _LARGE else "C")
+
+
+def _in_strips(
+    image: Image,
+    columns: NDArray[Any],
+    padded: tuple[int, int],
+    nthreads: int,
+    shape: tuple[int, int],
+) -> Image:
+    """`padded_convolution` by a transform's `columns`, without ever holding the padded image."""
+    (mx, my), (nx, ny), along = image.shape, shape, {"axes": (1,), "nthreads": nthreads}
+    half, size = np.empty((max(mx, nx), len(columns)), np.complex64), _STRIP * nthreads
+    rows, strip = np.zeros((size, padded[1]), np.float32), np.empty((size, padded[0]), np.complex64)
+    for span, count in _spans(mx, size):
+        rows[:count, :my] = image[span]
+        fft.r2c(rows[:count], out=half[span], **along)
+    for span, count in _spans(len(columns), size):
+        part = strip[:count]
+        part[:, :mx], part[:, mx:] = half[:mx, span].T, 0
+        fft.c2c(part, out=part, **along)
+        part *= columns[span]
+        fft.c2c(part, out=part, forward=False, **along)
+        half[:nx, span] = part[:, :nx].T
+    result = np.empty(shape, np.float32)
+    for span, count in _spans(nx, size):
+        fft.c2r(half[span], lastsize=padded[1], forward=False, out=rows[:count], **along)
+        result[span] = rows[:count, :ny]
+    return result
+
+
+def _spans(length: int, size: int) -> list[tuple[slice, int]]:
+    starts = range(0, length, size)
+    return [(slice(at, min(at + size, length)), min(size, length - at)) for at in starts]

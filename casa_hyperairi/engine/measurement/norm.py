@@ -6,6 +6,7 @@ import numpy as np
 from ducc0 import fft
 
 from casa_hyperairi.arrays import Image
+from casa_hyperairi.engine.measurement.convolution import PsfConvolution, RoughConvolution
 from casa_hyperairi.engine.measurement.normal import Response
 from casa_hyperairi.engine.measurement.sums import dot
 
@@ -21,14 +22,20 @@ class Eigenvalue:
     tolerance for a slightly higher eigenvalue that has yet to show."""
 
 
-def top_eigenvalue(convolve: Response, psf: Image, tolerance: float) -> Eigenvalue:
+def top_eigenvalue(
+    convolve: Response, psf: Image, tolerance: float, nthreads: int = 1
+) -> Eigenvalue:
     """Iterate until the relative residual is below `tolerance`. `psf` spans twice the field."""
-    vector = _start(psf, (psf.shape[0] // 2, psf.shape[1] // 2))
+    shape = psf.shape[0] // 2, psf.shape[1] // 2
+    if isinstance(convolve, PsfConvolution) and convolve.rough:
+        vector = _rough_start(convolve.rough, shape)
+    else:
+        vector = _start(psf, shape)
     previous = np.zeros_like(vector)
     diagonal: list[float] = []
     beside = [0.0]
     for step in range(1, _MOST_STEPS + 1):
-        image = convolve(vector)
+        image = convolve(vector, nthreads)
         diagonal.append(dot(image, vector))
         image -= diagonal[-1] * vector + beside[-1] * previous
         length = dot(image, image) ** 0.5
@@ -58,4 +65,14 @@ def _start(psf: Image, shape: tuple[int, int]) -> Image:
     spectrum *= quotient
     whole = fft.c2r(spectrum, lastsize=psf.shape[1], forward=False, allow_overwriting_input=True)
     vector: Image = whole[: shape[0], : shape[1]]
+    return vector / np.float32(dot(vector, vector) ** 0.5)
+
+
+def _rough_start(rough: RoughConvolution, shape: tuple[int, int]) -> Image:
+    """Return the same from the rough convolution, whose transfer function is that quotient."""
+    noise = np.random.default_rng(0).random(shape, np.float32) - np.float32(0.5)
+    quotient = np.maximum(rough.transfer / rough.transfer.max(), 0.1)
+    for _ in range(3):
+        quotient *= quotient
+    vector = rough(noise, transfer=quotient)
     return vector / np.float32(dot(vector, vector) ** 0.5)

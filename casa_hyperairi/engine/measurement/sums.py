@@ -5,9 +5,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+_LARGE = 2**18
+
 
 def dot(first: NDArray[Any], second: NDArray[Any]) -> float:
-    """Sum the products of two images in double precision."""
+    """Sum the products of two images, in double precision if single would not hold them."""
+    if first.size >= _LARGE:
+        with np.errstate(over="ignore", invalid="ignore"):
+            total = float(np.einsum("ij,ij->i", first, second).sum(dtype=np.float64))
+        if 1e-20 < abs(total) < np.inf:
+            return total
     return float(np.einsum("ij,ij->", first, second, dtype=np.float64))
 
 

@@ -52,7 +52,7 @@ class BuiltInDenoiser:
     def __call__(self, image: Image, sigma: float, hints: Hints, /) -> Image:
         level = sigma * hints.shared_noise
         inputs = network_inputs(self, image, hints.sides, level, hints.limit)
-        told = encoded(*np.array([hints.headroom, *hints.sampling]), np.log)
+        told = encoded(np.log, *np.array([hints.headroom, *hints.sampling]))
         context = np.array(told[: self._told], np.float32).reshape(1, -1, 1, 1)
 
         def apply(facet: Cube) -> Image:

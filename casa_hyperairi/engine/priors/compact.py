@@ -16,7 +16,7 @@ TOLD = 5
 
 def context(headroom: Tensor, beam_pixels: Tensor, norm: Tensor, sidelobes: Tensor) -> Tensor:
     """Return `sampling.encoded` for a batch, as (batch, TOLD)."""
-    return torch.stack(encoded(headroom, beam_pixels, norm, sidelobes, torch.log), dim=1)
+    return torch.stack(encoded(torch.log, headroom, beam_pixels, norm, sidelobes), dim=1)
 
 
 class Residual(nn.Module):

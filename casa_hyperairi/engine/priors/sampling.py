@@ -7,6 +7,7 @@ import numpy as np
 
 from casa_hyperairi.arrays import Image
 from casa_hyperairi.engine.measurement.band import Band
+from casa_hyperairi.engine.measurement.convolution import PsfConvolution
 from casa_hyperairi.engine.measurement.plane import Plane
 
 Array = TypeVar("Array", bound=Any)
@@ -26,8 +27,8 @@ class Sampling(NamedTuple):
 
 
 def encoded(
-    headroom: Array, beam_pixels: Array, norm: Array, sidelobes: Array, log: Callable[[Array], Any]
-) -> list[Array]:
+    log: Callable[[Array], Any], headroom: Array, beam_pixels: Array, norm: Array, sidelobes: Array
+) -> list[Any]:
     """Return what a network is told besides its images, from NumPy's or torch's arrays.
 
     `headroom` is the level it denoises at over the final level, 1 when annealing has ended.
@@ -61,6 +62,8 @@ def band_sampling(band: Band, tied: bool) -> list[Sampling]:
 
 def _sidelobes(plane: Plane) -> float:
     """Measure the response to the observed pixel that is nearest to the image's centre."""
+    if isinstance(convolve := plane.operator.apply, PsfConvolution) and convolve.rough:
+        return sidelobe_power(convolve.psf(NEAR), (NEAR, NEAR))
     point, observed = np.zeros_like(plane.dirty), plane.operator.observed
     x, y = np.array(point.shape) // 2
     if observed is not None and observed.any() and not observed[x, y]:

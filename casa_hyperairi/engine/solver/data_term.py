@@ -10,7 +10,7 @@ from scipy import ndimage
 from casa_hyperairi.arrays import Cube, Image, Vector
 from casa_hyperairi.engine.measurement.band import Band
 from casa_hyperairi.engine.measurement.components import Components, inside
-from casa_hyperairi.engine.measurement.convolution import PsfConvolution, RoughConvolution
+from casa_hyperairi.engine.measurement.convolution import KEPT, PsfConvolution, RoughConvolution
 from casa_hyperairi.engine.measurement.squares import cut_out
 from casa_hyperairi.engine.measurement.sums import norm
 from casa_hyperairi.engine.solver.sources import Sources
@@ -24,8 +24,6 @@ FIRST_WIDE_CYCLE = 3
 """The same in a wide field, where the sidelobes that convolution misses soon grow false flux."""
 SPACING = 6
 """The fewest iterations between major cycles."""
-ROUGH_FROM = 700
-"""Pixels a side from which the edges, where a rough convolution errs, are of little account."""
 _PSF_REACH = 32
 
 
@@ -94,8 +92,8 @@ class DataTerm:
 
     def rough(self, k: int) -> RoughConvolution | None:
         """Return a quicker convolution for my plane `k`, if the image is large enough for it."""
-        exact, large = self.band.planes[k].operator.apply, min(self.band.shape) >= ROUGH_FROM
-        return exact.rough if large and isinstance(exact, PsfConvolution) else None
+        exact = self.band.planes[k].operator.apply
+        return exact.rough if isinstance(exact, PsfConvolution) else None
 
     def residual(self, k: int, model: Image) -> Image:
         """Return the approximate residual of my plane `k`."""
@@ -106,7 +104,10 @@ class DataTerm:
 
     def psf(self, k: int, reach: int | None = None) -> Vector:
         """Return the PSF of my plane `k` out to `reach` pixels: by default, as far as is known."""
-        point, observed = np.zeros(self.band.shape, "f"), self.band.planes[k].operator.observed
+        operator = self.band.planes[k].operator
+        if isinstance(operator.apply, PsfConvolution) and operator.apply.rough:
+            return np.asarray(operator.apply.psf(reach or KEPT))
+        point, observed = np.zeros(self.band.shape, "f"), operator.observed
         centre, known = np.array(point.shape) // 2, (min(point.shape) - 1) // 2
         if observed is not None:
             depth = ndimage.distance_transform_cdt(np.pad(observed, 1))[1:-1, 1:-1]

@@ -8,6 +8,7 @@ from scipy import ndimage
 
 from casa_hyperairi.arrays import Cube, Image, Vector
 from casa_hyperairi.engine.measurement.sums import robust_rms
+from casa_hyperairi.engine.priors.atlas import Atlas
 from casa_hyperairi.engine.solver.state import SolverState
 
 _MOST = 1000
@@ -41,13 +42,17 @@ def compact_peaks(state: SolverState, images: Cube, now: Snapshot, faintest: flo
     surroundings. Planes add in quadrature, so a line, or a sign that swings, is found as well.
     """
     band = state.band
+    regions = state.regions if images is state.iterates.model else None
 
     def power(k: int) -> Image:
         sigma = band.planes[k].beam_pixels / 2.355
         restored = now.residual[k].copy()
         if images[k].any():
-            smooth = ndimage.gaussian_filter(images[k], sigma, mode="constant", truncate=3.0)
-            restored += smooth * (2 * math.pi * sigma**2)
+            atlas = regions.planes[k] if regions else Atlas.of_all(band.shape)
+            smooth = ndimage.gaussian_filter(
+                atlas.pack(images[k]), sigma, mode="constant", truncate=3.0
+            )
+            restored += atlas.unpack(smooth * (2 * math.pi * sigma**2))
         state.constraint.project(k, restored)
         return np.asarray(np.square(restored / np.float32(now.rms[k])))
 

@@ -3,12 +3,15 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import ndimage
 
 from casa_hyperairi.arrays import Cube, Image
+from casa_hyperairi.engine.measurement.convolution import PsfConvolution
 from casa_hyperairi.engine.measurement.sums import dot
+from casa_hyperairi.engine.priors.atlas import Box
 from casa_hyperairi.engine.solver.safeguards.safeguard import Safeguard
 from casa_hyperairi.engine.solver.state import SolverState
 
@@ -43,20 +46,22 @@ class FaintFlux(Safeguard):
         if state.level.settled < state.schedule.least_settling:
             return
         planes, before = range(len(model)), model.copy()
+
+        def take_off(left: Cube, k: int) -> None:
+            left[k] -= data.convolve(k, model[k] - before[k])
+
         if self.joint:
             beam = float(np.median(band.beam_pixels))
             fitted = residual
             if band.size > 1 and state.constraint.signed is not True:
                 self._pool_spectra(state, beam)
                 fitted = residual.copy()
-                for k in planes:
-                    fitted[k] -= data.convolve(k, model[k] - before[k])
-            self._fit(state, fitted, planes, beam, band.total)
+                band.map(partial(take_off, fitted), planes)
+            self._fit(state, fitted, planes, beam)
         else:
             band.map(lambda k: self._fit_plane(state, residual, k), planes)
         if data.is_exact_for(model):
-            for k in planes:
-                residual[k] -= data.convolve(k, model[k] - before[k])
+            band.map(partial(take_off, residual), planes)
         else:
             residual[:] = data.exact_residual(model)
         state.note(self.name)
@@ -89,52 +94,73 @@ class FaintFlux(Safeguard):
 
     def _fit_plane(self, state: SolverState, residual: Cube, k: int) -> None:
         beam = state.band.planes[k].beam_pixels
-        self._fit(state, residual, range(k, k + 1), beam, lambda find: find(k))
+        self._fit(state, residual, range(k, k + 1), beam)
 
-    def _fit(
-        self,
-        state: SolverState,
-        residual: Cube,
-        planes: range,
-        beam: float,
-        total: Callable[[Callable[[int], Image]], Image],
-    ) -> None:
+    def _fit(self, state: SolverState, residual: Cube, planes: range, beam: float) -> None:
         band, model, sigma = state.band, state.iterates.estimate, self.width * beam / 2.355
         variance = ((band.rms * state.noise / band.noise)[band.mine] ** 2).tolist()
-        amplitude = {k: self._amplitude(state, k, sigma, variance[k] ** 0.5) for k in planes}
+        box = _around_emission(state, planes, self.joint, math.ceil(6 * sigma))
+        amplitude = {k: self._amplitude(state, k, box, sigma, variance[k] ** 0.5) for k in planes}
+
+        def convolve(k: int, image: Image) -> Image:
+            exact = band.planes[k].operator.apply
+            if isinstance(exact, PsfConvolution) and image.shape != band.shape:
+                exact = exact.within((image.shape[0], image.shape[1]))
+            quick = exact.rough if isinstance(exact, PsfConvolution) else None
+            with state.data.stopwatch("fft"):
+                return (quick or exact)(image, band.threads_per_plane)
 
         def smooth(image: Image) -> Image:
             return _blur(image, sigma) * (2 * math.sqrt(math.pi) * sigma)
 
         def seen(images: Callable[[int], Image]) -> Image:
-            return smooth(total(lambda k: amplitude[k] * images(k) / variance[k]))
+            def term(k: int) -> Image:
+                return np.asarray(amplitude[k] * images(k) / variance[k])
+
+            return smooth(band.total(term, box) if self.joint else term(planes[0]))
 
         def curvature(white: Image) -> Image:
             field = smooth(white)
-            return white + seen(lambda k: state.data.convolve(k, amplitude[k] * field))
+            return white + seen(lambda k: convolve(k, amplitude[k] * field))
 
-        field = smooth(_conjugate_gradients(curvature, seen(residual.__getitem__), self.steps))
+        wanted = seen(lambda k: residual[k][box])
+        field = smooth(_conjugate_gradients(curvature, wanted, self.steps))
         for k in planes:
-            model[k] += amplitude[k] * field.clip(-1.5, 3)
+            model[k][box] += amplitude[k] * field.clip(-1.5, 3)
             state.constraint.project(k, model[k])
 
-    def _amplitude(self, state: SolverState, k: int, sigma: float, rms: float) -> Image:
+    def _amplitude(self, state: SolverState, k: int, box: Box, sigma: float, rms: float) -> Image:
         """A mean of square roots makes much of broad emission, and little of a lone source."""
-        image = state.iterates.estimate[k]
+        image = state.iterates.estimate[k][box]
         root = _blur(np.copysign(np.sqrt(abs(image)), image), sigma)
         amplitude = self.doubt * image + 2 * root * abs(root)
         # No more than the noise of a beam can have been shrunk away.
         beam = state.band.planes[k].beam_pixels / 2.355
         depth = abs(_blur(amplitude, beam)) * (2 * math.pi * beam**2 / rms)
         amplitude /= np.maximum(depth, 1)
-        return np.asarray(amplitude * state.constraint.allows(k, image.shape))
+        allowed = np.broadcast_to(state.constraint.allows(k, state.band.shape), state.band.shape)
+        return np.asarray(amplitude * allowed[box])
+
+
+def _around_emission(state: SolverState, planes: range, joint: bool, margin: int) -> Box:
+    """Return the part of a large image that the field can change. Collective if `joint`."""
+    band, regions, everything = state.band, state.regions, np.s_[:, :]
+    large = [state.data.rough(k) is not None for k in planes]
+    if regions is None or not all(band.gather(large) if joint else large):
+        return everything
+    x, y = (regions.band if joint else regions.planes[planes[0]]).bounds
+    return np.s_[
+        max(0, x.start - margin) : x.stop + margin, max(0, y.start - margin) : y.stop + margin
+    ]
 
 
 def _blur(image: Image, sigma: float) -> Image:
     """Three running means make nearly a Gaussian, at a cost that is the same for any width."""
     width = 2 * round(sigma) + 1
-    for _ in range(3):
-        image = ndimage.uniform_filter(image, width, mode="constant")
+    for _ in range(2):
+        image = np.array(image.T, order="C")  # Rows are filtered far faster than columns.
+        for _ in range(3):
+            ndimage.uniform_filter1d(image, width, output=image, mode="constant")
     return image
 
 

@@ -107,17 +107,18 @@ class _Detector:
         """Return the tiles of what stands out in an image whose rms should be 1."""
 
         def chance(scale: float) -> float:
-            return math.sqrt(2 * math.log(max(trials * image.size / scale**2, 1000)))
+            """Return a height, in sigma, that noise on this scale seldom reaches anywhere."""
+            return math.sqrt(2 * math.log(max(trials * image.size / scale**2, 1000))) + 0.5
 
         def above(view: Image, least: float) -> Mask:
             view = abs(view) if signed else view
             return view > max(least, self.sidelobes * view.max())
 
-        peak, rms = chance(self.beam), robust_rms(image)
+        rms = robust_rms(image)
         peaks = tile_totals(abs(image) if signed else image, np.maximum)
         cluttered = self.annealing and peaks.size > _MANY * WIDTHS[-1] ** 2
         clutter = max(1, rms) if cluttered else 1
-        found = above(peaks, clutter * peak)
+        found = above(peaks, clutter * chance(self.beam))
         means = tile_totals(image) / TILE**2
         for width, share in zip(WIDTHS, noise, strict=True):
             # What a finer scale has found must not pass for broad emission around it.
@@ -131,7 +132,7 @@ class _Detector:
                 share = min(share, spread / (rms or 1))
                 if cluttered:
                     share = max(share, spread)
-            least = max(share, 0.5 / (TILE * width)) * (chance(TILE * width) + 0.5)
+            least = max(share, 0.5 / (TILE * width)) * chance(TILE * width)
             seen = above(broad, least) & ((abs(rest) if signed else rest) > least)
             found |= ndimage.maximum_filter(seen, max(1, width - 2))
         return np.asarray(found)

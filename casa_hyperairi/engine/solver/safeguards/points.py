@@ -66,7 +66,7 @@ class FreePoints(Safeguard):
         for k, background in enumerate(verdict.background[:, found]):
             _level_off(state, k, test, np.rint(peaks[found]).astype(np.intp), background)
         data.sources = data.sources.with_points(verdict.positions[found], verdict.flux[:, found])
-        for _ in range(3):
+        for _ in range(1 if state.level.age else 3):  # The iterations refine them too.
             refine_sources(state, lambda k: state.iterates.model[k])
         state.note(self.name)
         return True
