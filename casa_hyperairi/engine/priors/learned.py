@@ -11,6 +11,7 @@ from casa_hyperairi.engine.measurement.band import Band
 from casa_hyperairi.engine.priors.atlas import Atlas
 from casa_hyperairi.engine.priors.band_spectra import BandSpectra
 from casa_hyperairi.engine.priors.denoiser import Denoiser, Hints, Side, denoise_signed
+from casa_hyperairi.engine.priors.lending import Page, denoise_together
 from casa_hyperairi.engine.priors.prior import PriorContext, Schedule, State
 from casa_hyperairi.engine.priors.sampling import band_sampling
 from casa_hyperairi.engine.priors.schedule import ANNEALING_DEGREE, last_headroom
@@ -30,7 +31,7 @@ class LearnedPrior:
     `threads(n)` is a context in which one call of the denoiser uses n threads. `signed` is an
     odd denoiser for planes that may be negative everywhere. A `steady` prior comes to be the same
     map in every iteration, as convergence demands: its spectra freeze, and only the window
-    couples its planes.
+    couples its planes. `portable` denoisers give the same on any rank, so ranks can share work.
     """
 
     def __init__(
@@ -43,7 +44,9 @@ class LearnedPrior:
         *,
         signed: Denoiser | None = None,
         steady: bool = False,
+        portable: bool = False,
     ) -> None:
+        self._lends = all(band.comm.gather(portable)) and band.comm.size > 1
         self._signed, self._steady = signed, steady
         limit = STEADY_LIMIT if steady else CONTINUUM_LIMIT
         self._limit = limit if settings.continuum else LINE_LIMIT
@@ -75,32 +78,37 @@ class LearnedPrior:
                 self._spectra.update(noisy, context)
             below, above = band.borders(noisy)
         row = [below, *noisy, above]
+        atlases = context.regions.planes if context.regions else [self._everywhere] * len(noisy)
+        shapes = [(0, 0) if atlas.empty else atlas.page for atlas in atlases]
 
-        def fill(k: int) -> None:
-            atlas = context.regions.planes[k] if context.regions else self._everywhere
-            if atlas.empty:
-                return
-            with self._stopwatch("denoiser"):
-                sides = self._sides(row[k], row[k + 2], band.mine.start + k, context.noise, atlas)
-                hints = self._hints(k, sides, context, atlas)
-                atlas.unpack(self._denoise(k, noisy[k], hints, context, atlas), denoised[k])
+        def prepare(k: int) -> Page:
+            atlas, index = atlases[k], band.mine.start + k
+            sides = self._sides(row[k], row[k + 2], index, context.noise, atlas)
+            signed = context.constraint.may_be_negative(k)
+            if isinstance(signed, np.ndarray):
+                signed = atlas.pack(signed) if signed[atlas.bounds].any() else False
+            hints = self._hints(k, sides, context, atlas)
+            return Page(atlas.pack(noisy[k]), float(context.noise[index]), hints, signed)
 
-        with self._threads(band.threads_per_plane):
-            band.map(fill, range(len(noisy)))
+        def deliver(k: int, page: Image) -> None:
+            atlases[k].unpack(page, denoised[k])
+
+        if self._lends:
+            denoise_together(band, shapes, prepare, self._denoise, deliver)
+        else:
+            lit = [k for k, atlas in enumerate(atlases) if not atlas.empty]
+            with self._threads(band.threads_per_plane):
+                band.map(lambda k: deliver(k, self._denoise(prepare(k))), lit)
         return denoised
 
-    def _denoise(
-        self, k: int, image: Image, hints: Hints, context: PriorContext, atlas: Atlas
-    ) -> Image:
-        sigma, image = float(context.noise[self._band.mine][k]), atlas.pack(image)
-        signed = context.constraint.may_be_negative(k)
-        if isinstance(signed, np.ndarray):
-            signed = atlas.pack(signed) if signed[atlas.bounds].any() else False
-        if signed is False:
-            return self._denoiser(image, sigma, hints)
-        if signed is True and self._signed:
-            return self._signed(image, sigma, hints)
-        return denoise_signed(self._denoiser, image, sigma, hints, signed, shield=not self._steady)
+    def _denoise(self, page: Page) -> Image:
+        given = page.image, page.sigma, page.hints
+        with self._stopwatch("denoiser"):
+            if page.signed is False:
+                return self._denoiser(*given)
+            if page.signed is True and self._signed:
+                return self._signed(*given)
+            return denoise_signed(self._denoiser, *given, page.signed, shield=not self._steady)
 
     def _hints(
         self, k: int, sides: tuple[Side | None, Side | None], context: PriorContext, atlas: Atlas

@@ -5,7 +5,7 @@ import pytest
 from scipy import signal
 
 from casa_hyperairi.engine.measurement import convolution
-from casa_hyperairi.engine.measurement.convolution import PsfConvolution
+from casa_hyperairi.engine.measurement.convolution import PsfConvolution, RoughConvolution
 
 SHAPE = (61, 50)
 
@@ -39,7 +39,7 @@ def test_a_part_of_the_image_is_convolved_exactly(psf):
 
 
 def test_the_rough_convolution_has_the_tapered_psf_and_no_negative_mode(psf):
-    rough, point = PsfConvolution(psf, SHAPE).rough, np.zeros(SHAPE, np.float32)
+    rough, point = RoughConvolution(np.fft.ifftshift(psf), SHAPE), np.zeros(SHAPE, np.float32)
     point[30, 25] = 1
     x, y = np.ogrid[-30:31, -25:25]
     expected = direct(psf, point) * (1 - abs(x) / SHAPE[0]) * (1 - abs(y) / SHAPE[1])
