@@ -136,6 +136,22 @@ def test_traffic_follows_the_model(seven, name):
     assert sent["fetch"] <= 5 * job.image
 
 
+def test_a_rank_with_empty_channels_helps_and_the_cube_is_the_serial_one(tmp_path):
+    vis = make_ms(tmp_path / "line.ms", CLOUD, [Window(1.3e9, 1e5, 8)], antennas=20, times=10)
+    table = load_casatools().table(str(vis), nomodify=False)
+    data = table.getcol("DATA") * np.array([1, 1, -0.3, 1, 0, 0, 0, 0])[:, None]
+    draws = np.random.default_rng(0).normal(0, 0.05, (2, *data.shape))
+    table.putcol("DATA", data + draws[0] + 1j * draws[1])
+    table.close()
+    given = COMMON | {"vis": str(vis), "specmode": "cubedata", "nchan": 8, "niter": 12}
+    run(imagename=str(tmp_path / "serial"), **given)
+    assert on_ranks(2, {"shared": given}, tmp_path)["shared"]["iterations"] == 12
+    shared, serial = (read(tmp_path / name, "model").pixels for name in ("shared", "serial"))
+    assert np.array_equal(shared, serial)
+    borders = 12 * 4 * SIZE**2
+    assert json.loads((tmp_path / "sent-0.json").read_text())["shared"]["exchange"] > 4 * borders
+
+
 def test_the_manual_gives_the_models_figures(capsys):
     for size, planes in (("4096", "8"), ("16384", "64")):
         MODEL["main"]([size, planes, "--ranks", planes, "--visibilities", "5e7"])

@@ -1,6 +1,7 @@
 """Convolution with the PSF: the measurement operator and its adjoint in one, without w."""
 
 import math
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -170,26 +171,28 @@ def _in_strips(
     shape: tuple[int, int],
 ) -> Image:
     """`padded_convolution` by a transform's `columns`, without ever holding the padded image."""
-    (mx, my), (nx, ny), along = image.shape, shape, {"axes": (1,), "nthreads": nthreads}
-    half, size = np.empty((max(mx, nx), len(columns)), np.complex64), _STRIP * nthreads
-    rows, strip = np.zeros((size, padded[1]), np.float32), np.empty((size, padded[0]), np.complex64)
-    for span, count in _spans(mx, size):
-        rows[:count, :my] = image[span]
-        fft.r2c(rows[:count], out=half[span], **along)
-    for span, count in _spans(len(columns), size):
-        part = strip[:count]
-        part[:, :mx], part[:, mx:] = half[:mx, span].T, 0
-        fft.c2c(part, out=part, **along)
-        part *= columns[span]
-        fft.c2c(part, out=part, forward=False, **along)
-        half[:nx, span] = part[:, :nx].T
-    result = np.empty(shape, np.float32)
-    for span, count in _spans(nx, size):
-        fft.c2r(half[span], lastsize=padded[1], forward=False, out=rows[:count], **along)
-        result[span] = rows[:count, :ny]
+    (mx, my), (nx, ny) = image.shape, shape
+    half, result = np.empty((max(mx, nx), len(columns)), np.complex64), np.empty(shape, np.float32)
+
+    def along_rows(span: slice) -> None:
+        rows = np.zeros((span.stop - span.start, padded[1]), np.float32)
+        rows[:, :my] = image[span]
+        fft.r2c(rows, axes=(1,), out=half[span])
+
+    def along_columns(span: slice) -> None:
+        strip = np.empty((span.stop - span.start, padded[0]), np.complex64)
+        strip[:, :mx], strip[:, mx:] = half[:mx, span].T, 0
+        fft.c2c(strip, axes=(1,), out=strip)
+        strip *= columns[span]
+        fft.c2c(strip, axes=(1,), out=strip, forward=False)
+        half[:nx, span] = strip[:, :nx].T
+
+    def back(span: slice) -> None:
+        result[span] = fft.c2r(half[span], axes=(1,), lastsize=padded[1], forward=False)[:, :ny]
+
+    # Each strip has one thread, so that the number of threads does not change the last bits.
+    with ThreadPoolExecutor(nthreads) as pool:
+        for work, length in ((along_rows, mx), (along_columns, len(columns)), (back, nx)):
+            spans = [slice(at, min(at + _STRIP, length)) for at in range(0, length, _STRIP)]
+            list(pool.map(work, spans) if nthreads > 1 else map(work, spans))
     return result
-
-
-def _spans(length: int, size: int) -> list[tuple[slice, int]]:
-    starts = range(0, length, size)
-    return [(slice(at, min(at + size, length)), min(size, length - at)) for at in starts]

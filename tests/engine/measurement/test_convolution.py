@@ -45,3 +45,20 @@ def test_the_rough_convolution_has_the_tapered_psf_and_no_negative_mode(psf):
     expected = direct(psf, point) * (1 - abs(x) / SHAPE[0]) * (1 - abs(y) / SHAPE[1])
     np.testing.assert_allclose(rough(point), expected, atol=1e-5)
     assert rough.transfer.min() > 0
+
+
+def test_strips_give_the_same_convolution(psf, monkeypatch):
+    monkeypatch.setattr(convolution, "_LARGE", 8)
+    monkeypatch.setattr(convolution, "_STRIP", 7)
+    model = np.random.default_rng(1).random(SHAPE, np.float32)
+    one, two = (PsfConvolution(psf, SHAPE)(model, threads) for threads in (1, 2))
+    np.testing.assert_allclose(one, direct(psf, model), atol=1e-5)
+    np.testing.assert_array_equal(one, two)
+
+
+@pytest.mark.parametrize("reach", [5, 30])
+def test_the_psf_is_read_back(psf, reach, monkeypatch):
+    monkeypatch.setattr(convolution, "ROUGH_FROM", 40)
+    monkeypatch.setattr(convolution, "KEPT", 12)
+    expected = psf[61 - reach : 62 + reach, 50 - reach : 51 + reach]
+    np.testing.assert_allclose(PsfConvolution(psf, SHAPE).psf(reach), expected, atol=1e-6)

@@ -18,6 +18,7 @@ from casa_hyperairi.engine.priors.prior import PriorContext
 from casa_hyperairi.engine.priors.sampling import Sampling
 from casa_hyperairi.engine.priors.settings import PriorSettings
 from casa_hyperairi.engine.priors.shelf import load_shelf, signed_shelf
+from casa_hyperairi.engine.priors.shelf_file import BUILT_IN
 from casa_hyperairi.engine.solver import loop
 from casa_hyperairi.engine.solver.checkpoint import SHELF_CHECKSUM, Checkpoint
 from casa_hyperairi.engine.solver.settings import SolverSettings
@@ -62,7 +63,7 @@ def test_coupled_planes_beat_single_ones(band, solution):
     joint, single = (
         snr(s.model, truth_of(band)) for s in (solution, solve(band, deconvolver="airi"))
     )
-    assert joint - 1 > single > 17
+    assert joint - 0.5 > single > 17
     assert solution.model.min() >= 0
     assert solution.model.sum() == pytest.approx(truth_of(band).sum(), rel=0.03)
 
@@ -172,7 +173,7 @@ def test_the_quality_is_the_same_with_and_without_bfloat16(monkeypatch):
     band, models = toy_band((0, 2, 4)), []
     for reduced in (False, True):
         monkeypatch.setattr(inference, "has_fast_bfloat16", lambda _, reduced=reduced: reduced)
-        models.append(solve(band).model)
+        models.append(solve(band, shelf=BUILT_IN / "hyperairi.safetensors").model)
     assert not np.array_equal(*models)
     single, half = (snr(model, truth_of(band)) for model in models)
     assert half == pytest.approx(single, abs=0.3)

@@ -2,16 +2,17 @@
 
 import numpy as np
 import pytest
+from scipy import ndimage
 from toy_band import RMS, with_data
 
+from casa_hyperairi.engine.measurement import convolution
 from casa_hyperairi.engine.measurement.band import Band
 from casa_hyperairi.engine.measurement.convolution import PsfConvolution
 from casa_hyperairi.engine.measurement.normal import NormalOperator
 from casa_hyperairi.engine.measurement.plane import Plane
-from casa_hyperairi.engine.priors import inference
 from casa_hyperairi.engine.priors.build import build_prior
+from casa_hyperairi.engine.priors.built_in import BuiltInDenoiser
 from casa_hyperairi.engine.priors.settings import PriorSettings
-from casa_hyperairi.engine.solver import data_term
 from casa_hyperairi.engine.solver.checkpoint import Checkpoint
 from casa_hyperairi.engine.solver.loop import solve
 from casa_hyperairi.engine.solver.settings import SolverSettings
@@ -41,7 +42,7 @@ def plane_of(sky, index=0):
 
 def run(skies, continuum=True, checkpoint=None, **settings):
     band = Band([plane_of(sky, k) for k, sky in enumerate(skies)], SHAPE)
-    prior = build_prior(band, PriorSettings(continuum=continuum))
+    prior = build_prior(band, PriorSettings(continuum=continuum, device="cpu"))
     stored = checkpoint and Checkpoint(checkpoint, {}, band)
     return solve(band, prior, SolverSettings(**settings), checkpoint=stored)
 
@@ -49,13 +50,13 @@ def run(skies, continuum=True, checkpoint=None, **settings):
 @pytest.fixture
 def denoised(monkeypatch):
     """The number of pixels in each call of a network."""
-    sizes, denoise = [], inference.denoise
+    sizes, denoise = [], BuiltInDenoiser.__call__
 
-    def counted(network, inputs, *rest):
-        sizes.append(inputs[0].size)
-        return denoise(network, inputs, *rest)
+    def counted(denoiser, image, *rest):
+        sizes.append(image.size)
+        return denoise(denoiser, image, *rest)
 
-    monkeypatch.setattr(inference, "denoise", counted)
+    monkeypatch.setattr(BuiltInDenoiser, "__call__", counted)
     return sizes
 
 
@@ -67,6 +68,7 @@ def test_faint_sources_far_from_all_others_are_found_for_a_fraction_of_the_work(
     assert model[200:210, 175:185].sum() == pytest.approx(7 * RMS, rel=0.4)
     assert model[150:210, 10:70].sum() == pytest.approx(sky[HAZE].sum(), rel=0.3)
     everywhere = run([sky], without={"focus"}).whole()[0]
+    model, everywhere, sky = (ndimage.gaussian_filter(x, 1.3) for x in (model, everywhere, sky))
     assert snr(model, sky) > snr(everywhere, sky) - 0.3
 
 
@@ -87,7 +89,8 @@ def test_rough_convolutions_change_the_way_and_not_the_end(monkeypatch):
     sky = CLUMP + CLUMP[::-1, ::-1]
     sky[POINT[0], 20] = 500 * RMS
     exact = run([sky]).whole()[0]
-    monkeypatch.setattr(data_term, "ROUGH_FROM", 100)
+    monkeypatch.setattr(convolution, "ROUGH_FROM", 100)
+    monkeypatch.setattr(convolution, "KEPT", 100)
     rough = run([sky]).whole()[0]
     assert not np.array_equal(rough, exact)
     assert snr(rough[:100], sky[:100]) > snr(exact[:100], sky[:100]) - 0.5

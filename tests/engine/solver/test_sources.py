@@ -153,3 +153,19 @@ def test_a_ring_survives_one_short_baseline_of_very_high_weight():
     model = reconstruct(uvw, FREQUENCIES, data, weights, imsize=64, cell=CELL, nchan=1).model[0]
     assert model.min() >= 0
     assert model[29:36, 29:36].mean() < 0.3 * model.max()
+
+
+def test_a_steep_point_leaves_no_sidelobes_in_planes_of_several_channels():
+    frequencies = np.linspace(1e9, 1.55e9, 12)
+    data = observed(UVW, [(10.5, 9.35, 2.0)], -1.5, NOISE, frequencies)
+    result = reconstruct(UVW, frequencies, data, imsize=SIZE, cell=CELL, nchan=4, sigma=NOISE)
+    assert (result.residual_rms < 1.3 * result.rms).all()
+    assert (len(result.component_positions), result.warnings) == (1, [])
+
+
+@pytest.mark.parametrize("flux", [0.03, 10.0])
+def test_a_barely_resolved_core_that_pixels_can_hold_stays_with_them(flux):
+    across, up = {10: 0.6, 11: 0.4}, {8: 0.12, 9: 0.76, 10: 0.12}
+    result = image([(x, y, flux * a * b) for x, a in across.items() for y, b in up.items()])
+    assert not len(result.component_positions)
+    assert result.model[1, 11:17, 30:37].sum() == pytest.approx(flux, rel=0.02)
