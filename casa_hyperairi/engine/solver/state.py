@@ -69,6 +69,12 @@ class SolverState:
         if safeguard not in self.record.acted:
             self.record.acted.append(safeguard)
 
+    def forget_inferred_sign(self) -> None:
+        """Take back the negative sky that signed='auto' has allowed, so that it is found afresh."""
+        if "negative" in self.record.acted:
+            self.record.acted.remove("negative")
+            self.constraint = replace(self.constraint, signed=False)
+
     def begin(self) -> None:
         """Stand at the start model, with the noise level at its highest."""
         band, data = self.band, self.data

@@ -169,3 +169,12 @@ def test_a_barely_resolved_core_that_pixels_can_hold_stays_with_them(flux):
     result = image([(x, y, flux * a * b) for x, a in across.items() for y, b in up.items()])
     assert not len(result.component_positions)
     assert result.model[1, 11:17, 30:37].sum() == pytest.approx(flux, rel=0.02)
+
+
+def test_without_short_baselines_a_double_core_is_not_imitated_on_a_pedestal():
+    uvw = 0.9 * tracks(antennas=9, times=20)[0]
+    uvw = uvw[np.hypot(uvw[:, 0], uvw[:, 1]) > 1200]
+    data = observed(uvw, [(0.5, 0.35, 6.0), (1.6, -0.5, 4.0)], 0.0, NOISE)
+    options = {"imsize": 64, "cell": CELL, "nchan": 1, "sigma": NOISE}
+    assert reconstruct(uvw, FREQUENCIES, data, **options).flux[0] == pytest.approx(10, rel=0.01)
+    assert reconstruct(uvw, FREQUENCIES, data, **options, without=["cores"]).flux[0] > 13

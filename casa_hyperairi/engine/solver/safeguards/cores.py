@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from casa_hyperairi.arrays import Cube, Vector
+from casa_hyperairi.arrays import Cube, Image, Vector
 from casa_hyperairi.engine.measurement.squares import cut_out
 from casa_hyperairi.engine.solver.core_fit import CoreModes, stiffness_for
 from casa_hyperairi.engine.solver.peaks import Snapshot, compact_peaks
@@ -19,7 +19,11 @@ log = logging.getLogger(__name__)
 @dataclass(frozen=True)
 class Cores(Remedy):
     """A core that is double or barely resolved is neither a point nor easy for pixels. Where the
-    residual gathers round a bright peak, its pixels leave the prior and are solved for directly."""
+    residual gathers round a bright peak, its pixels leave the prior and are solved for directly.
+
+    Without short baselines pixels can imitate such a core, by ripples on a pedestal that no
+    baseline measures, and leave no residual. So a peak that stands on one is taken too.
+    """
 
     name = "cores"
     faintest: float = 100.0
@@ -31,6 +35,34 @@ class Cores(Remedy):
     psf_error: float = 0.03
     """How far the convolution may be from the true PSF at a core, whose fit amplifies that."""
     most: int = 50
+    unmeasured: float = 0.1
+    """The share of the model's flux, beyond what any baseline shows, that counts as a pedestal."""
+    dominant: float = 0.3
+    """The share of what the baselines do show that four pixels of such a core must hold."""
+
+    def is_wanted(self, state: SolverState, done: Iteration) -> bool:
+        return super().is_wanted(state, done) or self._measured_flux(state, done) is not None
+
+    def _measured_flux(self, state: SolverState, done: Iteration) -> float | None:
+        """Return the most that a baseline shows of the model, if it may stand on a pedestal."""
+        band, sources = state.band, state.data.sources
+        peak = float(band.gather(plane.dirty.max() for plane in band.planes).mean())
+        if peak < self.faintest * band.rms.mean() or done.flux < (1 + self.unmeasured) * peak:
+            return None
+
+        def figures(k: int) -> tuple[float, float]:
+            draw, pixels = band.planes[k].operator.sample, state.iterates.model[k]
+            flux = float(sources.whole(k, pixels).sum(dtype=np.float64))
+            if draw is None:
+                return flux, flux
+            return flux, abs(
+                draw(sources.with_cores(k, pixels), 2000, sources.points(k)).model
+            ).max()
+
+        middle = band.size // 2 - band.mine.start
+        flux, shown = band.gather(figures(middle) if 0 <= middle < len(band.planes) else ())
+        hidden = shown < (1 - self.unmeasured) * flux and peak > self.dominant * shown
+        return float(shown) if hidden else None
 
     def mend(self, state: SolverState, done: Iteration) -> bool:
         band, data, sources = state.band, state.data, state.data.sources
@@ -42,7 +74,8 @@ class Cores(Remedy):
         now, whole = Snapshot.of(state), band.zeros()
         for k, model in enumerate(state.iterates.model):
             whole[k] = sources.whole(k, model)
-        before = len(sources.corners)
+        before, unfitted = len(sources.corners), super().is_wanted(state, done)
+        shown = self._measured_flux(state, done)
         peaks = compact_peaks(state, whole, now, self.faintest)[: self.most - before]
         for peak in peaks[_psf_error(state, peaks) < self.psf_error]:
             side = sources.side
@@ -56,13 +89,22 @@ class Cores(Remedy):
             odds = [
                 _evidence(state, now, now.residual[square], share * flux) for share in self.doubts
             ]
-            if max(odds) > self.evidence:
+            if unfitted and max(odds) > self.evidence:
                 _adopt(state, corner, self.doubts[int(np.argmax(odds))] * flux)
+            elif shown is not None:
+                free = [_brightest_four(image) for image in state.iterates.model[square]]
+                if band.gather(free).mean() > self.dominant * shown:
+                    _adopt(state, corner, self.doubts[-1] * flux)
         if len(data.sources.corners) == before:
             return False
         refine_sources(state, lambda k: state.iterates.model[k])
         log.info("Fitting the pixels of %d bright core(s) directly.", len(data.sources.corners))
         return True
+
+
+def _brightest_four(square: Image) -> float:
+    rows = square[1:] + square[:-1]
+    return float((rows[:, 1:] + rows[:, :-1]).max())
 
 
 def _psf_error(state: SolverState, peaks: Vector) -> Vector:

@@ -76,15 +76,10 @@ class Outside(Remedy):
                 *(flux_text(mean), angle_text(abs(east)), "east" if east > 0 else "west"),
                 *(angle_text(abs(north)), "north" if north > 0 else "south"),
             )
-        self.memory.moving |= len(data.sources.positions) > before
-        return len(data.sources.positions) > before
-
-    def has_spoilt(self, state: SolverState, done: Iteration) -> bool:
-        """Its sidelobes may have passed for negative sky, which must then be found afresh."""
-        if "negative" not in state.record.acted:
-            return super().has_spoilt(state, done)
-        state.record.acted.remove("negative")
-        state.constraint = replace(state.constraint, signed=False)
+        if len(data.sources.positions) == before:
+            return False
+        self.memory.moving = True
+        state.forget_inferred_sign()  # Their sidelobes may have passed for negative sky.
         return True
 
     def start(self, state: SolverState) -> None:

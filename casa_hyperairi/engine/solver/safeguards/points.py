@@ -54,7 +54,7 @@ class FreePoints(Safeguard):
         peaks = compact_peaks(state, state.iterates.model, now, self.faintest)
         peaks = peaks[~data.sources.in_a_core(peaks)]
         peaks = peaks[_apart(peaks, data.sources.positions, test.reach / 2)]
-        if state.level.annealing and state.level.age:
+        if state.level.annealing and state.level.age and not data.wide:
             _hand_back(state, test, now)
         if not len(peaks):
             return False

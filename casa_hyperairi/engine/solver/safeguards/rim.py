@@ -1,7 +1,7 @@
 """Keeping a mosaic's model from spreading to its edge in order to fit errors."""
 
 import logging
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -107,9 +107,8 @@ class Rim(Safeguard):
         record = state.record
         if "convex_start" in record.acted:
             state.start, state.start_floor = None, [1.0] * state.band.size
-        if "negative" in record.acted:
-            state.constraint = replace(state.constraint, signed=False)
-        record.acted = [name for name in record.acted if name not in ("convex_start", "negative")]
+            record.acted.remove("convex_start")
+        state.forget_inferred_sign()
         record.restarts = MOST_RESTARTS
         state.note(self.name)
 

@@ -8,7 +8,6 @@ import numpy as np
 from casa_hyperairi.arrays import Cube, Vector
 from casa_hyperairi.engine.solver.data_term import Correction
 from casa_hyperairi.engine.solver.misfit import Misfit
-from casa_hyperairi.engine.solver.noise_level import NOISE_LIKE
 from casa_hyperairi.engine.solver.state import SolverState
 from casa_hyperairi.engine.solver.step import StepSizes
 
@@ -98,15 +97,14 @@ def is_stuck(state: SolverState, done: Iteration) -> bool:
 
 
 class Remedy(Safeguard):
-    """Widens the model at a checkup. If the residual was far above the noise, the pixels hold its
-    sidelobes, and the run begins again with the wider model."""
+    """Widens the model at a checkup, and the run begins again with it.
+
+    However small the residual is, the pixels may have imitated what the model lacked, on a
+    pedestal of flux that no baseline measures.
+    """
 
     def is_wanted(self, state: SolverState, done: Iteration) -> bool:
         return bool(np.max(done.misfit.rms / state.band.rms) > _FITTED)
-
-    def has_spoilt(self, state: SolverState, done: Iteration) -> bool:
-        """Say whether the fault has harmed the pixels all over the image."""
-        return bool(np.max(done.misfit.robust_rms / state.band.rms) > NOISE_LIKE)
 
     def mend(self, state: SolverState, done: Iteration) -> bool:
         """Return whether the model was widened."""
@@ -118,11 +116,7 @@ class Remedy(Safeguard):
         if state.record.restarts >= MOST_RESTARTS or not self.mend(state, done):
             return False
         state.note(self.name)
-        if self.has_spoilt(state, done):
-            return begin_again(state)
-        state.record.restarts += 1
-        state.level.settled = 0
-        return False
+        return begin_again(state)
 
 
 def begin_again(state: SolverState) -> bool:

@@ -29,9 +29,6 @@ class Scatter(Remedy):
     def is_wanted(self, state: SolverState, done: Iteration) -> bool:
         return not state.level.raised
 
-    def has_spoilt(self, state: SolverState, done: Iteration) -> bool:
-        return True
-
     def mend(self, state: SolverState, done: Iteration) -> bool:
         scatter, shown = visibility_scatter(state), done.misfit.rms / state.band.rms
         if scatter.mean() < RAISED or np.mean(shown / scatter) > self.absorbed:
