@@ -33,7 +33,7 @@ class Verdict:
     may_be_point: Mask
     """The data suggest it."""
     is_no_point: Mask
-    """The data show that pixels suit it better."""
+    """Pixels suit it better. Until a peak has a point, their blur biases this towards True."""
     positions: Vector
     flux: Vector
     """(my planes, peaks) in Jy."""
@@ -73,12 +73,10 @@ class PointTest:
         error, positions = errors[:, _SPREAD][:, :2].mean(axis=1), peaks + shift
         least = positions % 1 * (1 - positions % 1)
         fits_pixels = (np.column_stack([xx, yy]) > least - RESOLVED).all(axis=1)
-        # Across a wide field the PSF changes enough to make a point seem resolved.
-        fits_pixels &= not self._state.data.wide
         is_no_point = variance - error > np.where(fits_pixels, RESOLVED, WIDEST)
         # On a bright background, pixels hold a point well by dipping below it.
         likely = (ratios[:, _BACKGROUND] * self.taper.sum() < 2) & (abs(shift) < 0.7).all(axis=1)
-        likely &= ~is_no_point & (np.maximum(variance, error) < WIDEST)
+        likely &= np.maximum(variance, error) < WIDEST
         values = np.reshape([fit[0] for fit in fits], (len(fits), len(peaks), len(self._basis)))
         return Verdict(
             *(likely & (variance + error < WIDEST), likely, is_no_point),

@@ -1,7 +1,7 @@
 """Giving points that pixels cannot hold their own components."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -14,6 +14,12 @@ from casa_hyperairi.engine.solver.source_fit import refine_sources
 from casa_hyperairi.engine.solver.state import SolverState
 
 log = logging.getLogger(__name__)
+
+
+@dataclass
+class _Memory:
+    handed_back: list[list[float]] = field(default_factory=list)
+    """Positions."""
 
 
 @dataclass(frozen=True)
@@ -33,6 +39,7 @@ class FreePoints(Safeguard):
     """Iterations between searches."""
     rounds: int = 6
     """The most searches before the first iteration, each under the sidelobes of the last."""
+    memory: _Memory = field(default_factory=_Memory)
 
     def start(self, state: SolverState) -> None:
         rounds = next((n for n in range(self.rounds) if not self._search(state)), self.rounds)
@@ -54,13 +61,16 @@ class FreePoints(Safeguard):
         peaks = compact_peaks(state, state.iterates.model, now, self.faintest)
         peaks = peaks[~data.sources.in_a_core(peaks)]
         peaks = peaks[_apart(peaks, data.sources.positions, test.reach / 2)]
+        # Across a wide field the PSF changes enough to make a point seem resolved.
         if state.level.annealing and state.level.age and not data.wide:
-            _hand_back(state, test, now)
+            self.memory.handed_back += _hand_back(state, test, now).tolist()
         if not len(peaks):
             return False
         verdict = test(peaks, now)
         found = verdict.may_be_point if state.level.annealing else verdict.is_point
         found &= inside(verdict.positions, state.band.shape)
+        for position in self.memory.handed_back:
+            found &= ~verdict.is_no_point | (np.hypot(*(peaks - position).T) > 1)
         if not found.any():
             return False
         for k, background in enumerate(verdict.background[:, found]):
@@ -78,19 +88,18 @@ class FreePoints(Safeguard):
         state.data.sources = sources.only(kept)
 
 
-def _hand_back(state: SolverState, test: PointTest, now: Snapshot) -> None:
-    """Return to the pixels the points that have proved to be resolved."""
+def _hand_back(state: SolverState, test: PointTest, now: Snapshot) -> Vector:
+    """Give the pixels the points that have proved to be resolved. Return their positions."""
     sources = state.data.sources
     resolved = inside(sources.positions, state.band.shape) & ~sources.in_a_core(sources.positions)
     if resolved.any():
         tried = sources.only(resolved)
         resolved[resolved] = test(tried.positions, now, tried.flux).is_no_point
-    if not resolved.any():
-        return
-    for cube in state.iterates.cubes().values():
+    for cube in state.iterates.cubes().values() if resolved.any() else ():
         for k, image in enumerate(cube):
             sources.only(resolved).points(k).deposit(image, signed=False)
     state.data.sources = sources.only(~resolved)
+    return sources.positions[resolved]
 
 
 def _apart(peaks: Vector, known: Vector, least: float) -> np.ndarray:
