@@ -59,7 +59,7 @@ class LearnedPrior:
             last_headroom=last_headroom(ANNEALING_DEGREE),
             least_settling=12,
             most_settling=100,
-            tolerance=4e-3,
+            tolerance=6e-3,
             # The built-in network of tied planes holds its fixed point by itself.
             tether=0.0 if steady or (built_in and self._tied) else 0.3,
             convex_start=built_in,

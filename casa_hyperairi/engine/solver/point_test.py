@@ -73,7 +73,7 @@ class PointTest:
         error, positions = errors[:, _SPREAD][:, :2].mean(axis=1), peaks + shift
         least = positions % 1 * (1 - positions % 1)
         fits_pixels = (np.column_stack([xx, yy]) > least - RESOLVED).all(axis=1)
-        is_no_point = variance - error > np.where(fits_pixels, RESOLVED, WIDEST)
+        is_no_point = variance - 2 * error > np.where(fits_pixels, RESOLVED, WIDEST)
         # On a bright background, pixels hold a point well by dipping below it.
         likely = (ratios[:, _BACKGROUND] * self.taper.sum() < 2) & (abs(shift) < 0.7).all(axis=1)
         likely &= np.maximum(variance, error) < WIDEST
