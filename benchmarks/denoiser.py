@@ -11,6 +11,7 @@ import argparse
 import math
 import time
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -20,7 +21,9 @@ from torch.utils.flop_counter import FlopCounterMode
 
 from casa_hyperairi.engine.measurement.convolution import PsfConvolution
 from casa_hyperairi.engine.priors import inference
+from casa_hyperairi.engine.priors.built_in import BuiltInDenoiser
 from casa_hyperairi.engine.priors.compact import TOLD
+from casa_hyperairi.engine.priors.denoiser import Hints
 from casa_hyperairi.engine.priors.network import Network
 from casa_hyperairi.engine.priors.network_file import load_network
 from casa_hyperairi.engine.priors.sampling import Sampling
@@ -83,13 +86,17 @@ def _print_speeds(shelf: Path) -> None:
     fft_flops = 0.75 * 2 * 2.5 * (2 * SIZE) ** 2 * math.log2((2 * SIZE) ** 2)
     precision = torch.bfloat16 if inference.has_fast_bfloat16(cpu) else torch.float32
     stages = {
-        "denoiser": (
+        "denoiser in torch": (
             lambda: inference.denoise(network, inputs, 1.0, Sampling()),
             counter.get_total_flops(),
             precision,
         ),
         "PSF convolution": (lambda: convolve(inputs[0]), fft_flops, torch.float32),
     }
+    if shelf.parent == BUILT_IN and network.architecture in ("compact", "signed"):
+        built_in = BuiltInDenoiser(shelf.stem)
+        call = partial(built_in, inputs[0], 1.0, Hints())
+        stages["denoiser in ONNX Runtime"] = call, counter.get_total_flops(), torch.float32
     rows = []
     for name, (work, flops, dtype) in stages.items():
         seconds, peak = _least_seconds(work), _peak(dtype)
