@@ -42,6 +42,9 @@ def main(argv: Sequence[str] | None = None) -> list[Result]:
 
 
 def _run(ledger: Ledger, count: int, side: int, cell: float, words: list[str]) -> Result:
+    # So small an image would go on to load the convex prior, which the others do not.
+    words = ["niter=1", *words[1:]] if count == 1 else words
+
     def measure(folder: Path) -> Result:
         given = {"vis": str(_observe(folder / "mosaic.ms", count)), "gridder": "mosaic"}
         given |= {"imsize": side, "cell": f"{cell}arcsec", "specmode": "mfs"}
