@@ -235,11 +235,11 @@ def accuracy_for(rms: float, amplitude: float) -> float:
 
 def _predict_pixels(operator: Operator, model: Image, uvw: Vector) -> NDArray[Any]:
     """Predict from no more of the image than is lit, or from a few lit pixels directly."""
-    grid, lit = operator.grid, model != 0
-    if model.size >= _LARGE and np.count_nonzero(lit) * len(uvw) < _DIRECT * model.size:
-        pixels = Points(np.argwhere(lit).astype(float), model[lit].astype(float))
-        return pixels.visibilities(uvw, grid, operator.use_w)
     if model.size >= _LARGE:
+        grid, lit = operator.grid, model != 0
+        if np.count_nonzero(lit) * len(uvw) < _DIRECT * model.size:
+            pixels = Points(np.argwhere(lit).astype(float), model[lit].astype(float))
+            return pixels.visibilities(uvw, grid, operator.use_w)
         spans = []
         for axis, centre in enumerate(grid.reference_pixel):
             reach = int(abs(np.flatnonzero(lit.any(axis=1 - axis)) - centre).max()) + 1

@@ -54,11 +54,7 @@ def _start(psf: Image, shape: tuple[int, int]) -> Image:
     The transform of the PSF under a triangular window is the Rayleigh quotient of each wave.
     """
     x, y = (1 - np.abs(np.arange(-side, side, dtype=np.float32)) / side for side in shape)
-    quotient = np.abs(fft.r2c(psf * x[:, None] * y))
-    quotient /= quotient.max()
-    np.maximum(quotient, 0.1, out=quotient)
-    for _ in range(3):
-        quotient *= quotient
+    quotient = _sharpened(np.abs(fft.r2c(psf * x[:, None] * y)))
     noise = np.random.default_rng(0).random((*quotient.shape, 2), np.float32)
     noise -= 0.5
     spectrum = noise.view(np.complex64)[..., 0]
@@ -71,8 +67,14 @@ def _start(psf: Image, shape: tuple[int, int]) -> Image:
 def _rough_start(rough: RoughConvolution, shape: tuple[int, int]) -> Image:
     """Return the same from the rough convolution, whose transfer function is that quotient."""
     noise = np.random.default_rng(0).random(shape, np.float32) - np.float32(0.5)
-    quotient = np.maximum(rough.transfer / rough.transfer.max(), 0.1)
+    vector = rough(noise, transfer=_sharpened(rough.transfer))
+    return vector / np.float32(dot(vector, vector) ** 0.5)
+
+
+def _sharpened(quotient: Image) -> Image:
+    """Return a filter that favours the highest quotients, and leaves out no wave."""
+    quotient = quotient / quotient.max()
+    np.maximum(quotient, 0.1, out=quotient)
     for _ in range(3):
         quotient *= quotient
-    vector = rough(noise, transfer=quotient)
-    return vector / np.float32(dot(vector, vector) ** 0.5)
+    return quotient

@@ -41,7 +41,8 @@ class Cores(Remedy):
     """The share of what the baselines do show that four pixels of such a core must hold."""
 
     def is_wanted(self, state: SolverState, done: Iteration) -> bool:
-        return super().is_wanted(state, done) or self._measured_flux(state, done) is not None
+        """A pedestal leaves no residual, so `mend` must look for itself."""
+        return True
 
     def _measured_flux(self, state: SolverState, done: Iteration) -> float | None:
         """Return the most that a baseline shows of the model, if it may stand on a pedestal."""
@@ -71,11 +72,13 @@ class Cores(Remedy):
         # Pixels so much finer than the beam hold any source, and a square would cut through it.
         if band.beam_pixels.min() > sources.side:
             return False
+        unfitted, shown = super().is_wanted(state, done), self._measured_flux(state, done)
+        if not unfitted and shown is None:
+            return False
         now, whole = Snapshot.of(state), band.zeros()
         for k, model in enumerate(state.iterates.model):
             whole[k] = sources.whole(k, model)
-        before, unfitted = len(sources.corners), super().is_wanted(state, done)
-        shown = self._measured_flux(state, done)
+        before = len(sources.corners)
         peaks = compact_peaks(state, whole, now, self.faintest)[: self.most - before]
         for peak in peaks[_psf_error(state, peaks) < self.psf_error]:
             side = sources.side

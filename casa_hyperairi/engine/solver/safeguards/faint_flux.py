@@ -138,8 +138,7 @@ class FaintFlux(Safeguard):
         beam = state.band.planes[k].beam_pixels / 2.355
         depth = abs(_blur(amplitude, beam)) * (2 * math.pi * beam**2 / rms)
         amplitude /= np.maximum(depth, 1)
-        allowed = np.broadcast_to(state.constraint.allows(k, state.band.shape), state.band.shape)
-        return np.asarray(amplitude * allowed[box])
+        return np.asarray(amplitude * state.constraint.allows(k, state.band.shape)[box])
 
 
 def _around_emission(state: SolverState, planes: range, joint: bool, margin: int) -> Box:
