@@ -77,4 +77,4 @@ def _sharpened(quotient: Image) -> Image:
     np.maximum(quotient, 0.1, out=quotient)
     for _ in range(3):
         quotient *= quotient
-    return quotient
+    return np.asarray(quotient)
