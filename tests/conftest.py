@@ -85,3 +85,18 @@ def summary(case):
     """The reconstruction of `case`."""
     extras = {"niter": 70, "report": True, "nrealizations": 2}
     return thyperairi(**case.parameters(), imagename=str(case.folder / "out"), **extras)
+
+
+@pytest.fixture
+def solved(monkeypatch):
+    """The shape of each image that the solver is given."""
+    from casa_hyperairi.engine.solver import insets
+
+    shapes, solve = [], insets.solve
+
+    def noted(band, *arguments, **keywords):
+        shapes.append(band.shape)
+        return solve(band, *arguments, **keywords)
+
+    monkeypatch.setattr(insets, "solve", noted)
+    return shapes

@@ -42,7 +42,8 @@ def write_component_list(
     image, (nx, ny, channels) = load_casatools().image(), header.shape
     try:
         record, shape = _record(entries, layout), [nx, ny, 1, channels]
-        image.fromcomplist(str(path), shape, record, _of_intensity(header.coordinates), log=False)
+        coordinates = _of_intensity(header.coordinates)
+        image.fromcomplist(str(path), shape, record, coordinates, log=False, cache=False)
         image.sethistory(ORIGIN, list(header.history))
         image.done()
         _put_flux_errors(path, entries)

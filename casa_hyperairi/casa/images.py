@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from casa_hyperairi.arrays import Image, Mask
 from casa_hyperairi.casa.beam_records import beam_of, with_beams
@@ -23,6 +24,7 @@ CHECKSUM_KEY = "hyairsum"
 """The entry of `miscinfo` that tells whether the pixels are still those that were written."""
 _HELD_PIXELS = 2**18
 """Smaller planes are written several at a time, since each call of the tool takes a millisecond."""
+_STRIP_PIXELS = 2**20
 
 
 @dataclass(frozen=True)
@@ -90,11 +92,18 @@ class ImageWriter:
             pixels, valid = (np.stack(kind, axis=-1)[:, :, None] for kind in planes)
             first = [0, 0, self._header.stokes, int(run[0])]
             with self._errors():
-                self._image.putchunk(pixels, blc=first)
+                self._put_pixels(pixels, first)
                 if not valid.all():
                     last = (np.add(first, pixels.shape) - 1).tolist()
                     box = load_casatools().regionmanager().box(first, last)
                     self._image.putregion(pixelmask=valid, region=box)
+
+    def _put_pixels(self, pixels: NDArray[Any], first: list[int]) -> None:
+        """The tool is quickest with small arrays in its own order. An image starts as zeros."""
+        rows = max(1, _STRIP_PIXELS // pixels[:, 0].size)
+        for y in range(0, pixels.shape[1], rows):
+            if (strip := pixels[:, y : y + rows]).any():
+                self._image.putchunk(np.asfortranarray(strip, float), blc=[0, y, *first[2:]])
 
     @contextmanager
     def _errors(self) -> Iterator[None]:

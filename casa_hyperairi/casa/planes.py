@@ -71,6 +71,7 @@ def read_planes(
     *,
     psfcutoff: float = 0.35,
     solve: bool = True,
+    insets: bool = False,
     nthreads: int = 1,
     memory: float | None = None,
     scratch: Path | None = None,
@@ -79,13 +80,13 @@ def read_planes(
     """Read and image some output channels. Collective.
 
     Visibilities beyond `memory` bytes wait in a file in the folder `scratch`. Unless `solve`,
-    no Planes are made.
+    no Planes are made. With `insets`, those of a large image are left unprepared.
     """
     if not 0 < psfcutoff < 1:
         raise ParameterError(f"psfcutoff={psfcutoff} must be between 0 and 1.")
     comm, stopwatch = comm or Serial(), stopwatch or Stopwatch()
     store = Store(math.inf if memory is None else memory, scratch)
-    imaging = Imaging(layout.grid, layout.use_w, psfcutoff, solve)
+    imaging = Imaging(layout.grid, layout.use_w, psfcutoff, solve, insets)
     with ExitStack() as on_error:
         on_error.callback(store.close)
         with stopwatch("reading"):

@@ -14,6 +14,9 @@ from casa_hyperairi.casa.layout import Layout
 
 log = logging.getLogger(__name__)
 
+_ROWS = 32
+"""Of an image, which are worked on together in the processor's cache."""
+
 
 @dataclass(frozen=True)
 class PrimaryBeam:
@@ -43,7 +46,14 @@ class PrimaryBeam:
         return cut
 
     def _spread(self, cut: Vector) -> Image:
-        return np.interp(self.radius, np.arange(len(cut)), cut).astype(np.float32)
+        values = cut.astype(np.float32)
+        rises, gain = np.append(np.diff(values), np.float32(0)), np.empty_like(self.radius)
+        for first in range(0, len(gain), _ROWS):
+            radius = self.radius[first : first + _ROWS].clip(max=len(cut) - 1)
+            steps = np.floor(radius)
+            below = steps.astype(np.intp)
+            gain[first : first + _ROWS] = values.take(below) + (radius - steps) * rises.take(below)
+        return gain
 
 
 def primary_beam(layout: Layout, vptable: str = "") -> PrimaryBeam:

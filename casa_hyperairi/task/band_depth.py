@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from casa_hyperairi.arrays import Cube
+from casa_hyperairi.engine.measurement.inset import Inset
 from casa_hyperairi.engine.measurement.sums import robust_rms
 from casa_hyperairi.engine.solver.misfit import Misfit
 from casa_hyperairi.task.band_images import BandSums
@@ -23,13 +24,15 @@ class BandDepth:
             for part, sums in zip(parts, self._sums, strict=True)
         ]
 
-    def __call__(self, residual: Cube) -> Misfit:
-        count = len(self._parts)
-        return Misfit(*np.array([self._measure(k, residual[k::count]) for k in range(count)]).T)
+    def __call__(self, residual: Cube, /, inset: Inset | None = None) -> Misfit:
+        count, inset = len(self._parts), inset or Inset.of_all(self._parts[0].band.shape)
+        rows = [self._measure(k, residual[k::count], inset) for k in range(count)]
+        return Misfit(*np.array(rows).T)
 
-    def _measure(self, k: int, residual: Cube) -> tuple[float, float, float]:
-        part, sums, mask = self._parts[k], self._sums[k], self._masks[k]
-        planes = np.zeros((len(part.channels), *part.band.shape), np.float32)
+    def _measure(self, k: int, residual: Cube, inset: Inset) -> tuple[float, float, float]:
+        part, sums, mask = self._parts[k], self._sums[k].within(inset), self._masks[k]
+        mask = None if mask is None else inset.cut(mask)
+        planes = np.zeros((len(part.channels), *inset.shape), np.float32)
         planes[part.live] = residual
         (mean,) = sums.moments(sums.of_sky(planes, part.job.channels), 1)
         shown = shown_pixels(part.job, sums.gain)

@@ -1,5 +1,6 @@
 """Images of the whole band, as tclean's 'mfs' and 'mvc' have them: weighted sums of the planes."""
 
+import copy
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
@@ -9,8 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from casa_hyperairi.arrays import Cube, Image, Vector
+from casa_hyperairi.casa.primary_beam import PrimaryBeam
 from casa_hyperairi.engine.measurement.beam import fit_beam
 from casa_hyperairi.engine.measurement.components import Components
+from casa_hyperairi.engine.measurement.inset import Inset
 from casa_hyperairi.engine.measurement.sky import gain_at
 from casa_hyperairi.engine.spectra.taylor import inverse_hessian, taylor_terms
 from casa_hyperairi.task.components import components_of, every_channel
@@ -33,6 +36,13 @@ class BandSums:
         self.shares: Vector = weights / self.total
         self._offsets = axis.frequencies / axis.reffreq - 1
         self.gain = band_gain(job, self.shares)
+        self._inset = Inset.of_all(job.layout.grid.shape)
+
+    def within(self, inset: Inset) -> "BandSums":
+        """Return the sums for planes that are cut to an inset. A mosaic has none."""
+        part = copy.copy(self)
+        part.gain, part._inset = inset.cut(self.gain), inset
+        return part
 
     def means(self, count: int) -> Vector:
         """Return the means of the first `count` powers of frequency / reffreq - 1."""
@@ -40,7 +50,7 @@ class BandSums:
 
     def moments(self, planes: Iterable[Image], count: int) -> Cube:
         """Return the means of those powers times my `planes`."""
-        sums = np.zeros((count, *self._job.layout.grid.shape))
+        sums = np.zeros((count, *self._inset.shape))
         for channel, plane in zip(self._job.channels, planes, strict=True):
             for power, total in enumerate(sums if self.shares[channel] else ()):
                 total += plane * float(self.shares[channel] * self._offsets[channel] ** power)
@@ -53,7 +63,7 @@ class BandSums:
             return planes
         freed = np.empty_like(planes)
         for place, frequency in enumerate(job.layout.axis.frequencies[channels]):
-            freed[place] = planes[place] / beam_ratio(job, frequency, self.gain)
+            freed[place] = planes[place] / beam_ratio(job, frequency, self.gain, self._inset)
         return self._filled(freed, channels, lambda gain: gain) if job.layout.mosaic else freed
 
     def components_of_sky(self, components: Components, channels: list[int]) -> Components:
@@ -109,9 +119,12 @@ def band_gain(job: Job, weights: Vector) -> Image:
     return mean
 
 
-def beam_ratio(job: Job, frequency: float, gain: Image) -> Image:
+def beam_ratio(job: Job, frequency: float, gain: Image, inset: Inset | None = None) -> Image:
     """Return the primary beam at a frequency over the band's `gain`. Far out, it is 1."""
-    return np.asarray(job.primary_beam.at(frequency).clip(WEAKEST_GAIN) / gain.clip(WEAKEST_GAIN))
+    beam = job.primary_beam
+    if inset and isinstance(beam, PrimaryBeam):
+        beam = replace(beam, radius=inset.cut(beam.radius))
+    return np.asarray(beam.at(frequency).clip(WEAKEST_GAIN) / gain.clip(WEAKEST_GAIN))
 
 
 def band_images(job: Job, channels: list[ChannelResult], nterms: int) -> BandImages:

@@ -2,10 +2,9 @@
 
 import itertools
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,13 +15,13 @@ from casa_hyperairi.engine.diagnosis.checks import Diagnosis, diagnose
 from casa_hyperairi.engine.diagnosis.residual import residual_warning
 from casa_hyperairi.engine.measurement.band import Band
 from casa_hyperairi.engine.measurement.components import Points
+from casa_hyperairi.engine.measurement.inset import Inset
 from casa_hyperairi.engine.measurement.sky import SkyCube
 from casa_hyperairi.engine.priors.build import build_prior
 from casa_hyperairi.engine.priors.polarised import PolarisedPrior
 from casa_hyperairi.engine.priors.prior import Prior
 from casa_hyperairi.engine.priors.settings import PriorSettings
-from casa_hyperairi.engine.solver.checkpoint import Checkpoint
-from casa_hyperairi.engine.solver.loop import solve
+from casa_hyperairi.engine.solver.insets import Field, solve_field
 from casa_hyperairi.engine.solver.outcome import Solution
 from casa_hyperairi.engine.solver.variability import model_error
 from casa_hyperairi.engine.spectra.between import between_planes, interpolated_maps
@@ -39,6 +38,7 @@ from casa_hyperairi.task.problem import (
     Problem,
     joined_band,
     joined_start,
+    part_of_band,
     part_of_sky,
     part_of_solution,
 )
@@ -94,12 +94,9 @@ def _reconstruct(
     job, start = parts[0].job, joined_start(parts, starts)
     band, channels, support = joined_band(parts)
     guide = None
-    build: Callable[..., Prior] = build_prior
     if intensity is not None:
         models = [c.model for c, lit in zip(intensity.channels, parts[0].live, strict=True) if lit]
         guide = np.array(models, np.float32).reshape(len(models), *band.shape)
-    if job.layout.stokes in POLARISED:
-        build = partial(PolarisedPrior, parts=len(parts), intensity=guide)
     alphas = [prior.alpha] * len(band.planes) if isinstance(prior.alpha, np.ndarray) else None
     guides = {"mask": support, "startmodel": _whole(start), "alpha": alphas}
     guides |= {} if guide is None else {"Stokes I": guide}
@@ -115,18 +112,19 @@ def _reconstruct(
         start = joined_start(parts, [previous_run.stored_model(part.job) for part in parts])
     with job.stopwatch("loading"):
         prior = with_device(prior, job)
-        built = build(band, prior, job.stopwatch)
-    solution = _solve(job, band, built, start, support, checkpoint)
-    del built
+    priors = _Priors(job, prior, len(parts), guide)
+    with show_progress(prior.deconvolver, job.comm.rank == 0) as observer:
+        given = start, support, checkpoint, observer, job.stopwatch
+        band, solution = solve_field(Field(band, priors.of_inset, job.settings.solver, *given))
     errors = None
     if count := job.settings.output.nrealizations:
         log.info("Reconstructing %d more times for .model.error.", count)
         with job.stopwatch("realizations"):
             settings = prior, job.settings.solver
-            errors = model_error(band, solution, channels, *settings, count, support, build)
+            errors = model_error(band, solution, channels, *settings, count, support, priors.build)
     return [
         _result(
-            part,
+            replace(part, band=part_of_band(band, planes)),
             part_of_solution(solution, planes),
             None if start is None else part_of_sky(start, planes),
             None if errors is None else errors[planes],
@@ -134,6 +132,31 @@ def _reconstruct(
         for k, part in enumerate(parts)
         for planes in [slice(k, None, len(parts))]
     ]
+
+
+@dataclass(frozen=True)
+class _Priors:
+    """Builds the prior of one Stokes parameter, or of Q and U."""
+
+    job: Job
+    settings: PriorSettings
+    parts: int
+    intensity: Cube | None
+
+    def build(self, band: Band, settings: PriorSettings) -> Prior:
+        if self.job.layout.stokes not in POLARISED:
+            return build_prior(band, settings, self.job.stopwatch)
+        return PolarisedPrior(
+            band, settings, self.job.stopwatch, parts=self.parts, intensity=self.intensity
+        )
+
+    def of_inset(self, band: Band, inset: Inset) -> Prior:
+        settings = self.settings
+        if isinstance(settings.alpha, np.ndarray):
+            settings = replace(settings, alpha=inset.cut(settings.alpha))
+        intensity = None if self.intensity is None else inset.cut(self.intensity)
+        with self.job.stopwatch("loading"):
+            return replace(self, intensity=intensity).build(band, settings)
 
 
 def _with_band_depth(parts: list[Problem]) -> Job:
@@ -195,28 +218,6 @@ def _require_earlier_run(job: Job) -> None:
         if not getattr(job.settings.output, switch):
             previous_run.required_planes(job, suffix, switch)
             log.info("%s=False goes on from the earlier run; the data are gridded again.", switch)
-
-
-def _solve(
-    job: Job,
-    band: Band,
-    prior: Prior,
-    start: SkyCube | None,
-    support: Mask | None,
-    checkpoint: Checkpoint | None,
-) -> Solution:
-    with show_progress(job.settings.prior.deconvolver, job.comm.rank == 0) as observer:
-        return solve(
-            band,
-            prior,
-            job.settings.solver,
-            start=None if start is None else start.pixels,
-            start_components=None if start is None else start.components,
-            support=support,
-            checkpoint=checkpoint,
-            observer=observer,
-            stopwatch=job.stopwatch,
-        )
 
 
 def _whole(model: SkyCube | None) -> Cube | None:

@@ -11,6 +11,7 @@ from casa_hyperairi.casa.mosaic_beam import MosaicBeam
 from casa_hyperairi.casa.planes import Reading, read_planes, read_shares
 from casa_hyperairi.casa.primary_beam import PrimaryBeam
 from casa_hyperairi.engine.communicator import Communicator
+from casa_hyperairi.engine.solver.insets import takes_insets
 from casa_hyperairi.stopwatch import Stopwatch
 from casa_hyperairi.task.settings import Settings
 from casa_hyperairi.task.workspace import Workspace, has_images, product_path
@@ -66,6 +67,8 @@ class Job:
             self.comm,
             psfcutoff=self.settings.output.psfcutoff,
             solve=self.settings.iterates,
+            insets=takes_insets(self.settings.prior, self.settings.solver)
+            and not self.settings.output.nrealizations,
             nthreads=self.nthreads,
             memory=self.visibility_memory,
             scratch=self.workspace.scratch,

@@ -59,6 +59,11 @@ def joined_start(parts: Sequence[Problem], starts: Sequence[SkyCube | None]) -> 
     return SkyCube(whole, Components.none(len(whole)))
 
 
+def part_of_band(band: Band, planes: slice) -> Band:
+    """Collective."""
+    return Band(band.planes[planes], band.shape, band.comm, band.nthreads)
+
+
 def part_of_sky(sky: SkyCube, planes: slice) -> SkyCube:
     return SkyCube(sky.pixels[planes], replace(sky.components, flux=sky.components.flux[planes]))
 

@@ -79,6 +79,7 @@ def grid_channels(
     scheme: Scheme,
     sigma: float | None,
     nthreads: int,
+    insets: bool = False,
 ) -> list[Channel]:
     """Image every plane. The noise is measured unless `sigma` gives that of a weight of 1."""
     _check_units(observation, grid)
@@ -93,7 +94,9 @@ def grid_channels(
 
     def image(index: int) -> Channel:
         weighted = WeightedVisibilities(planes[index], grid, scheme, store, density=density)
-        return Channel(index, weighted, Imaging(grid), max(1, nthreads // len(planes)))
+        return Channel(
+            index, weighted, Imaging(grid, insets=insets), max(1, nthreads // len(planes))
+        )
 
     with ThreadPoolExecutor(nthreads) as pool:
         channels = list(pool.map(image, range(len(planes))))

@@ -31,7 +31,7 @@ from casa_hyperairi.engine.measurement.band import Band
 from casa_hyperairi.engine.priors.build import build_prior, check_prior
 from casa_hyperairi.engine.priors.built_in import needs_torch
 from casa_hyperairi.engine.priors.settings import Deconvolver, PriorSettings
-from casa_hyperairi.engine.solver.loop import solve
+from casa_hyperairi.engine.solver.insets import Field, solve_field, takes_insets
 from casa_hyperairi.engine.solver.safeguards.roster import SAFEGUARDS
 from casa_hyperairi.engine.solver.settings import SolverSettings
 from casa_hyperairi.errors import ParameterError
@@ -129,12 +129,14 @@ def reconstruct(
         axis = spectral_axis(observation.frequencies, nchan, continuum)
         scheme = weighting_scheme(weighting, robust, axis, observation.weight_unit)
         support = _support(mask, (len(axis.frequencies), *grid.shape))
-        channels = grid_channels(observation, axis, grid, scheme, sigma, threads)
+        insets = takes_insets(prior, solver)
+        channels = grid_channels(observation, axis, grid, scheme, sigma, threads, insets)
         live = [channel for channel in channels if not channel.blank]
         planes = [channel.plane for channel in live if channel.plane]
         band = Band(planes, grid.shape, nthreads=threads if denoiser is None else nthreads or 1)
         support = None if support is None else support[[channel.index for channel in live]]
-        solution = solve(band, build_prior(band, prior), solver, support=support)
+        field = Field(band, lambda part, _: build_prior(part, prior), solver, support=support)
+        band, solution = solve_field(field)
         for warning in diagnose(band, solution, live, grid).warnings if solver.niter != 0 else ():
             log.warning("%s", warning)
     # Weights that are divided by their density have lost their unit.

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,9 +15,10 @@ from casa_hyperairi.engine.measurement.beam import Beam, fit_beam
 from casa_hyperairi.engine.measurement.components import Points
 from casa_hyperairi.engine.measurement.convolution import PsfConvolution, RoughConvolution
 from casa_hyperairi.engine.measurement.grid import Grid
+from casa_hyperairi.engine.measurement.inset import Inset
 from casa_hyperairi.engine.measurement.norm import top_eigenvalue
 from casa_hyperairi.engine.measurement.normal import NormalOperator
-from casa_hyperairi.engine.measurement.operator import LIGHT_SPEED, Operator
+from casa_hyperairi.engine.measurement.operator import LIGHT_SPEED, OffsetOperator, Operator
 from casa_hyperairi.engine.measurement.plane import Plane
 from casa_hyperairi.engine.measurement.sample import Sample, draw
 from casa_hyperairi.engine.measurement.smearing import is_smeared, smeared_psf
@@ -27,6 +28,8 @@ __all__ = ["Channel", "Imaging", "Sample"]
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+_Task: TypeAlias = Callable[[int], Image]
+"""Makes an image with so many threads."""
 
 _IN_WAVELENGTHS = np.array([LIGHT_SPEED])
 _COARSEST, _FINEST = 1e-4, 1e-7
@@ -35,6 +38,8 @@ _ROUGH = 1e-3
 _ERROR_OVER_NOISE = 0.1
 DEEPEST = 1e-6
 """The noise is taken to be at least this fraction of the mean amplitude: images are float32."""
+INSETS_FROM = 10**6
+"""Pixels. An inset also costs three more griddings, which many visibilities make too dear."""
 _LARGE = 2**19
 """Pixels from which it pays to see which of them are lit."""
 _DIRECT = 10
@@ -52,6 +57,8 @@ class Imaging:
     psfcutoff: float = 0.35
     solve: bool = True
     """Whether to prepare a Plane for the solver."""
+    insets: bool = False
+    """Whether that of a large image may wait, since only a part of it may be solved."""
 
 
 class Channel:
@@ -113,32 +120,40 @@ class Channel:
         return Sample(uvw, data, predicted, 1 / variance, self._imaging.grid.cell, share)
 
     def _make_images(self, nthreads: int) -> None:
-        grid, solve = self._imaging.grid, self._imaging.solve
+        imaging, grid = self._imaging, self._imaging.grid
         operator = self._operator(self._visibilities.amplitude)
-        flat = Operator(grid.doubled() if solve else grid, operator.accuracy, use_w=False)
         w_phase = 2 * math.pi * grid.depth * self._visibilities.rms_w
-        curved = self._imaging.use_w and w_phase > _PSF_W_PHASE
-        tasks: dict[str, Callable[[int], Image]] = {
+        curved = imaging.use_w and w_phase > _PSF_W_PHASE
+        pixels = math.prod(grid.shape)
+        later = imaging.insets and pixels >= max(INSETS_FROM, self._visibilities.count / 2)
+        tasks: dict[str, _Task] = {
             "dirty": partial(self._sum, lambda b: _grid(operator, b, b.data * b.weight))
         }
-        if solve or not curved:
-            tasks["flat"] = partial(self._kernel, flat, lambda b: b.weight)
-        if curved:
-            tasks["psf"] = partial(self._sum, lambda b: _grid(self._operator(0), b, b.weight))
-        if solve and not self._visibilities.optimal:
-            tasks["noise"] = self._noise_kernel
+        tasks |= self._kernels() if imaging.solve and not later else {}
+        if curved or "flat" not in tasks:
+            exact = self._operator(0) if curved else replace(operator, use_w=False)
+            tasks["psf"] = partial(self._sum, lambda b: _grid(exact, b, b.weight))
+        images = self._run(tasks, nthreads)
+        if "psf" not in images:
+            x, y = np.subtract(grid.doubled().reference_pixel, grid.reference_pixel)
+            images["psf"] = images["flat"][x : x + grid.shape[0], y : y + grid.shape[1]]
+        self.dirty, self.psf = images["dirty"], images["psf"] / images["psf"][grid.reference_pixel]
+        self.beam = fit_beam(self.psf, grid, imaging.psfcutoff)
+        if imaging.solve:
+            self.plane = self._unprepared() if later else self._prepared(images, nthreads)
+
+    def _kernels(self) -> dict[str, _Task]:
+        """Return what makes the PSFs of twice the field, which only the solver needs."""
+        accuracy = accuracy_for(self.rms, self._visibilities.amplitude)
+        flat = Operator(self._imaging.grid.doubled(), accuracy, use_w=False)
+        tasks: dict[str, _Task] = {"flat": partial(self._kernel, flat, lambda b: b.weight)}
+        return tasks if self._visibilities.optimal else tasks | {"noise": self._noise_kernel}
+
+    def _run(self, tasks: dict[str, _Task], nthreads: int) -> dict[str, Image]:
         # With too few batches for the threads, they take an image each.
         apart = max(1, nthreads // len(self._visibilities))
         made = in_order(lambda task: task(nthreads // apart), list(tasks.values()), apart)
-        images = dict(zip(tasks, made, strict=True))
-        self.dirty, self.psf = images["dirty"], images["psf" if curved else "flat"]
-        if not curved:
-            x, y = np.subtract(flat.grid.reference_pixel, grid.reference_pixel)
-            self.psf = self.psf[x : x + grid.shape[0], y : y + grid.shape[1]]
-        self.psf = self.psf / self.psf[grid.reference_pixel]
-        self.beam = fit_beam(self.psf, grid, self._imaging.psfcutoff)
-        if solve:
-            self.plane = self._make_plane(images["flat"], images.get("noise"), self.beam, nthreads)
+        return dict(zip(tasks, made, strict=True))
 
     def _kernel(
         self,
@@ -162,26 +177,48 @@ class Channel:
 
         return self._sum(grid_batch, nthreads)
 
-    def _make_plane(self, psf: Image, of_noise: Image | None, beam: Beam, nthreads: int) -> Plane:
-        grid = self._imaging.grid
-        convolve = PsfConvolution(psf, grid.shape, nthreads)
-        norm = top_eigenvalue(convolve, psf, 0.04 if convolve.rough else 0.01, nthreads)
-        noise_norm = _noise_norm(of_noise, convolve, norm.estimate)
+    def _unprepared(self) -> Plane:
+        def apply(model: Image, nthreads: int = 1) -> Image:
+            return self.dirty - self.residual(model, nthreads)
+
+        assert self.beam is not None
+        cell = self._imaging.grid.cell
         return Plane(
             index=self.index,
             frequency=self._visibilities.frequency,
             dirty=self.dirty,
             operator=NormalOperator(
-                convolve,
-                self.residual,
-                norm.bound,
-                norm.bound / norm.estimate,
-                self._wide,
-                sample=self.sample,
+                apply, self.residual, math.nan, wide=self._wide, sample=self.sample
             ),
-            noise=self.rms * math.sqrt(noise_norm) / norm.estimate,
+            noise=math.nan,
             rms=self.rms,
-            beam_pixels=math.sqrt(beam.major * beam.minor / (grid.cell[0] * grid.cell[1])),
+            beam_pixels=math.sqrt(self.beam.major * self.beam.minor / (cell[0] * cell[1])),
+            prepare=self._prepare,
+        )
+
+    def _prepare(self, inset: Inset, nthreads: int) -> Plane:
+        if inset.whole:
+            return self._prepared(self._run(self._kernels(), nthreads), nthreads)
+        field, use_w = self._imaging.grid, self._imaging.use_w
+        centre = OffsetOperator(inset.grid(field), _FINEST, inset.offset(field))
+        imaging = replace(self._imaging, grid=centre.grid, insets=False)
+        plane = Channel(
+            self.index, self._visibilities.about(centre, use_w), imaging, nthreads
+        ).plane
+        assert plane is not None
+        return plane
+
+    def _prepared(self, kernels: dict[str, Image], nthreads: int) -> Plane:
+        plane, psf = self._unprepared(), kernels["flat"]
+        convolve = PsfConvolution(psf, self._imaging.grid.shape, nthreads)
+        norm = top_eigenvalue(convolve, psf, 0.04 if convolve.rough else 0.01, nthreads)
+        noise_norm = _noise_norm(kernels.get("noise"), convolve, norm.estimate)
+        margin = norm.bound / norm.estimate
+        return replace(
+            plane,
+            operator=replace(plane.operator, apply=convolve, norm=norm.bound, margin=margin),
+            noise=self.rms * math.sqrt(noise_norm) / norm.estimate,
+            prepare=None,
         )
 
     def _noise_kernel(self, nthreads: int) -> Image:
@@ -240,12 +277,9 @@ def _predict_pixels(operator: Operator, model: Image, uvw: Vector) -> NDArray[An
         if np.count_nonzero(lit) * len(uvw) < _DIRECT * model.size:
             pixels = Points(np.argwhere(lit).astype(float), model[lit].astype(float))
             return pixels.visibilities(uvw, grid, operator.use_w)
-        spans = []
-        for axis, centre in enumerate(grid.reference_pixel):
-            reach = int(abs(np.flatnonzero(lit.any(axis=1 - axis)) - centre).max()) + 1
-            spans.append(slice(centre - reach, centre + reach) if reach <= centre else slice(None))
-        model = model[tuple(spans)]
-        operator = replace(operator, grid=Grid((model.shape[0], model.shape[1]), grid.cell))
+        if (part := Inset.around(lit)).share < 0.5:
+            offset = OffsetOperator(part.grid(grid), operator.accuracy, part.offset(grid))
+            return offset.predict(part.cut(model), uvw if operator.use_w else uvw * [1, 1, 0])
     return operator.predict(model, uvw, _IN_WAVELENGTHS)[:, 0]
 
 

@@ -191,13 +191,13 @@ class OffsetOperator:
         if not self._is_near(uvw):
             return self._exact.predict(model, uvw, _IN_WAVELENGTHS)[:, 0]
         centred = self._centred.predict(model, self.local(uvw), _IN_WAVELENGTHS)[:, 0]
-        return np.asarray(centred * self._phase(uvw))
+        return np.asarray(centred * self.phase(uvw))
 
     def image(self, vis: NDArray[Any], uvw: Vector) -> NDArray[Any]:
         """Return the adjoint of `predict`."""
         if not self._is_near(uvw):
             return self._exact.image(vis[:, None], uvw, _IN_WAVELENGTHS)
-        shifted = vis * self._phase(uvw).conj()
+        shifted = vis * self.phase(uvw).conj()
         return self._centred.image(shifted[:, None], self.local(uvw), _IN_WAVELENGTHS)
 
     def local(self, uvw: Vector) -> Vector:
@@ -212,7 +212,8 @@ class OffsetOperator:
         phase = 2 * math.pi * self.grid.depth * math.sqrt(np.square(uvw[:, 2]).mean())
         return distance < 0.1 and excess * phase < self.accuracy / 2
 
-    def _phase(self, uvw: Vector) -> NDArray[Any]:
+    def phase(self, uvw: Vector) -> NDArray[Any]:
+        """Return the visibilities of a unit point at the reference pixel."""
         east, north = self.offset
         drop = (east**2 + north**2) / (1 + self._height)
         turns = uvw[:, 0] * east + uvw[:, 1] * north - uvw[:, 2] * drop

@@ -1,8 +1,10 @@
 """One plane of the cube, as the solver sees it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from casa_hyperairi.arrays import Image
+from casa_hyperairi.engine.measurement.inset import Inset
 from casa_hyperairi.engine.measurement.normal import NormalOperator
 
 
@@ -26,3 +28,6 @@ class Plane:
     """The rms in Jy/beam that the measured noise gives a residual image."""
     beam_pixels: float
     """Geometric mean of the fitted beam's two FWHMs, in pixels."""
+    prepare: "Callable[[Inset, int], Plane] | None" = None
+    """(inset, threads) -> the plane of that part. If this is given, the costly preparations are put
+    off: `noise` and the operator's `norm` are NaN, and it applies by gridding."""

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from casa_hyperairi.arrays import Image
 from casa_hyperairi.engine.measurement.beam import Beam
+from casa_hyperairi.engine.measurement.inset import Inset
 from casa_hyperairi.engine.measurement.sky import Sky
 
 _FWHM = math.sqrt(8 * math.log(2))
@@ -26,7 +27,12 @@ def restore(
     if beam != fitted and encloses(beam, fitted):
         residual = _smooth(residual, covariance - _covariance(fitted, cell))
         residual *= beam.major * beam.minor / (fitted.major * fitted.minor)
-    return residual + _convolve(model, covariance) if model.any() else residual
+    if not model.any():
+        return residual
+    near = Inset.around(model != 0, math.ceil(_REACH * np.diag(covariance).max() ** 0.5))
+    image = residual.astype(np.result_type(residual, model))
+    near.cut(image)[:] += _convolve(near.cut(model), covariance)
+    return image
 
 
 def restore_sky(

@@ -1,5 +1,6 @@
 """One plane's visibilities with their imaging weights, and the sums that describe them."""
 
+import copy
 import math
 import zlib
 from collections.abc import Callable, Sequence
@@ -10,6 +11,7 @@ from numpy.typing import NDArray
 
 from casa_hyperairi.arrays import Vector
 from casa_hyperairi.engine.measurement.grid import Grid
+from casa_hyperairi.engine.measurement.operator import OffsetOperator
 from casa_hyperairi.engine.measurement.store import Store, Stored
 from casa_hyperairi.engine.measurement.visibilities import (
     Batch,
@@ -96,6 +98,7 @@ class WeightedVisibilities:
         standard: bool = False,
     ) -> None:
         self._pieces, self._scales = collected.pieces, collected.noise_scales
+        self._centre: tuple[OffsetOperator, bool] | None = None
         runs = group_pieces(self._pieces, batch_size(grid))
         if scheme.needs_density and density is None and runs:
             density = plane_density(self._pieces, grid, scheme)
@@ -128,15 +131,25 @@ class WeightedVisibilities:
     def __len__(self) -> int:
         return len(self._batches)
 
+    def about(self, centre: OffsetOperator, use_w: bool) -> "WeightedVisibilities":
+        """Return the same as a small image at this operator's offset sees them."""
+        moved = copy.copy(self)
+        moved._centre = centre, use_w
+        return moved
+
     def batch(self, index: int) -> WeightedBatch:
         run, stored, total = self._batches[index]
         flat, share = flatten(self._pieces[run]), total / self.sumwt
         weight = stored() * np.float32(share)
         used = slice(None) if weight.all() else np.flatnonzero(weight)
-        natural = flat.weight
+        uvw, data, natural = flat.uvw[used], flat.data[used], flat.weight
+        if self._centre:
+            centre, use_w = self._centre
+            uvw = uvw if use_w else uvw * [1, 1, 0]
+            uvw, data = centre.local(uvw), (data * centre.phase(uvw).conj()).astype(np.complex64)
         return WeightedBatch(
-            flat.uvw[used],
-            flat.data[used],
+            uvw,
+            data,
             weight[used],
             share,
             lambda: self._variance(run, natural)[used],

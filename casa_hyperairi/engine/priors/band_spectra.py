@@ -4,8 +4,8 @@ import numpy as np
 from scipy import ndimage
 
 from casa_hyperairi.arrays import Cube, Image, Mask, Vector
+from casa_hyperairi.engine.measurement.atlas import Atlas
 from casa_hyperairi.engine.measurement.band import Band
-from casa_hyperairi.engine.priors.atlas import Atlas
 from casa_hyperairi.engine.priors.constraint import Constraint
 from casa_hyperairi.engine.priors.prior import PriorContext, State
 from casa_hyperairi.engine.priors.settings import PriorSettings

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from casa_hyperairi.arrays import Cube, Image, Vector
+from casa_hyperairi.engine.measurement.atlas import Atlas
 from casa_hyperairi.engine.measurement.band import Band
-from casa_hyperairi.engine.priors.atlas import Atlas
 from casa_hyperairi.engine.priors.band_spectra import BandSpectra
 from casa_hyperairi.engine.priors.denoiser import Denoiser, Hints, Side, denoise_signed
 from casa_hyperairi.engine.priors.lending import Page, denoise_together

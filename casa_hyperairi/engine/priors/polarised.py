@@ -12,9 +12,9 @@ import numpy as np
 from scipy import ndimage
 
 from casa_hyperairi.arrays import Cube, Vector
+from casa_hyperairi.engine.measurement.atlas import Regions, tile_totals, tiles_of
 from casa_hyperairi.engine.measurement.band import Band
 from casa_hyperairi.engine.measurement.plane import Plane
-from casa_hyperairi.engine.priors.atlas import Regions, tile_totals, tiles_of
 from casa_hyperairi.engine.priors.build import build_prior
 from casa_hyperairi.engine.priors.constraint import Constraint
 from casa_hyperairi.engine.priors.detection import Parts, detected

@@ -7,7 +7,8 @@ A save fills the folder that is not current and then replaces the manifest, so w
 short the previous state is whole. Each rank writes and reads only its own planes.
 
 Version 3 gives each safeguard its own key and holds the components. `migration` brings older states
-to it. One of version 1 goes on without mirrored wavelets.
+to it. One of version 1 goes on without mirrored wavelets. If the scalars have an `inset`, the
+arrays are of that part of the image.
 """
 
 import json
@@ -19,7 +20,7 @@ import zipfile
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -40,6 +41,16 @@ SIGNED = "signed"
 """One that versions 1 and 2 lack. There it is taken to have had its default, 'auto'."""
 
 _REMEDY = "Use restart=False to start afresh, or another imagename."
+
+
+class Keeper(Protocol):
+    """What the solver needs of a `Checkpoint`."""
+
+    def load(self) -> State | None: ...
+
+    def due(self) -> bool: ...
+
+    def save(self, state: State) -> None: ...
 
 
 class Checkpoint:

@@ -13,7 +13,7 @@ from casa_hyperairi.engine.measurement.components import Components, inside
 from casa_hyperairi.engine.measurement.convolution import KEPT, PsfConvolution, RoughConvolution
 from casa_hyperairi.engine.measurement.squares import cut_out
 from casa_hyperairi.engine.measurement.sums import norm
-from casa_hyperairi.engine.solver.sources import Sources
+from casa_hyperairi.engine.solver.sources import Sources, spectral_slopes
 from casa_hyperairi.stopwatch import Stopwatch
 
 Value = TypeVar("Value")
@@ -130,7 +130,7 @@ class DataTerm:
 
     def exact_residual(self, model: Cube) -> Cube:
         """Return the residual through the visibilities. Collective."""
-        residual, self._slopes = self.band.zeros(), self.sources.slopes(self.band)
+        residual, self._slopes = self.band.zeros(), spectral_slopes(self.band, self.sources.flux)
 
         def fill(k: int) -> None:
             residual[k] = self.exact_plane(k, model[k])

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import ndimage
 
 from casa_hyperairi.arrays import Image
+from casa_hyperairi.engine.measurement.atlas import Box
 from casa_hyperairi.engine.measurement.convolution import PsfConvolution, RoughConvolution
-from casa_hyperairi.engine.priors.atlas import Box
 from casa_hyperairi.engine.solver.state import SolverState
 from casa_hyperairi.engine.solver.step import StepSizes, descent
 

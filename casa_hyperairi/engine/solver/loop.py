@@ -12,7 +12,7 @@ from casa_hyperairi.engine.measurement.band import Band
 from casa_hyperairi.engine.measurement.components import Components
 from casa_hyperairi.engine.priors.constraint import Constraint
 from casa_hyperairi.engine.priors.prior import Prior
-from casa_hyperairi.engine.solver.checkpoint import Checkpoint
+from casa_hyperairi.engine.solver.checkpoint import Keeper
 from casa_hyperairi.engine.solver.data_term import DataTerm
 from casa_hyperairi.engine.solver.iteration import Solver
 from casa_hyperairi.engine.solver.misfit import Misfit
@@ -40,7 +40,7 @@ def solve(
     start: Cube | None = None,
     start_components: Components | None = None,
     support: Mask | None = None,
-    checkpoint: Checkpoint | None = None,
+    checkpoint: Keeper | None = None,
     observer: Callable[[Progress], None] | None = None,
     stopwatch: Stopwatch | None = None,
 ) -> Solution:
@@ -86,7 +86,7 @@ def solve(
 
 def _run(
     solver: Solver,
-    checkpoint: Checkpoint | None = None,
+    checkpoint: Keeper | None = None,
     observer: Callable[[Progress], None] | None = None,
 ) -> tuple[str, Cube]:
     """Iterate until the run is over. Return the reason, and the exact residual."""

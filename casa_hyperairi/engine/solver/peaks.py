@@ -7,8 +7,8 @@ import numpy as np
 from scipy import ndimage
 
 from casa_hyperairi.arrays import Cube, Image, Vector
+from casa_hyperairi.engine.measurement.atlas import Atlas
 from casa_hyperairi.engine.measurement.sums import robust_rms
-from casa_hyperairi.engine.priors.atlas import Atlas
 from casa_hyperairi.engine.solver.state import SolverState
 
 _MOST = 1000

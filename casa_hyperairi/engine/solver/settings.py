@@ -1,11 +1,16 @@
 """What a reconstruction is asked to do."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, Protocol
 
 from casa_hyperairi.arrays import Cube
+from casa_hyperairi.engine.measurement.inset import Inset
 from casa_hyperairi.engine.solver.misfit import Misfit
+
+
+class Depth(Protocol):
+    def __call__(self, residual: Cube, /, inset: Inset | None = None) -> Misfit:
+        """Return the figures of a residual of the whole image, or of an inset. Collective."""
 
 
 @dataclass(frozen=True)
@@ -28,6 +33,6 @@ class SolverSettings:
     """Whether the sky may be negative. 'auto' lets it be where the data clearly demand that."""
     without: frozenset[str] = frozenset()
     """The names of safeguards to leave out."""
-    depth: Callable[[Cube], Misfit] | None = None
+    depth: Depth | None = None
     """Gives the figures of a residual that `threshold` and `nsigma` hold for, if they are not those
-    of every plane. Collective."""
+    of every plane."""

@@ -49,19 +49,6 @@ class Sources:
     def points(self, k: int) -> Points:
         return Points(self.positions, self.flux[k])
 
-    def slopes(self, band: Band) -> Vector | None:
-        """Return how each point's flux changes with frequency in my planes, in Jy/Hz. Collective.
-
-        A plane that is a fifth of its frequency wide would otherwise leave a thousandth of a
-        steep point in sidelobes. Narrow planes, and a lone one, have no slope.
-        """
-        steps = np.diff(np.log(band.frequencies))
-        if not (len(self.positions) and len(steps) and steps.min() > _WIDE_PLANES):
-            return None
-        flux = band.gather(self.flux.ravel()).reshape(band.size, -1)
-        order: Literal[1, 2] = 2 if band.size > 2 else 1
-        return np.asarray(np.gradient(flux, band.frequencies, axis=0, edge_order=order)[band.mine])
-
     def significance(self, band: Band) -> Vector:
         """Return each point's flux over its thermal error, for the whole band. Collective."""
         power = band.gather(np.ravel((self.flux / band.rms[band.mine, None]) ** 2))
@@ -108,6 +95,20 @@ class Sources:
         if f"{prefix}_flux" not in arrays:
             return self
         return Sources(*(arrays[f"{prefix}_{field.name}"] for field in fields(self)))
+
+
+def spectral_slopes(band: Band, flux: Vector) -> Vector | None:
+    """Return how the `flux` of points changes with frequency in my planes, in Jy/Hz. Collective.
+
+    A plane that is a fifth of its frequency wide would otherwise leave a thousandth of a steep
+    point in sidelobes. Narrow planes, and a lone one, have no slope.
+    """
+    steps = np.diff(np.log(band.frequencies))
+    if not (flux.shape[1] and len(steps) and steps.min() > _WIDE_PLANES):
+        return None
+    flux = band.gather(flux.ravel()).reshape(band.size, -1)
+    order: Literal[1, 2] = 2 if band.size > 2 else 1
+    return np.asarray(np.gradient(flux, band.frequencies, axis=0, edge_order=order)[band.mine])
 
 
 _SHARED = ("positions", "corners")

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from casa_hyperairi.arrays import Cube, Vector
+from casa_hyperairi.engine.measurement.atlas import Regions
 from casa_hyperairi.engine.measurement.band import Band
-from casa_hyperairi.engine.priors.atlas import Regions
 from casa_hyperairi.engine.priors.constraint import Constraint
 from casa_hyperairi.engine.priors.prior import Schedule, State
 from casa_hyperairi.engine.priors.schedule import first_level

@@ -1,11 +1,13 @@
 """The spectral products: intensity, index, its error and curvature at a reference frequency."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage
 
 from casa_hyperairi.arrays import Cube, Image, Mask, Vector
+from casa_hyperairi.engine.measurement.atlas import TILE, Atlas, tile_totals, tiles_of_band
 from casa_hyperairi.engine.measurement.band import Band
 from casa_hyperairi.engine.spectra.fit import STEEPEST, SpectralFit, noise_of_mean
 
@@ -19,6 +21,10 @@ TRUSTED = 10.0
 LONE_ROUGHNESS, LONE_SHARE = 0.6, 0.03
 """A source that lights less than this share of its surroundings is too small to show a roughness
 of its own, and is given this one."""
+_LARGE = 10**6
+"""Pixels."""
+_MARGIN = 3.0
+"""Beams."""
 
 
 @dataclass(frozen=True)
@@ -38,8 +44,8 @@ def spectral_maps(band: Band, model: Cube, levels: Vector, reffreq: float) -> Sp
 
     `levels` is the noise of every plane of the band, in Jy/pixel.
     """
-    fit = SpectralFit(band)
-    moments = fit.moments(model)
+    fit, atlas = SpectralFit(band), _around_emission(band, model)
+    moments = fit.moments(map(atlas.pack, model), atlas.page)
     noise = noise_of_mean(levels)
     spectra = fit.spectra(moments, noise)
     intensity = fit.intensity(moments, spectra) * spectra.ratio(reffreq, fit.centre)
@@ -49,7 +55,17 @@ def spectral_maps(band: Band, model: Cube, levels: Vector, reffreq: float) -> Sp
     # A fit that ends at its bound has met something other than a power law.
     measured = (error < LARGEST_ERROR) & (abs(spectra.alpha) < 0.98 * STEEPEST)
     valid = (depth > FAINTEST) & measured & (fit.span > 0)
-    return SpectralMaps(intensity, alpha, error, spectra.beta, valid)
+    return SpectralMaps(*map(atlas.unpack, (intensity, alpha, error, spectra.beta, valid)))
+
+
+def _around_emission(band: Band, model: Cube) -> Atlas:
+    """Return the parts of a large image that have a spectrum. Collective."""
+    if math.prod(band.shape) < _LARGE:
+        return Atlas.of_all(band.shape)
+    lit = tiles_of_band(band, (tile_totals(image != 0, np.logical_or) for image in model))
+    lit[0, 0] = True  # An atlas of nothing has no page.
+    reach = math.ceil(_MARGIN * band.beam_pixels.min() / TILE)
+    return Atlas(ndimage.maximum_filter(lit, 1 + 2 * reach), band.shape)
 
 
 def _alpha_error(alpha: Image, depth: Image, fit: SpectralFit) -> Image:

@@ -8,9 +8,9 @@ import pytest
 import torch
 from toy_band import SHAPE, STORED, toy_band, toy_plane, toy_sky, with_data
 
+from casa_hyperairi.engine.measurement.atlas import Atlas, tiles_of
 from casa_hyperairi.engine.measurement.band import Band
 from casa_hyperairi.engine.priors import inference
-from casa_hyperairi.engine.priors.atlas import Atlas, tiles_of
 from casa_hyperairi.engine.priors.band_spectra import BandSpectra
 from casa_hyperairi.engine.priors.build import build_prior, check_prior
 from casa_hyperairi.engine.priors.compact import TOLD

@@ -9,9 +9,9 @@ import numpy as np
 from scipy import ndimage
 
 from casa_hyperairi.arrays import Cube, Image
+from casa_hyperairi.engine.measurement.atlas import Box
 from casa_hyperairi.engine.measurement.convolution import PsfConvolution
 from casa_hyperairi.engine.measurement.sums import dot
-from casa_hyperairi.engine.priors.atlas import Box
 from casa_hyperairi.engine.solver.safeguards.safeguard import Safeguard
 from casa_hyperairi.engine.solver.state import SolverState
 

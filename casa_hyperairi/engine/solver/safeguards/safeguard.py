@@ -14,7 +14,7 @@ from casa_hyperairi.engine.solver.step import StepSizes
 _CHECKUP = 3
 """Iterations after annealing."""
 _PLAIN_CHECKUP = 300
-_FITTED = 1.1
+FITTED = 1.1
 MOST_RESTARTS = 4
 
 
@@ -104,7 +104,7 @@ class Remedy(Safeguard):
     """
 
     def is_wanted(self, state: SolverState, done: Iteration) -> bool:
-        return bool(np.max(done.misfit.rms / state.band.rms) > _FITTED)
+        return bool(np.max(done.misfit.rms / state.band.rms) > FITTED)
 
     def mend(self, state: SolverState, done: Iteration) -> bool:
         """Return whether the model was widened."""

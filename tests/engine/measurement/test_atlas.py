@@ -4,7 +4,7 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from casa_hyperairi.engine.priors.atlas import TILE, Atlas, tile_totals, tiles_of
+from casa_hyperairi.engine.measurement.atlas import TILE, Atlas, tile_totals, tiles_of
 
 
 @settings(derandomize=True, max_examples=60, deadline=None)

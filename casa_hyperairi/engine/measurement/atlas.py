@@ -1,7 +1,7 @@
 """The parts of an image that hold emission, packed side by side into a smaller image."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from casa_hyperairi.arrays import Mask
+from casa_hyperairi.engine.measurement.band import Band
 
 Box: TypeAlias = tuple[slice, slice]
 
@@ -32,6 +33,14 @@ def tile_totals(image: NDArray[Any], combine: np.ufunc = np.add) -> NDArray[Any]
         image = np.pad(image, [(0, -side % TILE) for side in image.shape])
     rows = combine.reduce(image.reshape(-1, TILE, image.shape[1]), axis=1)
     return np.asarray(combine.reduce(rows.reshape(len(rows), -1, TILE), axis=2))
+
+
+def tiles_of_band(band: Band, mine: Iterable[Mask]) -> Mask:
+    """Return the tiles that are in any of these, on any rank. Collective."""
+    union = np.zeros(tiles_of(band.shape), bool)
+    for tiles in mine:
+        union |= tiles
+    return np.asarray(band.comm.sum(union) > 0)
 
 
 class Atlas:
