@@ -237,7 +237,7 @@ def _first(job: Job, channels: list[Channel], start: SkyCube | None) -> list[Cha
 
 
 def _empty(channel: Channel, with_error: bool) -> ChannelResult:
-    zeros: Image = np.broadcast_to(np.float32(0), channel.psf.shape)
+    zeros: Image = np.broadcast_to(np.float32(0), channel.dirty.shape)
     return ChannelResult(
         channel.index,
         model=zeros,

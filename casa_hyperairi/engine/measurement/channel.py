@@ -13,15 +13,21 @@ from numpy.typing import NDArray
 from casa_hyperairi.arrays import Image, Mask, Vector
 from casa_hyperairi.engine.measurement.beam import Beam, fit_beam
 from casa_hyperairi.engine.measurement.components import Points
-from casa_hyperairi.engine.measurement.convolution import PsfConvolution, RoughConvolution
+from casa_hyperairi.engine.measurement.convolution import (
+    ROUGH_FROM,
+    Convolution,
+    PsfConvolution,
+    RoughConvolution,
+)
 from casa_hyperairi.engine.measurement.grid import Grid
 from casa_hyperairi.engine.measurement.inset import Inset
-from casa_hyperairi.engine.measurement.norm import top_eigenvalue
+from casa_hyperairi.engine.measurement.norm import Eigenvalue, top_eigenvalue
 from casa_hyperairi.engine.measurement.normal import NormalOperator
 from casa_hyperairi.engine.measurement.operator import LIGHT_SPEED, OffsetOperator, Operator
 from casa_hyperairi.engine.measurement.plane import Plane
 from casa_hyperairi.engine.measurement.sample import Sample, draw
 from casa_hyperairi.engine.measurement.smearing import is_smeared, smeared_psf
+from casa_hyperairi.engine.measurement.store import Stored
 from casa_hyperairi.engine.measurement.weighted import WeightedBatch, WeightedVisibilities
 
 __all__ = ["Channel", "Imaging", "Sample"]
@@ -83,11 +89,16 @@ class Channel:
         self.beam: Beam | None = None
         self.plane: Plane | None = None
         self.dirty: Image = np.zeros(imaging.grid.shape, np.float32)
-        self.psf: Image = np.zeros(imaging.grid.shape, np.float32)
+        self._psf: Stored = partial(np.zeros, imaging.grid.shape, np.float32)
         self._visibilities, self._imaging = visibilities, imaging
         self._wide = imaging.use_w and is_smeared(imaging.grid, visibilities.rms_w)
         if not self.blank:
             self._make_images(nthreads)
+
+    @property
+    def psf(self) -> Image:
+        """Of peak 1. That of a large image can be had only while the visibilities can."""
+        return self._psf()
 
     def residual(self, model: Image, nthreads: int = 1, points: Points | None = None) -> Image:
         """Return the image of the data less the visibilities of pixels and components."""
@@ -137,8 +148,10 @@ class Channel:
         if "psf" not in images:
             x, y = np.subtract(grid.doubled().reference_pixel, grid.reference_pixel)
             images["psf"] = images["flat"][x : x + grid.shape[0], y : y + grid.shape[1]]
-        self.dirty, self.psf = images["dirty"], images["psf"] / images["psf"][grid.reference_pixel]
-        self.beam = fit_beam(self.psf, grid, imaging.psfcutoff)
+        self.dirty, psf = images["dirty"], images["psf"] / images["psf"][grid.reference_pixel]
+        self.beam = fit_beam(psf, grid, imaging.psfcutoff)
+        waits = imaging.solve and pixels >= INSETS_FROM
+        self._psf = self._visibilities.store.park(psf) if waits else lambda: psf
         if imaging.solve:
             self.plane = self._unprepared() if later else self._prepared(images, nthreads)
 
@@ -210,8 +223,14 @@ class Channel:
 
     def _prepared(self, kernels: dict[str, Image], nthreads: int) -> Plane:
         plane, psf = self._unprepared(), kernels["flat"]
-        convolve = PsfConvolution(psf, self._imaging.grid.shape, nthreads)
-        norm = top_eigenvalue(convolve, psf, 0.04 if convolve.rough else 0.01, nthreads)
+        shape = self._imaging.grid.shape
+        # In a wide field the far sidelobes are wrong in any case, and major cycles mend them.
+        if self._wide and min(shape) >= ROUGH_FROM:
+            convolve: Convolution = (rough := RoughConvolution(psf, shape))
+            norm = Eigenvalue(*[float(rough.transfer.max())] * 2)
+        else:
+            convolve = PsfConvolution(psf, shape, nthreads)
+            norm = top_eigenvalue(convolve, psf, 0.04 if convolve.rough else 0.01, nthreads)
         noise_norm = _noise_norm(kernels.get("noise"), convolve, norm.estimate)
         margin = norm.bound / norm.estimate
         return replace(
@@ -250,7 +269,7 @@ class Channel:
         return total.astype(np.float32, copy=False)
 
 
-def _noise_norm(correlation: Image | None, convolve: PsfConvolution, norm: float) -> float:
+def _noise_norm(correlation: Image | None, convolve: Convolution, norm: float) -> float:
     """Return L' over the dirty image's variance: the top eigenvalue of its noise's correlation.
 
     None stands for the PSF itself, whose top eigenvalue is `norm`.
@@ -258,7 +277,7 @@ def _noise_norm(correlation: Image | None, convolve: PsfConvolution, norm: float
     if correlation is None:
         return norm
     if convolve.rough:  # The best single wave falls short of both eigenvalues alike.
-        rough = RoughConvolution(np.fft.ifftshift(correlation), convolve.shape)
+        rough = RoughConvolution(correlation, convolve.shape)
         return norm * float(rough.transfer.max() / convolve.rough.transfer.max())
     return top_eigenvalue(PsfConvolution(correlation, convolve.shape), correlation, 0.04).estimate
 

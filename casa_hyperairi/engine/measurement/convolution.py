@@ -1,6 +1,7 @@
 """Convolution with the PSF: the measurement operator and its adjoint in one, without w."""
 
 import math
+from abc import ABC, abstractmethod
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -22,51 +23,25 @@ _STRIP = 64
 """Rows or columns of a large image that are transformed together, in the processor's cache."""
 
 
-class PsfConvolution:
-    """Maps a model in Jy/pixel to its dirty image in Jy/beam, by zero-padded FFT.
+class Convolution(ABC):
+    """Maps a model in Jy/pixel to its dirty image in Jy/beam."""
 
-    `psf` has its peak at [mx // 2, my // 2] and covers at least twice the field less one pixel.
-    """
+    shape: tuple[int, int]
+    _middle: Image | None = None
+    """The `_kernel` out to KEPT pixels."""
+    _part: "PsfConvolution | None" = None
 
-    def __init__(self, psf: Image, shape: tuple[int, int], nthreads: int = 1) -> None:
-        self.shape = shape
-        self._padded = (fft.good_size(2 * shape[0]), fft.good_size(2 * shape[1], True))
-        lags = [np.arange(1 - n, n) for n in shape]
-        source = np.ix_(*(lag + m // 2 for lag, m in zip(lags, psf.shape, strict=True)))
-        kernel = np.zeros(self._padded, np.float32)
-        kernel[np.ix_(*lags)] = psf[source]
-        # The PSF is even, so its transform is real. Truncation makes some of it negative, and
-        # those values are needed for the convolution to be exact.
-        transform = fft.r2c(kernel, inorm=2, nthreads=nthreads)
-        self._transform = _laid_out(transform.real)
-        self._middle = None
-        if min(shape) >= ROUGH_FROM:
-            self._middle = kernel[np.ix_(*[np.r_[: KEPT + 1, -KEPT:0]] * 2)]
-        self.rough = None if self._middle is None else RoughConvolution(kernel, shape)
-        """A quicker convolution, if the image is large enough for one."""
-        self._part: PsfConvolution | None = None
-        self._boxes: dict[tuple[tuple[int, int], ...], NDArray[np.complex64]] = {}
-        """The transforms for the last two parts of the image that held a compact model."""
+    @abstractmethod
+    def __call__(self, model: Image, nthreads: int = 1) -> Image: ...
 
-    def __call__(self, model: Image, nthreads: int = 1) -> Image:
-        if min(self.shape) >= _LARGE and (box := _compact_part(model)):
-            return self._from_part(model, box, nthreads)
-        return padded_convolution(model, self._transform, self._padded, nthreads)
+    @property
+    @abstractmethod
+    def rough(self) -> "RoughConvolution | None":
+        """The quickest form of it, if the image is large enough for one."""
 
-    def _from_part(self, model: Image, box: tuple[slice, slice], nthreads: int) -> Image:
-        """Convolve a model that is zero outside `box`, which needs far less padding."""
-        key = tuple((span.start, span.stop) for span in box)
-        sides = [n + span.stop - span.start for n, span in zip(self.shape, box, strict=True)]
-        padded = fft.good_size(sides[0]), fft.good_size(sides[1], True)
-        if key not in self._boxes:
-            kernel, lags = np.zeros(padded, np.float32), []
-            for n, span in zip(self.shape, box, strict=True):
-                lags.append(np.arange(1 - span.stop, n - span.start))
-            shifted = (lag + span.start for lag, span in zip(lags, box, strict=True))
-            kernel[np.ix_(*shifted)] = self._kernel(nthreads)[np.ix_(*lags)]
-            self._boxes = dict(list(self._boxes.items())[-1:])
-            self._boxes[key] = _laid_out(fft.r2c(kernel, inorm=2, nthreads=nthreads))
-        return padded_convolution(model[box], self._boxes[key], padded, nthreads, self.shape)
+    @abstractmethod
+    def _kernel(self, nthreads: int = 1) -> Image:
+        """Return the PSF with its peak at [0, 0]."""
 
     def within(self, shape: tuple[int, int]) -> "PsfConvolution":
         """Return the same convolution for any part of the image that has this shape."""
@@ -83,38 +58,101 @@ class PsfConvolution:
         """Return a `_kernel` that holds at least out to `reach`."""
         return self._middle if self._middle is not None and reach <= KEPT else self._kernel()
 
-    def _kernel(self, nthreads: int = 1) -> Image:
-        """Return the PSF with its peak at [0, 0]."""
-        spectrum = self._transform.astype(np.complex64, "C")
-        options = {"forward": False, "nthreads": nthreads, "allow_overwriting_input": True}
-        return np.asarray(fft.c2r(spectrum, lastsize=self._padded[1], **options))
 
+class PsfConvolution(Convolution):
+    """The exact one, by zero-padded FFT.
 
-class RoughConvolution:
-    """Convolution with hardly any padding, at a quarter of the cost.
-
-    The PSF is tapered to nothing at the image's width and wraps round, so its far sidelobes are
-    wrong. The transfer function is then the exact operator's Rayleigh quotient for each wave.
+    `psf` has its peak at [mx // 2, my // 2] and covers at least twice the field less one pixel.
     """
 
-    def __init__(self, kernel: Image, shape: tuple[int, int]) -> None:
-        self._shape = shape
+    def __init__(self, psf: Image, shape: tuple[int, int], nthreads: int = 1) -> None:
+        self.shape = shape
+        self._padded = (fft.good_size(2 * shape[0]), fft.good_size(2 * shape[1], True))
+        lags = [np.arange(1 - n, n) for n in shape]
+        source = np.ix_(*(lag + m // 2 for lag, m in zip(lags, psf.shape, strict=True)))
+        kernel = np.zeros(self._padded, np.float32)
+        kernel[np.ix_(*lags)] = psf[source]
+        # The PSF is even, so its transform is real. Truncation makes some of it negative, and
+        # those values are needed for the convolution to be exact.
+        transform = fft.r2c(kernel, inorm=2, nthreads=nthreads)
+        self._transform = _laid_out(transform.real)
+        self._rough = RoughConvolution(psf, shape) if min(shape) >= ROUGH_FROM else None
+        self._middle = _middle_of(kernel) if self._rough else None
+        self._boxes: dict[tuple[tuple[int, int], ...], NDArray[np.complex64]] = {}
+        """The transforms for the last two parts of the image that held a compact model."""
+
+    def __call__(self, model: Image, nthreads: int = 1) -> Image:
+        if min(self.shape) >= _LARGE and (box := _compact_part(model)):
+            return self._from_part(model, box, nthreads)
+        return padded_convolution(model, self._transform, self._padded, nthreads)
+
+    @property
+    def rough(self) -> "RoughConvolution | None":
+        return self._rough
+
+    def _from_part(self, model: Image, box: tuple[slice, slice], nthreads: int) -> Image:
+        """Convolve a model that is zero outside `box`, which needs far less padding."""
+        key = tuple((span.start, span.stop) for span in box)
+        sides = [n + span.stop - span.start for n, span in zip(self.shape, box, strict=True)]
+        padded = fft.good_size(sides[0]), fft.good_size(sides[1], True)
+        if key not in self._boxes:
+            kernel, lags = np.zeros(padded, np.float32), []
+            for n, span in zip(self.shape, box, strict=True):
+                lags.append(np.arange(1 - span.stop, n - span.start))
+            shifted = (lag + span.start for lag, span in zip(lags, box, strict=True))
+            kernel[np.ix_(*shifted)] = self._kernel(nthreads)[np.ix_(*lags)]
+            self._boxes = dict(list(self._boxes.items())[-1:])
+            self._boxes[key] = _laid_out(fft.r2c(kernel, inorm=2, nthreads=nthreads))
+        return padded_convolution(model[box], self._boxes[key], padded, nthreads, self.shape)
+
+    def _kernel(self, nthreads: int = 1) -> Image:
+        return _inverse(self._transform, self._padded, nthreads)
+
+
+class RoughConvolution(Convolution):
+    """Convolution with hardly any padding, at a quarter of the cost.
+
+    The PSF, which is as in PsfConvolution, is tapered to nothing at the image's width and wraps
+    round, so its far sidelobes are wrong. The transfer function is then the exact operator's
+    Rayleigh quotient for each wave.
+    """
+
+    def __init__(self, psf: Image, shape: tuple[int, int]) -> None:
+        self.shape = shape
         self._padded = (fft.good_size(shape[0] + _GAP), fft.good_size(shape[1] + _GAP, True))
         for n, padded in zip(shape, self._padded, strict=True):
-            taper = (1 - np.arange(n, dtype=np.float32) / n)[:, None]
-            folded = np.zeros((padded, kernel.shape[1]), np.float32)
-            folded[:n] = kernel[:n] * taper
-            folded[:-n:-1] += kernel[:-n:-1] * taper[1:]
-            kernel = folded.T
-        self.transfer: Image = _laid_out(fft.r2c(np.ascontiguousarray(kernel)).real)
+            taper, peak = (1 - np.arange(n, dtype=np.float32) / n)[:, None], len(psf) // 2
+            folded = np.zeros_like(psf, np.float32, shape=(padded, psf.shape[1]))
+            np.multiply(psf[peak : peak + n], taper, out=folded[:n])
+            folded[1 - n :] += psf[peak + 1 - n : peak] * taper[:0:-1]
+            psf = folded.T
+        self._middle = _middle_of(psf)
+        self.transfer: Image = _laid_out(fft.r2c(np.ascontiguousarray(psf)).real)
         """On half of the Fourier plane."""
 
-    def __call__(self, image: Image, nthreads: int = 1, transfer: Image | None = None) -> Image:
+    def __call__(self, model: Image, nthreads: int = 1, transfer: Image | None = None) -> Image:
         """Filter an image, by default with the PSF."""
         transfer = self.transfer if transfer is None else transfer
-        filtered = padded_convolution(image, transfer, self._padded, nthreads)
+        filtered = padded_convolution(model, transfer, self._padded, nthreads)
         filtered *= 1 / math.prod(self._padded)
         return filtered
+
+    @property
+    def rough(self) -> "RoughConvolution":
+        return self
+
+    def _kernel(self, nthreads: int = 1) -> Image:
+        return _inverse(self.transfer, self._padded, nthreads) / math.prod(self._padded)
+
+
+def _middle_of(kernel: Image) -> Image:
+    return kernel[np.ix_(*(np.r_[: KEPT + 1, -KEPT:0] % side for side in kernel.shape))]
+
+
+def _inverse(transform: Image, padded: tuple[int, int], nthreads: int) -> Image:
+    spectrum = transform.astype(np.complex64, "C")
+    options = {"forward": False, "nthreads": nthreads, "allow_overwriting_input": True}
+    return np.asarray(fft.c2r(spectrum, lastsize=padded[1], **options))
 
 
 def _compact_part(model: Image) -> tuple[slice, slice] | None:

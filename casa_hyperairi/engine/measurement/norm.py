@@ -6,7 +6,7 @@ import numpy as np
 from ducc0 import fft
 
 from casa_hyperairi.arrays import Image
-from casa_hyperairi.engine.measurement.convolution import PsfConvolution, RoughConvolution
+from casa_hyperairi.engine.measurement.convolution import Convolution, RoughConvolution
 from casa_hyperairi.engine.measurement.normal import Response
 from casa_hyperairi.engine.measurement.sums import dot
 
@@ -27,7 +27,7 @@ def top_eigenvalue(
 ) -> Eigenvalue:
     """Iterate until the relative residual is below `tolerance`. `psf` spans twice the field."""
     shape = psf.shape[0] // 2, psf.shape[1] // 2
-    if isinstance(convolve, PsfConvolution) and convolve.rough:
+    if isinstance(convolve, Convolution) and convolve.rough:
         vector = _rough_start(convolve.rough, shape)
     else:
         vector = _start(psf, shape)

@@ -6,6 +6,7 @@ from typing import Protocol
 
 from casa_hyperairi.arrays import Image, Mask
 from casa_hyperairi.engine.measurement.components import Points
+from casa_hyperairi.engine.measurement.convolution import Convolution, RoughConvolution
 from casa_hyperairi.engine.measurement.sample import Sample
 
 
@@ -38,6 +39,16 @@ class NormalOperator:
     """(pixels, count, components) -> visibilities in which to seek sources outside the image."""
     response: Image | None = None
     """The model is the true sky times this, and spectra are to be those of that sky. None is 1."""
+
+    @property
+    def convolution(self) -> Convolution | None:
+        """`apply`, if the whole image has one PSF."""
+        return self.apply if isinstance(self.apply, Convolution) else None
+
+    @property
+    def rough(self) -> RoughConvolution | None:
+        """Its quickest form, if the image is large enough for one."""
+        return self.convolution.rough if self.convolution else None
 
     @property
     def observed(self) -> Mask | None:

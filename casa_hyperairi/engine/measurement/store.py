@@ -21,7 +21,8 @@ class Store:
 
     def __init__(self, memory: float = float("inf"), folder: Path | None = None) -> None:
         self.spilled = 0
-        """Bytes on disk."""
+        """Bytes that `put` had no room for."""
+        self._written = 0
         self._room = memory
         self._folder = folder
         self._file: IO[bytes] | None = None
@@ -34,14 +35,22 @@ class Store:
             if kept.nbytes <= self._room:
                 self._room -= kept.nbytes
                 return lambda: kept
+            self.spilled += kept.nbytes
             return self._spill(kept)
+
+    def park(self, array: NDArray[Any]) -> Stored:
+        """Put away what is not needed for a long time: on disk, if there is a folder for that."""
+        if self._folder is None:
+            return self.put(array)
+        with self._lock:
+            return self._spill(np.ascontiguousarray(array))
 
     def close(self) -> None:
         if self._file is not None:
             self._file.close()
 
     def _spill(self, array: NDArray[Any]) -> Stored:
-        offset, size, shape, dtype = self.spilled, array.nbytes, array.shape, array.dtype
+        offset, size, shape, dtype = self._written, array.nbytes, array.shape, array.dtype
         try:
             if self._file is None:
                 self._file = tempfile.TemporaryFile(buffering=0, dir=self._folder)  # noqa: SIM115
@@ -50,10 +59,10 @@ class Store:
                 left = left[self._file.write(left) :]
         except OSError as error:
             raise HyperAiriError(
-                "The visibilities do not fit in memory, and writing them to a scratch file in "
+                "The data do not all fit in memory, and writing some to a scratch file in "
                 f"{self._folder or tempfile.gettempdir()} failed ({error.strerror}). Free some "
                 "disk space, or select or average the data."
             ) from error
-        self.spilled += size
+        self._written += size
         file = self._file
         return lambda: np.frombuffer(os.pread(file.fileno(), size, offset), dtype).reshape(shape)

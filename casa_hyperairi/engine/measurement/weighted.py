@@ -98,6 +98,7 @@ class WeightedVisibilities:
         standard: bool = False,
     ) -> None:
         self._pieces, self._scales = collected.pieces, collected.noise_scales
+        self.store = store
         self._centre: tuple[OffsetOperator, bool] | None = None
         runs = group_pieces(self._pieces, batch_size(grid))
         if scheme.needs_density and density is None and runs:

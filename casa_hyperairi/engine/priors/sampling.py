@@ -7,7 +7,6 @@ import numpy as np
 
 from casa_hyperairi.arrays import Image
 from casa_hyperairi.engine.measurement.band import Band
-from casa_hyperairi.engine.measurement.convolution import PsfConvolution
 from casa_hyperairi.engine.measurement.plane import Plane
 
 Array = TypeVar("Array", bound=Any)
@@ -62,7 +61,7 @@ def band_sampling(band: Band, tied: bool) -> list[Sampling]:
 
 def _sidelobes(plane: Plane) -> float:
     """Measure the response to the observed pixel that is nearest to the image's centre."""
-    if isinstance(convolve := plane.operator.apply, PsfConvolution) and convolve.rough:
+    if (convolve := plane.operator.convolution) and convolve.rough:
         return sidelobe_power(convolve.psf(NEAR), (NEAR, NEAR))
     point, observed = np.zeros_like(plane.dirty), plane.operator.observed
     x, y = np.array(point.shape) // 2

@@ -10,10 +10,11 @@ from scipy import ndimage
 from casa_hyperairi.arrays import Cube, Image, Vector
 from casa_hyperairi.engine.measurement.band import Band
 from casa_hyperairi.engine.measurement.components import Components, inside
-from casa_hyperairi.engine.measurement.convolution import KEPT, PsfConvolution, RoughConvolution
+from casa_hyperairi.engine.measurement.convolution import KEPT
 from casa_hyperairi.engine.measurement.squares import cut_out
 from casa_hyperairi.engine.measurement.sums import norm
 from casa_hyperairi.engine.solver.sources import Sources, spectral_slopes
+from casa_hyperairi.engine.solver.thin_cube import ThinCube
 from casa_hyperairi.stopwatch import Stopwatch
 
 Value = TypeVar("Value")
@@ -74,7 +75,7 @@ class DataTerm:
         self.target = band.zeros()
         for target, plane in zip(self.target, band.planes, strict=True):
             target[:] = plane.dirty
-        self.anchor = band.zeros()
+        self.anchor = ThinCube(band.zeros())
         side = 1 + 2 * int(np.clip(round(1.6 * np.median(band.beam_pixels)), 5, 8))
         self.sources = Sources.of(components or Components.none(len(band.planes)), side)
         self.first_sources = self.sources
@@ -90,23 +91,19 @@ class DataTerm:
         with self.stopwatch("fft"):
             return self.band.planes[k].operator.apply(model, self.band.threads_per_plane)
 
-    def rough(self, k: int) -> RoughConvolution | None:
-        """Return a quicker convolution for my plane `k`, if the image is large enough for it."""
-        exact = self.band.planes[k].operator.apply
-        return exact.rough if isinstance(exact, PsfConvolution) else None
-
     def residual(self, k: int, model: Image) -> Image:
         """Return the approximate residual of my plane `k`."""
         whole = self.sources.whole(k, model)
         if not whole.any():
             return np.asarray(self.target[k].copy())
-        return np.asarray(self.target[k] - self.convolve(k, whole))
+        blurred = self.convolve(k, whole)
+        return np.asarray(np.subtract(self.target[k], blurred, out=blurred))
 
     def psf(self, k: int, reach: int | None = None) -> Vector:
         """Return the PSF of my plane `k` out to `reach` pixels: by default, as far as is known."""
         operator = self.band.planes[k].operator
-        if isinstance(operator.apply, PsfConvolution) and operator.apply.rough:
-            return np.asarray(operator.apply.psf(reach or KEPT))
+        if operator.convolution and operator.rough:
+            return np.asarray(operator.convolution.psf(reach or KEPT))
         point, observed = np.zeros(self.band.shape, "f"), operator.observed
         centre, known = np.array(point.shape) // 2, (min(point.shape) - 1) // 2
         if observed is not None:
@@ -162,7 +159,7 @@ class DataTerm:
         self.target += correction.error
         disagreement, moved = correction.disagreement(), self._distance(model)
         rates = np.divide(disagreement, moved, out=np.zeros_like(moved), where=moved > 0)
-        self.anchor[:], self.anchored_sources = model, self.sources
+        self.anchor, self.anchored_sources = ThinCube(model), self.sources
         sensitivity = rates.tolist() if moved.any() else self.cycles.sensitivity
         self.cycles = Cycles(self.cycles.count + 1, iteration, sensitivity)
 

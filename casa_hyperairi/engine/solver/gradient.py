@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from casa_hyperairi.arrays import Image
 from casa_hyperairi.engine.measurement.atlas import Box
-from casa_hyperairi.engine.measurement.convolution import PsfConvolution, RoughConvolution
+from casa_hyperairi.engine.measurement.convolution import RoughConvolution
 from casa_hyperairi.engine.solver.state import SolverState
 from casa_hyperairi.engine.solver.step import StepSizes, descent
 
@@ -24,18 +24,18 @@ def descend(state: SolverState, k: int, model: Image, residual: Image, sizes: St
     """
     band, data = state.band, state.data
     norm, threads = 4 / 3 / float(sizes.step[band.mine][k]), band.threads_per_plane
-    atlas, exact = state.regions and state.regions.planes[k], band.planes[k].operator.apply
+    atlas, exact = state.regions and state.regions.planes[k], band.planes[k].operator.convolution
     box = _rounded(atlas.bounds, band.shape) if atlas else np.s_[:, :]
-    shape = model[box].shape
+    shape, rough = model[box].shape, band.planes[k].operator.rough
+    # A part is padded to four times its area, and convolved for each degree. Rough takes one pass.
+    small = math.prod(shape) * (4 * sizes.degree if rough else 2) < model.size
     if atlas and atlas.empty:
         model += residual * (4 / 3 / norm)
-    elif (
-        sizes.degree > 1 and isinstance(exact, PsfConvolution) and 2 * math.prod(shape) < model.size
-    ):
+    elif sizes.degree > 1 and exact and small:
         with data.stopwatch("fft"):
             convolve = partial(exact.within(shape), nthreads=threads)
             model[box] += descent(residual[box], convolve, norm, sizes.degree)
-    elif sizes.degree > 1 and (rough := data.rough(k)):
+    elif sizes.degree > 1 and rough:
         gain = data.cached(
             ("gain", k, norm, sizes.degree), lambda: _gain(rough, norm, sizes.degree)
         )

@@ -13,7 +13,9 @@ class Iterates:
     def __init__(self, band: Band, start: Cube | None) -> None:
         self._band = band
         self.model = band.zeros() if start is None else start.astype(np.float32)
-        self.previous, self.estimate = self.model.copy(), self.model.copy()
+        self.previous, self.estimate = (
+            band.zeros() if start is None else self.model.copy() for _ in range(2)
+        )
 
     def advance(self, model: Cube, averaged: int) -> tuple[float, float, float]:
         """Take in the next model, and keep the estimate a running mean of `averaged` of them.
@@ -36,6 +38,10 @@ class Iterates:
         """Set pixels of plane `k` in all three cubes, so that they stand still."""
         for cube in self.cubes().values():
             np.copyto(cube[k], values, where=where)
+
+    def stand_still(self) -> None:
+        """End the iteration at the estimate, which frees the memory of the other two."""
+        self.model = self.previous = self.estimate
 
     def cubes(self) -> dict[str, Cube]:
         return {"model": self.model, "previous": self.previous, "estimate": self.estimate}

@@ -64,6 +64,7 @@ def solve(
         if fresh:
             solver.start()
         reason, residual = stop or _run(solver, checkpoint, observer)
+    state.iterates.stand_still()
     for safeguard in solver.safeguards:
         safeguard.finish(state, residual)
     model, sources = state.iterates.estimate, data.sources

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import fft
 
 from casa_hyperairi.arrays import Image, Mask, Vector
 from casa_hyperairi.engine.measurement.components import inside, taps
@@ -14,6 +15,10 @@ from casa_hyperairi.engine.solver.state import SolverState
 _NUDGE = 1e-4
 _LONGEST_MOVE = 0.5
 """Pixels, in one step."""
+_NEAR = 27
+"""Pixels."""
+_FAINT_STEP = 3.0
+"""Times the noise level. Sidelobes beyond `_NEAR` of such a step can wait for the next residual."""
 
 
 @dataclass(frozen=True)
@@ -75,8 +80,7 @@ def refine_sources(state: SolverState, model: Callable[[int], Image]) -> list[Im
         cores[k], pull, stiffness = core_steps(state, k, residuals[k])
         for square, step in zip(sources.squares(), cores[k], strict=True):
             change[square] += step
-        rough = None if len(sources.corners) else data.rough(k)
-        responses[k] = rough(change, band.threads_per_plane) if rough else data.convolve(k, change)
+        responses[k] = _response(state, k, change, stencils)
         sums = dot(change, residuals[k]) + pull, dot(change, responses[k]) + stiffness
         return np.divide(sums, band.planes[k].rms ** 2)
 
@@ -99,6 +103,34 @@ def refine_sources(state: SolverState, model: Callable[[int], Image]) -> list[Im
         else:
             residuals[k] = data.residual(k, model(k))
     return residuals
+
+
+def _response(state: SolverState, k: int, change: Image, stencils: _Stencils) -> Image:
+    """Return the dirty image of a step, by the cheapest means that serves."""
+    band, rough = state.band, state.band.planes[k].operator.rough
+    if rough is None or len(state.data.sources.corners):
+        return state.data.convolve(k, change)
+    steps, level = change[stencils.pixels], (band.rms * state.level.factor)[band.mine][k]
+    many = len(steps) * (2 * _NEAR) ** 2 > change.size / 8
+    if many or abs(steps).max() > _FAINT_STEP * level:
+        return rough(change, band.threads_per_plane)
+    return _near_response(change, stencils, state.data.local_psf(k, _NEAR))
+
+
+def _near_response(change: Image, stencils: _Stencils, psf: Vector) -> Image:
+    """Convolve the few lit squares of a large image with the middle of the PSF alone."""
+    left, response = change.copy(), np.zeros_like(change)
+    for x, y in zip(*stencils.pixels, strict=True):
+        square = np.s_[x.min() : x.max() + 1, y.min() : y.max() + 1]
+        shape = np.add(left[square].shape, 2 * _NEAR)
+        blurred = fft.irfft2(fft.rfft2(left[square], shape) * fft.rfft2(psf, shape), shape)
+        left[square] = 0
+        low = np.array([x.min(), y.min()]) - _NEAR
+        first, last = low.clip(0), np.minimum(low + shape, change.shape)
+        response[tuple(map(slice, first, last))] += blurred[
+            tuple(map(slice, first - low, last - low))
+        ]
+    return response
 
 
 def _moves(state: SolverState, flux: Vector, slopes: Vector) -> Vector:

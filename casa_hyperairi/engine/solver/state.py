@@ -17,6 +17,7 @@ from casa_hyperairi.engine.solver.noise_level import NoiseLevel
 from casa_hyperairi.engine.solver.outcome import Progress
 from casa_hyperairi.engine.solver.recipe import Recipe
 from casa_hyperairi.engine.solver.settings import SolverSettings
+from casa_hyperairi.engine.solver.thin_cube import ThinCube
 
 
 @dataclass
@@ -101,7 +102,7 @@ class SolverState:
             self.data.sources.stored("source"),
             self.data.anchored_sources.stored("anchored"),
         )
-        planes = self._cubes() | now.planes | then.planes
+        planes = self._cubes() | {"anchor": self.data.anchor.dense()} | now.planes | then.planes
         if isinstance(self.constraint.signed, np.ndarray):
             planes["signed"] = self.constraint.signed
         shared = now.shared | then.shared
@@ -115,6 +116,8 @@ class SolverState:
             if len(cube):
                 cube[:] = stored.planes[name]
         data, self.start_floor = self.data, stored.scalars.get("start_floor", self.start_floor)
+        if self.band.planes:
+            data.anchor = ThinCube(stored.planes["anchor"])
         data.sources = data.sources.restored(stored, "source")
         data.anchored_sources = data.anchored_sources.restored(stored, "anchored")
         if "signed" in stored.planes:
@@ -128,4 +131,4 @@ class SolverState:
         self.data.cycles = Cycles(**stored.scalars["cycles"])
 
     def _cubes(self) -> dict[str, Cube]:
-        return self.iterates.cubes() | {"target": self.data.target, "anchor": self.data.anchor}
+        return self.iterates.cubes() | {"target": self.data.target}

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -10,12 +10,14 @@ from scipy import ndimage
 
 from casa_hyperairi.arrays import Cube, Image
 from casa_hyperairi.engine.measurement.atlas import Box
-from casa_hyperairi.engine.measurement.convolution import PsfConvolution
 from casa_hyperairi.engine.measurement.sums import dot
 from casa_hyperairi.engine.solver.safeguards.safeguard import Safeguard
 from casa_hyperairi.engine.solver.state import SolverState
+from casa_hyperairi.engine.solver.thin_cube import ThinCube
 
 _TINY = 1e-30
+_SOLVED = 0.01
+"""The relative residual at which conjugate gradients stop."""
 
 
 @dataclass(frozen=True)
@@ -45,7 +47,7 @@ class FaintFlux(Safeguard):
         band, data, model = state.band, state.data, state.iterates.estimate
         if state.level.settled < state.schedule.least_settling:
             return
-        planes, before = range(len(model)), model.copy()
+        planes, before = range(len(model)), ThinCube(model)
 
         def take_off(left: Cube, k: int) -> None:
             left[k] -= data.convolve(k, model[k] - before[k])
@@ -103,12 +105,12 @@ class FaintFlux(Safeguard):
         amplitude = {k: self._amplitude(state, k, box, sigma, variance[k] ** 0.5) for k in planes}
 
         def convolve(k: int, image: Image) -> Image:
-            exact = band.planes[k].operator.apply
-            if isinstance(exact, PsfConvolution) and image.shape != band.shape:
-                exact = exact.within((image.shape[0], image.shape[1]))
-            quick = exact.rough if isinstance(exact, PsfConvolution) else None
+            operator = band.planes[k].operator
+            if operator.convolution and image.shape != band.shape:
+                part = operator.convolution.within((image.shape[0], image.shape[1]))
+                operator = replace(operator, apply=part)
             with state.data.stopwatch("fft"):
-                return (quick or exact)(image, band.threads_per_plane)
+                return (operator.rough or operator.apply)(image, band.threads_per_plane)
 
         def smooth(image: Image) -> Image:
             return _blur(image, sigma) * (2 * math.sqrt(math.pi) * sigma)
@@ -144,13 +146,17 @@ class FaintFlux(Safeguard):
 def _around_emission(state: SolverState, planes: range, joint: bool, margin: int) -> Box:
     """Return the part of a large image that the field can change. Collective if `joint`."""
     band, regions, everything = state.band, state.regions, np.s_[:, :]
-    large = [state.data.rough(k) is not None for k in planes]
+    large = [band.planes[k].operator.rough is not None for k in planes]
     if regions is None or not all(band.gather(large) if joint else large):
         return everything
     x, y = (regions.band if joint else regions.planes[planes[0]]).bounds
-    return np.s_[
+    box = np.s_[
         max(0, x.start - margin) : x.stop + margin, max(0, y.start - margin) : y.stop + margin
     ]
+    # The convolution of a part must be prepared, and takes memory.
+    return (
+        box if 4 * np.broadcast_to(0, band.shape)[box].size < math.prod(band.shape) else everything
+    )
 
 
 def _blur(image: Image, sigma: float) -> Image:
@@ -165,8 +171,9 @@ def _blur(image: Image, sigma: float) -> Image:
 
 def _conjugate_gradients(apply: Callable[[Image], Image], wanted: Image, steps: int) -> Image:
     solution, direction, size = np.zeros_like(wanted), wanted, dot(wanted, wanted)
+    enough = _SOLVED**2 * size
     for _ in range(steps):
-        if not size > 0:
+        if not size > enough:
             break
         response = apply(direction)
         if not (curve := dot(direction, response)) > 0:
