@@ -23,8 +23,10 @@ def norm(image: NDArray[Any]) -> float:
     return float(np.sqrt(dot(image, image)))
 
 
-def robust_rms(image: NDArray[Any]) -> float:
+def robust_rms(image: NDArray[Any], but_zeros: bool = False) -> float:
     """Return the rms that the median absolute deviation implies, from a few thousand pixels."""
     stride = max(1, int(np.sqrt(image.size) / 50))
     sample = image[::stride, ::stride] if image.ndim == 2 else image[:: stride**2]
+    if but_zeros and sample.any():
+        sample = sample[sample != 0]
     return 1.4826 * float(np.median(abs(sample - np.median(sample))))

@@ -30,7 +30,10 @@ class Detector:
     """The residual still holds sidelobes, which a detection must stand out from as from noise."""
 
     def __call__(self, image: Image, noise: Vector, signed: bool, trials: int = 1) -> Mask:
-        """Return the tiles of what stands out in an image whose rms should be 1."""
+        """Return the tiles of what stands out in an image whose rms should be 1.
+
+        Zeros are not of the sky, but of what a mosaic or a mask leaves out.
+        """
 
         def chance(scale: float) -> float:
             """Return a height, in sigma, that noise on this scale seldom reaches anywhere."""
@@ -40,7 +43,7 @@ class Detector:
             view = abs(view) if signed else view
             return view > max(least, self.sidelobes * view.max())
 
-        rms = robust_rms(image)
+        rms = robust_rms(image, but_zeros=True)
         peaks = tile_totals(abs(image) if signed else image, np.maximum)
         cluttered = self.annealing and peaks.size > _MANY * WIDTHS[-1] ** 2
         clutter = max(1, rms) if cluttered else 1
@@ -53,8 +56,8 @@ class Detector:
                 for tiles in (means, means * ~found)
             )
             # Weights that favour long baselines leave less broad noise than the PSF implies.
-            if means.size > _MANY * width**2:
-                spread = robust_rms(broad)
+            if np.count_nonzero(means) > _MANY * width**2:
+                spread = robust_rms(broad[means != 0])
                 share = min(share, spread / (rms or 1))
                 if cluttered:
                     share = max(share, spread)
