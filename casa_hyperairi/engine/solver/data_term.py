@@ -84,6 +84,10 @@ class DataTerm:
         self._slopes: Vector | None = None
         self._cache: dict[Hashable, Any] = {}
         self.wide = bool(band.gather(plane.operator.wide for plane in band.planes).any())
+        self.rough = bool(
+            band.gather(p.operator.apply is p.operator.rough for p in band.planes).any()
+        )
+        """Some plane has no better convolution than the rough one."""
         self._first_cycle = FIRST_WIDE_CYCLE if self.wide else FIRST_CYCLE
 
     def convolve(self, k: int, model: Image) -> Image:
@@ -167,6 +171,12 @@ class DataTerm:
         correction = self.compare(model)
         self.anchor_at(model, correction, iteration)
         return correction
+
+    def anchor_again(self) -> None:
+        """Make `target` suit this convolution, if it was made with another."""
+        now, self.sources = self.sources, self.anchored_sources
+        self.major_cycle(self.anchor.dense(), self.cycles.iteration)
+        self.sources = now
 
     def stale(self, model: Cube, iteration: int, allowed: Vector, urgent: bool = False) -> bool:
         """Say whether the disagreement has probably grown beyond `allowed`.

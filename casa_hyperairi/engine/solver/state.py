@@ -97,6 +97,7 @@ class SolverState:
             "level": asdict(self.level),
             "cycles": asdict(self.data.cycles),
             "start_floor": self.start_floor,
+            "rough": self.data.rough,
         }
         now, then = (
             self.data.sources.stored("source"),
@@ -128,6 +129,8 @@ class SolverState:
         record = stored.scalars["record"]
         self.record = Record(**record | {"history": [Progress(**row) for row in record["history"]]})
         self.level = NoiseLevel(**stored.scalars["level"])
+        if stored.scalars.get("rough", False) != data.rough:
+            data.anchor_again()
         self.data.cycles = Cycles(**stored.scalars["cycles"])
 
     def _cubes(self) -> dict[str, Cube]:

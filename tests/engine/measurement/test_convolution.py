@@ -39,7 +39,7 @@ def test_a_part_of_the_image_is_convolved_exactly(psf):
 
 
 def test_the_rough_convolution_has_the_tapered_psf_and_no_negative_mode(psf):
-    rough, point = RoughConvolution(np.fft.ifftshift(psf), SHAPE), np.zeros(SHAPE, np.float32)
+    rough, point = RoughConvolution(psf, SHAPE), np.zeros(SHAPE, np.float32)
     point[30, 25] = 1
     x, y = np.ogrid[-30:31, -25:25]
     expected = direct(psf, point) * (1 - abs(x) / SHAPE[0]) * (1 - abs(y) / SHAPE[1])
@@ -62,3 +62,10 @@ def test_the_psf_is_read_back(psf, reach, monkeypatch):
     monkeypatch.setattr(convolution, "KEPT", 12)
     expected = psf[61 - reach : 62 + reach, 50 - reach : 51 + reach]
     np.testing.assert_allclose(PsfConvolution(psf, SHAPE).psf(reach), expected, atol=1e-6)
+
+
+def test_the_rough_convolution_of_a_part_is_that_part_of_it(psf):
+    rough, part = RoughConvolution(psf, SHAPE), np.s_[20:52, 30:47]
+    model = np.zeros(SHAPE, np.float32)
+    model[part] = np.random.default_rng(1).random((32, 17))
+    np.testing.assert_allclose(rough.within((32, 17))(model[part]), rough(model)[part], atol=1e-5)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from toy_tracks import CELL, FREQUENCIES, observed, tracks
+from toy_tracks import CELL, FREQUENCIES, NOISE, observed, tracks
 
 from casa_hyperairi.engine import reconstruct
 from casa_hyperairi.engine.measurement import channel, convolution
@@ -36,3 +36,21 @@ def test_the_rough_convolution_gives_the_same_noise_level(monkeypatch):
     monkeypatch.setattr(convolution, "KEPT", 80)
     assert not np.array_equal(noise(), exact)
     np.testing.assert_allclose(noise(), exact, rtol=0.1)
+
+
+def test_a_wide_field_comes_out_the_same_with_the_rough_convolution_alone(monkeypatch):
+    """The image is 7 degrees wide, and has points at its very edges."""
+    places = [(-196.6, 20.3), (197.2, 25.0), (3.5, -150.4), (-90.0, 170.7)]
+    data = observed(UVW / 20, [(20 * x, 20 * y, 1.0) for x, y in places])
+
+    def run():
+        options = {"imsize": 400, "cell": 20 * CELL, "nchan": 2, "sigma": NOISE, "nthreads": 1}
+        return reconstruct(UVW / 20, FREQUENCIES, data, **options)
+
+    exact = run()
+    monkeypatch.setattr(channel, "ROUGH_FROM", 100)
+    monkeypatch.setattr(convolution, "KEPT", 80)
+    rough = run()
+    assert not rough.warnings and not np.array_equal(rough.noise, exact.noise)
+    np.testing.assert_allclose(rough.component_fluxes, np.ones((2, 4)), rtol=0.01)
+    assert abs(rough.image - exact.image).max() < 3 * exact.rms.max()

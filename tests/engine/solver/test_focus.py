@@ -1,5 +1,7 @@
 """The prior works only where there is emission, and misses none."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import ndimage
@@ -95,3 +97,19 @@ def test_rough_convolutions_change_the_way_and_not_the_end(monkeypatch):
     assert not np.array_equal(rough, exact)
     assert snr(rough[:100], sky[:100]) > snr(exact[:100], sky[:100]) - 0.5
     assert rough[150:, :50].sum() == pytest.approx(500 * RMS, rel=0.02)
+
+
+def test_a_checkpoint_made_with_the_exact_convolution_goes_on_with_the_rough_one(tmp_path):
+    exact = plane_of(300 * CLUMP)
+    rough = convolution.RoughConvolution(np.pad(exact.operator.apply.psf(202), 30), SHAPE)
+    rough.transfer *= 0.9
+    ratios = []
+    for niter, apply in ((13, exact.operator.apply), (14, rough)):
+        band = Band([replace(exact, operator=replace(exact.operator, apply=apply))], SHAPE)
+        prior, stored = (
+            build_prior(band, PriorSettings(device="cpu")),
+            Checkpoint(tmp_path, {}, band),
+        )
+        solution = solve(band, prior, SolverSettings(niter=niter), checkpoint=stored)
+        ratios.append(solution.history[-1].residual_ratio)
+    assert ratios[1] < 1.2 * ratios[0]
