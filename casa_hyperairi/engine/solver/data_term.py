@@ -129,6 +129,10 @@ class DataTerm:
             self._cache[key] = make()
         return self._cache[key]  # type: ignore[no-any-return]
 
+    def forget(self, key: Hashable) -> None:
+        """Free what `cached` has made."""
+        self._cache.pop(key, None)
+
     def exact_residual(self, model: Cube) -> Cube:
         """Return the residual through the visibilities. Collective."""
         residual, self._slopes = self.band.zeros(), spectral_slopes(self.band, self.sources.flux)

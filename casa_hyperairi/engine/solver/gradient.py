@@ -29,6 +29,9 @@ def descend(state: SolverState, k: int, model: Image, residual: Image, sizes: St
     shape, rough = model[box].shape, band.planes[k].operator.rough
     # A part is padded to four times its area, and convolved for each degree. Rough takes one pass.
     small = math.prod(shape) * (4 * sizes.degree if rough else 2) < model.size
+    key = "gain", k, norm, sizes.degree
+    if sizes.degree == 1:
+        data.forget((*key[:-1], state.recipe.degrees[0]))
     if atlas and atlas.empty:
         model += residual * (4 / 3 / norm)
     elif sizes.degree > 1 and exact and small:
@@ -36,9 +39,7 @@ def descend(state: SolverState, k: int, model: Image, residual: Image, sizes: St
             convolve = partial(exact.within(shape), nthreads=threads)
             model[box] += descent(residual[box], convolve, norm, sizes.degree)
     elif sizes.degree > 1 and rough:
-        gain = data.cached(
-            ("gain", k, norm, sizes.degree), lambda: _gain(rough, norm, sizes.degree)
-        )
+        gain = data.cached(key, lambda: _gain(rough, norm, sizes.degree))
         with data.stopwatch("fft"):
             model += rough(residual, threads, gain)
     else:

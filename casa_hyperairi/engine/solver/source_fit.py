@@ -11,6 +11,7 @@ from casa_hyperairi.engine.measurement.components import inside, taps
 from casa_hyperairi.engine.measurement.sums import dot
 from casa_hyperairi.engine.solver.core_fit import core_steps
 from casa_hyperairi.engine.solver.state import SolverState
+from casa_hyperairi.engine.solver.thin_cube import ThinCube
 
 _NUDGE = 1e-4
 _LONGEST_MOVE = 0.5
@@ -70,7 +71,10 @@ def refine_sources(state: SolverState, model: Callable[[int], Image]) -> list[Im
     moves = _moves(state, flux, found[..., 1:])
     gains, cores = np.zeros_like(flux), np.zeros_like(sources.cores)
 
-    responses: dict[int, Image] = {}
+    # The step is linear in the moves, which for a bright point is not near enough.
+    second_order = abs(flux) * np.square(moves).sum(axis=1)
+    linear = second_order.max(axis=1, initial=0) < (band.rms * state.level.factor)[band.mine]
+    responses: dict[int, ThinCube] = {}
 
     def try_step(k: int) -> Vector:
         signed = _signed_at(state, k, sources.positions[free])
@@ -80,8 +84,10 @@ def refine_sources(state: SolverState, model: Callable[[int], Image]) -> list[Im
         cores[k], pull, stiffness = core_steps(state, k, residuals[k])
         for square, step in zip(sources.squares(), cores[k], strict=True):
             change[square] += step
-        responses[k] = _response(state, k, change, stencils)
-        sums = dot(change, residuals[k]) + pull, dot(change, responses[k]) + stiffness
+        response = _response(state, k, change, stencils)
+        if linear[k]:
+            responses[k] = ThinCube(response[None])
+        sums = dot(change, residuals[k]) + pull, dot(change, response) + stiffness
         return np.divide(sums, band.planes[k].rms ** 2)
 
     slope, curve = band.gather(np.ravel(band.map(try_step, planes))).reshape(-1, 2).sum(axis=0)
@@ -94,14 +100,14 @@ def refine_sources(state: SolverState, model: Callable[[int], Image]) -> list[Im
     data.sources = replace(
         sources, positions=positions, flux=flux, cores=sources.cores + share * cores
     )
-    # The step was linear in the moves, which for a bright point is not near enough.
-    second_order = abs(sources.flux[:, free]) * np.square(share * moves).sum(axis=1)
-    rms = (band.rms * state.level.factor)[band.mine]
-    for k in planes:
-        if second_order[k].max(initial=0) < rms[k]:
-            residuals[k] -= np.float32(share) * responses.pop(k)
+
+    def update(k: int) -> None:
+        if linear[k]:
+            residuals[k] -= np.float32(share) * responses.pop(k)[0]
         else:
             residuals[k] = data.residual(k, model(k))
+
+    band.map(update, planes)
     return residuals
 
 

@@ -93,6 +93,6 @@ def band_intensity(band: Band, cube: Cube, reffreq: float) -> Image:
     Beyond the band the line is not followed, as that would only amplify noise. Collective.
     """
     fit = SpectralFit(band)
-    mean, slope, _ = fit.moments(cube)
     offset = np.clip(np.log(reffreq / fit.centre), fit.offsets.min(), fit.offsets.max())
-    return np.asarray(mean + slope * float(offset / (fit.span or 1.0)))
+    shares = (fit.weights * (1 + fit.offsets * offset / (fit.span or 1.0) ** 2))[band.mine].tolist()
+    return band.total(lambda k: cube[k] * shares[k])
