@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from casa_hyperairi.arrays import Cube, Image, Vector
+from casa_hyperairi.arrays import Cube, Image, Mask, Vector
 from casa_hyperairi.engine.measurement.atlas import Atlas
 from casa_hyperairi.engine.measurement.sums import robust_rms
 from casa_hyperairi.engine.solver.state import SolverState
@@ -58,6 +58,12 @@ def compact_peaks(state: SolverState, images: Cube, now: Snapshot, faintest: flo
 
     radius = 1.2 * float(np.median(band.beam_pixels))
     return _peaks(band.total(power), faintest**2 + band.size, radius)
+
+
+def apart(peaks: Vector, known: Vector, least: float) -> Mask:
+    """Tell which peaks are not within `least` pixels of a known point or an earlier peak."""
+    distances = np.linalg.norm(peaks[:, None] - np.vstack([known, peaks]), axis=2)
+    return np.asarray(~np.tril(distances < least, len(known) - 1).any(axis=1))
 
 
 def _peaks(power: Image, least: float, radius: float) -> Vector:

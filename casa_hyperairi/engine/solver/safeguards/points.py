@@ -7,7 +7,7 @@ import numpy as np
 
 from casa_hyperairi.arrays import Vector
 from casa_hyperairi.engine.measurement.components import inside
-from casa_hyperairi.engine.solver.peaks import Snapshot, compact_peaks
+from casa_hyperairi.engine.solver.peaks import Snapshot, apart, compact_peaks
 from casa_hyperairi.engine.solver.point_test import PointTest
 from casa_hyperairi.engine.solver.safeguards.safeguard import Iteration, Safeguard, is_checkup
 from casa_hyperairi.engine.solver.source_fit import refine_sources
@@ -60,7 +60,7 @@ class FreePoints(Safeguard):
         data, now, test = state.data, Snapshot.of(state), PointTest(state)
         peaks = compact_peaks(state, state.iterates.model, now, self.faintest)
         peaks = peaks[~data.sources.in_a_core(peaks)]
-        peaks = peaks[_apart(peaks, data.sources.positions, test.reach / 2)]
+        peaks = peaks[apart(peaks, data.sources.positions, test.reach / 2)]
         # Across a wide field the PSF changes enough to make a point seem resolved.
         if state.level.annealing and state.level.age and not data.wide:
             self.memory.handed_back += _hand_back(state, test, now).tolist()
@@ -100,12 +100,6 @@ def _hand_back(state: SolverState, test: PointTest, now: Snapshot) -> Vector:
             sources.only(resolved).points(k).deposit(image, signed=False)
     state.data.sources = sources.only(~resolved)
     return sources.positions[resolved]
-
-
-def _apart(peaks: Vector, known: Vector, least: float) -> np.ndarray:
-    """Tell which peaks are not within `least` pixels of a known point or an earlier peak."""
-    distances = np.linalg.norm(peaks[:, None] - np.vstack([known, peaks]), axis=2)
-    return np.asarray(~np.tril(distances < least, len(known) - 1).any(axis=1))
 
 
 def _level_off(

@@ -15,6 +15,7 @@ from casa_hyperairi.engine.solver.safeguards.points import FreePoints
 from casa_hyperairi.engine.solver.safeguards.rim import Rim
 from casa_hyperairi.engine.solver.safeguards.safeguard import Safeguard
 from casa_hyperairi.engine.solver.safeguards.scatter import Scatter
+from casa_hyperairi.engine.solver.safeguards.seeds import Seeds
 from casa_hyperairi.engine.solver.safeguards.tether import Tether
 from casa_hyperairi.engine.solver.settings import SolverSettings
 from casa_hyperairi.errors import ParameterError
@@ -24,6 +25,7 @@ _KINDS = (
     Outside,
     ConvexStart,
     FreePoints,
+    Seeds,
     Scatter,
     Cores,
     Rim,
@@ -62,6 +64,8 @@ def safeguards_for(
             chosen.append(Patience() if settings.signed is True else Rim())
         if schedule.takes_regions:
             chosen.append(Focus(joint))
+            if joint:
+                chosen.append(Seeds())
         if schedule.convex_start:
             chosen.append(ConvexStart(solve_convex))
         if schedule.tether:
