@@ -55,13 +55,14 @@ class LearnedPrior:
         joint = settings.deconvolver == "hyperairi"
         built_in = settings.denoiser is None and settings.shelf is None
         self._tied = joint and band.size > 1 and settings.continuum
+        lines = joint and band.size > 1 and not settings.continuum
         self.schedule = Schedule(
             last_headroom=last_headroom(ANNEALING_DEGREE),
             least_settling=12,
             most_settling=100,
             tolerance=6e-3,
-            # The built-in network of tied planes holds its fixed point by itself.
-            tether=0.0 if steady or (built_in and self._tied) else 0.3,
+            # The built-in networks hold their fixed points, but were not trained on lines.
+            tether=0.0 if steady or (built_in and not lines) else 0.3,
             convex_start=built_in,
             takes_regions=settings.denoiser is None and not steady,
             checked_by="band" if joint and settings.continuum else "plane",

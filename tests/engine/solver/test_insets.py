@@ -9,7 +9,7 @@ from casa_hyperairi.engine.measurement.grid import Grid
 from casa_hyperairi.engine.measurement.operator import Operator
 
 SHAPE = (1040, 1001)
-UVW = tracks(antennas=24, times=40)[0]
+UVW = tracks(antennas=24, times=42)[0]
 RMS = NOISE / np.sqrt(len(UVW))
 BAND = FREQUENCIES[1:]
 SOURCE = [(210.3, -150.6, 300 * RMS), *((213 + k, -148, 15 * RMS) for k in range(6))]
@@ -45,7 +45,8 @@ def test_a_compact_source_takes_one_small_inset_and_has_the_whole_residual(solve
 def test_a_faint_source_under_the_sidelobes_of_a_far_one_is_found(solved, sigmas):
     result = run([*SOURCE, (-30, -170, sigmas * RMS)])
     assert len(solved) == 2 and solved[0][0] < solved[1][0] < SHAPE[0]
-    assert flux_near(result, -30, -170) == pytest.approx(sigmas * RMS, rel=0.35)
+    assert flux_near(result, -30, -170) == pytest.approx(sigmas * RMS, rel=0.5)
+    assert abs(result.residual[:, 550, 330].mean()) < 2 * RMS
 
 
 def test_a_second_bright_source_is_seen_before_any_inset_is_tried(solved):

@@ -1,5 +1,7 @@
 """A mosaic's model must not reach its rim to fit errors, but must if the sky does."""
 
+from functools import partial
+
 import numpy as np
 
 from casa_hyperairi.engine.measurement.band import Band
@@ -16,6 +18,7 @@ from casa_hyperairi.engine.measurement.weighting import Scheme
 from casa_hyperairi.engine.priors.build import build_prior
 from casa_hyperairi.engine.priors.settings import PriorSettings
 from casa_hyperairi.engine.solver.loop import solve
+from casa_hyperairi.engine.solver.safeguards import roster
 from casa_hyperairi.engine.solver.settings import SolverSettings
 
 CELL, SIGMA, ROWS = 1e-5, 0.05, 2000
@@ -68,3 +71,12 @@ def test_bright_emission_at_the_rim_is_kept(caplog):
     assert "rim" not in solution.acted
     assert solution.history[-1].noise_factor == 1
     assert flux > 1
+
+
+def test_a_pedestal_is_stopped_once_it_has_doubled_the_flux(monkeypatch):
+    sky = 0.3 * CLUMP + 7e-4 * (np.cos(0.45 * Y + 0.1 * X) + np.cos(0.3 * X - 0.4 * Y + 1))
+    stopped, at_the_rim = reconstruct(sky, 0.04, signed=False)
+    monkeypatch.setattr(roster, "Rim", partial(roster.Rim, growth=np.inf))
+    grown, more_at_the_rim = reconstruct(sky, 0.04, signed=False)
+    assert stopped.history[-1].noise_factor > grown.history[-1].noise_factor
+    assert at_the_rim < 0.9 * more_at_the_rim

@@ -24,6 +24,8 @@ class _Memory:
     """For each plane, the least noise level over the thermal one. Empty until the rim has lit."""
     falling: list[bool] = field(default_factory=list)
     """Whether a lower one is still being sought."""
+    flux: list[float] = field(default_factory=list)
+    """Of the pixels, at the highest level."""
     rested: int = 0
     """Iterations at the present ones."""
 
@@ -34,7 +36,8 @@ class Rim(Safeguard):
     on a pedestal, which leaves a residual like noise and reaches the rim of the mosaic.
 
     If the rim lights up, the run begins again at a high noise level. Emission that is at the rim
-    even then is real. Otherwise the level is lowered for as long as the rim stays dark.
+    even then is real. Otherwise the level is lowered for as long as the rim stays dark, and
+    the flux has not doubled: a pedestal grows from the middle, and reaches the rim late.
     """
 
     name = "rim"
@@ -44,6 +47,8 @@ class Rim(Safeguard):
     """The share of the rim that must hold emission for the run to begin again."""
     dark: float = 0.005
     """The share at which the level is lowered no further, or at which the highest finds it real."""
+    growth: float = 2.0
+    """Nor is it once a plane holds this many times the flux that it had at the highest."""
     highest: float = 8.0
     step: float = 0.85
     span: int = 6
@@ -91,7 +96,9 @@ class Rim(Safeguard):
         memory, shares = self.memory, self._shares(state)
         floors, falling = np.array(memory.floors), np.array(memory.falling)
         real = falling & (floors == self.highest) & (shares > self.dark)
-        falling &= shares <= self.dark
+        flux = state.band.gather(image.clip(0).sum(dtype=float) for image in state.iterates.model)
+        memory.flux = memory.flux or flux.tolist()
+        falling &= (shares <= self.dark) & (flux <= self.growth * np.array(memory.flux))
         lowered = np.where(real, 1.0, np.where(falling, self.step * floors, floors).clip(min=1))
         state.level.floor = np.where(lowered < floors, lowered, state.level.floor).tolist()
         memory.floors, memory.falling = lowered.tolist(), (falling & (lowered > 1)).tolist()
