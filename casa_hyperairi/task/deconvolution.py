@@ -114,7 +114,7 @@ def _reconstruct(
         prior = with_device(prior, job)
     priors = _Priors(job, prior, len(parts), guide)
     with show_progress(prior.deconvolver, job.comm.rank == 0) as observer:
-        given = start, support, checkpoint, observer, job.stopwatch
+        given = start, support, checkpoint, observer, job.stopwatch, guide
         band, solution = solve_field(Field(band, priors.of_inset, job.settings.solver, *given))
     errors = None
     if count := job.settings.output.nrealizations:

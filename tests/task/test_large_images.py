@@ -64,3 +64,18 @@ def test_the_drop_ins_threshold_holds_for_the_whole_residual(made, tmp_path, sol
     tclean(vis=made[1], imagename=str(tmp_path / "a"), niter=1000, threshold="5mJy", **options)
     assert len(solved) == 1 and max(solved[0]) < 400
     assert abs(read(tmp_path / "a", "residual.tt0").pixels).max() < 5e-3
+
+
+def test_a_run_that_needs_all_pixels_does_not_take_up_an_insets_checkpoint(made, tmp_path, solved):
+    run(made[1], tmp_path / "a", **CALL, niter=1)
+    run(made[1], tmp_path / "a", **CALL, niter=1, nrealizations=2)
+    assert solved[0] != solved[1] == (1000, 1000)
+    assert read(tmp_path / "a", "model.error").pixels.any()
+
+
+def test_the_inset_of_stokes_v_holds_the_emission_of_stokes_i(made, tmp_path, solved):
+    run(made[1], tmp_path / "a", **CALL, stokes="IV", niter=3)
+    assert len(solved) == 2 and solved[1] != (1000, 1000)
+    manifest = json.loads((tmp_path / "a.checkpoint/V/manifest.json").read_text())
+    low, sides = (np.array(manifest["scalars"]["inset"][key]) for key in ("corner", "shape"))
+    assert (low < (430, 515)).all() and (low + sides > (465, 550)).all()

@@ -26,8 +26,11 @@ _WORTHWHILE = 0.35
 """The largest share of the image that is solved as an inset."""
 
 
-def dirty_tiles(band: Band, support: Mask | None) -> Mask:
-    """Return the tiles in which the dirty images plainly show emission, and their highest peak."""
+def dirty_tiles(band: Band, support: Mask | None, known: Mask) -> Mask:
+    """Return the `known` tiles and those in which the dirty images plainly show emission.
+
+    If there are none, return that of the highest peak.
+    """
 
     def search(k: int) -> tuple[Image, Mask]:
         plane = band.planes[k]
@@ -39,8 +42,9 @@ def dirty_tiles(band: Band, support: Mask | None) -> Mask:
 
     found = band.map(search, range(len(band.planes)))
     highest = band.gather(peaks.max() for peaks, _ in found).max()
-    least = min(highest, max(_CLEAR, SIDELOBES * highest))
-    return tiles_of_band(band, [clear | (peaks >= least) for peaks, clear in found])
+    least = max(_CLEAR, SIDELOBES * highest)
+    tiles = known | tiles_of_band(band, (clear | (peaks >= least) for peaks, clear in found))
+    return tiles if tiles.any() else tiles_of_band(band, (peaks >= highest for peaks, _ in found))
 
 
 def residual_tiles(

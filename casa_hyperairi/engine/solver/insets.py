@@ -13,7 +13,7 @@ from functools import partial
 
 import numpy as np
 
-from casa_hyperairi.arrays import Mask, Vector
+from casa_hyperairi.arrays import Cube, Mask, Vector
 from casa_hyperairi.engine.measurement.atlas import TILE, tile_totals, tiles_of_band
 from casa_hyperairi.engine.measurement.band import Band
 from casa_hyperairi.engine.measurement.components import Components, inside
@@ -71,11 +71,13 @@ class Field:
     checkpoint: Checkpoint | None = None
     observer: Callable[[Progress], None] | None = None
     stopwatch: Stopwatch = dataclasses.field(default_factory=Stopwatch)
+    guide: Cube | None = None
+    """A model that steers the prior, which may then find emission that no dirty image shows."""
 
 
 def solve_field(field: Field) -> tuple[Band, Solution]:
     """Return the whole band with its noise levels, and the solution on all pixels. Collective."""
-    keeper = _Keeper(field.checkpoint, field.band.shape)
+    keeper = _Keeper(field.checkpoint, field.band)
     inset, tries = keeper.inset or _first_inset(field), keeper.tries
     while not inset.whole:
         log.info("Solving the %d x %d pixels from [%d, %d].", *inset.shape, *inset.corner)
@@ -95,12 +97,18 @@ def solve_field(field: Field) -> tuple[Band, Solution]:
 class _Keeper:
     """A checkpoint that also holds which inset its state is of."""
 
-    def __init__(self, checkpoint: Checkpoint | None, shape: tuple[int, int]) -> None:
+    def __init__(self, checkpoint: Checkpoint | None, band: Band) -> None:
         self._checkpoint, self._stored = checkpoint, checkpoint.load() if checkpoint else None
-        self.inset, self.tries = Inset.of_all(shape) if self._stored else None, 0
-        if self._stored and (entry := self._stored.scalars.get("inset")):
-            self.inset = Inset(tuple(entry["corner"]), tuple(entry["shape"]), shape)
+        self.inset, self.tries = Inset.of_all(band.shape) if self._stored else None, 0
+        entry = self._stored.scalars.get("inset") if self._stored else None
+        if entry and _has_insets(band):
+            self.inset = Inset(tuple(entry["corner"]), tuple(entry["shape"]), band.shape)
             self.tries = entry["tries"]
+        elif entry:
+            log.info(
+                "The checkpoint is of an inset, and this run needs all pixels: starting afresh."
+            )
+            self._stored = None
 
     def load(self) -> State | None:
         stored, self._stored = self._stored, None
@@ -116,16 +124,19 @@ class _Keeper:
             self._checkpoint.save(state)
 
 
+def _has_insets(band: Band) -> bool:
+    return bool(band.gather(plane.prepare is not None for plane in band.planes).all())
+
+
 def _first_inset(field: Field) -> Inset:
     band, start = field.band, field.start
     beyond = start is not None and not inside(start.components.positions, band.shape).all()
-    if beyond or band.gather(plane.prepare is None for plane in band.planes).any():
+    if beyond or not _has_insets(band):
         return Inset.of_all(band.shape)
-    tiles = search.dirty_tiles(band, field.support)
-    if start is not None:
-        images = start.components.deposited(start.pixels)
-        tiles |= tiles_of_band(band, [tile_totals(image != 0, np.logical_or) for image in images])
-    return search.inset_for(band, tiles)
+    models = start.components.deposited(start.pixels) if start else None, field.guide
+    images = (image for model in models if model is not None for image in model)
+    known = tiles_of_band(band, (tile_totals(image != 0, np.logical_or) for image in images))
+    return search.inset_for(band, search.dirty_tiles(band, field.support, known))
 
 
 def _prepared(field: Field, inset: Inset) -> Band:

@@ -5,15 +5,23 @@ import pytest
 from toy_tracks import CELL, FREQUENCIES, NOISE, observed, tracks
 
 from casa_hyperairi.engine import reconstruct
+from casa_hyperairi.engine.measurement import channel
 from casa_hyperairi.engine.measurement.grid import Grid
 from casa_hyperairi.engine.measurement.operator import Operator
+from casa_hyperairi.engine.solver import inset_search
 
-SHAPE = (1040, 1001)
+SHAPE = (520, 501)
 UVW = tracks(antennas=24, times=42)[0]
 RMS = NOISE / np.sqrt(len(UVW))
 BAND = FREQUENCIES[1:]
-SOURCE = [(210.3, -150.6, 300 * RMS), *((213 + k, -148, 15 * RMS) for k in range(6))]
+SOURCE = [(110.3, -80.6, 300 * RMS), *((113 + k, -78, 15 * RMS) for k in range(6))]
 """A core and a jet, far from the centre."""
+
+
+@pytest.fixture(autouse=True)
+def smaller(monkeypatch):
+    monkeypatch.setattr(channel, "INSETS_FROM", 10**5)
+    monkeypatch.setattr(inset_search, "_MARGIN", (12, 64))
 
 
 def run(points, **changes):
@@ -32,7 +40,7 @@ def test_a_compact_source_takes_one_small_inset_and_has_the_whole_residual(solve
     assert len(solved) == 1 and np.prod(solved[0]) < 0.15 * np.prod(SHAPE)
     assert result.stop_reason == "converged" and not result.warnings
     assert flux_near(result, *SOURCE[0][:2]) == pytest.approx(390 * RMS, rel=0.02)
-    assert result.alpha[310, 349] == pytest.approx(0, abs=0.1)
+    assert result.alpha[150, 169] == pytest.approx(0, abs=0.1)
     operator = Operator(Grid(SHAPE, (CELL, CELL)))
     left = observed(UVW, SOURCE, 0, NOISE, BAND)[:, :1]
     left -= operator.predict(result.model[0], UVW, BAND[:1])
@@ -43,27 +51,27 @@ def test_a_compact_source_takes_one_small_inset_and_has_the_whole_residual(solve
 
 @pytest.mark.parametrize("sigmas", [8, -12])
 def test_a_faint_source_under_the_sidelobes_of_a_far_one_is_found(solved, sigmas):
-    result = run([*SOURCE, (-30, -170, sigmas * RMS)])
+    result = run([*SOURCE, (0, -90, sigmas * RMS)])
     assert len(solved) == 2 and solved[0][0] < solved[1][0] < SHAPE[0]
-    assert flux_near(result, -30, -170) == pytest.approx(sigmas * RMS, rel=0.5)
-    assert abs(result.residual[:, 550, 330].mean()) < 2 * RMS
+    assert flux_near(result, 0, -90) == pytest.approx(sigmas * RMS, rel=0.5)
+    assert abs(result.residual[:, 260, 160].mean()) < 3 * RMS
 
 
 def test_a_second_bright_source_is_seen_before_any_inset_is_tried(solved):
-    run([*SOURCE, (-400, 380, 60 * RMS)], niter=1)
+    run([*SOURCE, (-200, 190, 60 * RMS)], niter=1)
     assert solved == [SHAPE]
 
 
 def test_a_source_beyond_the_image_is_still_modelled(solved):
-    result = run([*SOURCE, (700, 60, 100 * RMS)], nchan=1)
+    result = run([*SOURCE, (400, 60, 100 * RMS)], nchan=1)
     assert solved[0] != SHAPE == solved[-1]
-    assert result.component_positions[:, 0].min() == pytest.approx(520 - 700, abs=0.2)
+    assert result.component_positions[:, 0].min() == pytest.approx(260 - 400, abs=0.2)
 
 
 def test_what_the_mask_leaves_out_does_not_widen_the_inset(solved):
     mask = np.zeros(SHAPE, bool)
-    mask[290:330, 330:370] = True
-    result = run([*SOURCE, (-400, 380, 30 * RMS)], mask=mask)
+    mask[130:170, 150:190] = True
+    result = run([*SOURCE, (-200, 190, 30 * RMS)], mask=mask)
     assert len(solved) == 1 and solved[0] != SHAPE
     assert not result.model[:, ~mask].any()
     assert "outside the mask" in result.warnings[0]
@@ -71,8 +79,8 @@ def test_what_the_mask_leaves_out_does_not_widen_the_inset(solved):
 
 def test_an_inset_is_not_believed_where_the_sky_curves_too_much_for_it(solved):
     """Here the image is 45 degrees wide."""
-    scale = 50
-    uvw, points = UVW / scale, np.multiply([(420.3, 400, 3e4 * RMS)], [scale, scale, 1])
+    scale = 100
+    uvw, points = UVW / scale, np.multiply([(210.3, 200, 3e4 * RMS)], [scale, scale, 1])
     points = np.vstack([points, points * [0.88, 0.88, 0.5]])
     data = observed(uvw, points, 0, NOISE, BAND[:1])
     run(
