@@ -29,4 +29,12 @@ def robust_rms(image: NDArray[Any], but_zeros: bool = False) -> float:
     sample = image[::stride, ::stride] if image.ndim == 2 else image[:: stride**2]
     if but_zeros and sample.any():
         sample = sample[sample != 0]
-    return 1.4826 * float(np.median(abs(sample - np.median(sample))))
+    return 1.4826 * float(_median(abs(sample - _median(sample))))
+
+
+def _median(values: NDArray[Any]) -> Any:
+    """For a few thousand values a sort is several times quicker than NumPy's median."""
+    ordered = np.sort(values, axis=None)
+    if not len(ordered):
+        return np.nan
+    return (ordered[(len(ordered) - 1) // 2] + ordered[len(ordered) // 2]) / 2
