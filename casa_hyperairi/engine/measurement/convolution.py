@@ -9,7 +9,7 @@ import numpy as np
 from ducc0 import fft
 from numpy.typing import NDArray
 
-from casa_hyperairi.arrays import Image
+from casa_hyperairi.arrays import Image, Vector
 
 _LARGE = 512
 """Pixels a side from which it pays to look for a compact model."""
@@ -114,14 +114,14 @@ class RoughConvolution(Convolution):
 
     The PSF, which is as in PsfConvolution, is tapered to nothing at the image's width and wraps
     round, so its far sidelobes are wrong. The transfer function is then the exact operator's
-    Rayleigh quotient for each wave.
+    Rayleigh quotient for each wave under a sine envelope.
     """
 
     def __init__(self, psf: Image, shape: tuple[int, int]) -> None:
         self.shape = shape
         self._padded = (fft.good_size(shape[0] + _GAP), fft.good_size(shape[1] + _GAP, True))
         for n, padded in zip(shape, self._padded, strict=True):
-            taper, peak = (1 - np.arange(n, dtype=np.float32) / n)[:, None], len(psf) // 2
+            taper, peak = _taper(np.arange(n) / n)[:, None], len(psf) // 2
             folded = np.zeros_like(psf, np.float32, shape=(padded, psf.shape[1]))
             np.multiply(psf[peak : peak + n], taper, out=folded[:n])
             folded[1 - n :] += psf[peak + 1 - n : peak] * taper[:0:-1]
@@ -143,6 +143,15 @@ class RoughConvolution(Convolution):
 
     def _kernel(self, nthreads: int = 1) -> Image:
         return _inverse(self.transfer, self._padded, nthreads) / math.prod(self._padded)
+
+
+def _taper(lags: Vector) -> Image:
+    """Return the autocorrelation of half a sine across the image, at shares of its width.
+
+    It is flat at no lag, so near sidelobes stay true, and it gives no wave a negative gain.
+    """
+    angles = np.pi * abs(lags)
+    return np.asarray((1 - abs(lags)) * np.cos(angles) + np.sin(angles) / np.pi, np.float32)
 
 
 def _middle_of(kernel: Image) -> Image:

@@ -42,8 +42,13 @@ def test_the_rough_convolution_has_the_tapered_psf_and_no_negative_mode(psf):
     rough, point = RoughConvolution(psf, SHAPE), np.zeros(SHAPE, np.float32)
     point[30, 25] = 1
     x, y = np.ogrid[-30:31, -25:25]
-    expected = direct(psf, point) * (1 - abs(x) / SHAPE[0]) * (1 - abs(y) / SHAPE[1])
-    np.testing.assert_allclose(rough(point), expected, atol=1e-5)
+    tapers = (
+        np.array([(w[abs(k) :] * w[: n - abs(k)]).sum() for k in lags.ravel()]) / (n / 2)
+        for lags, n in zip((x, y), SHAPE, strict=True)
+        for w in [np.sin(np.pi * (np.arange(n) + 0.5) / n)]
+    )
+    expected = direct(psf, point) * np.outer(*tapers)
+    np.testing.assert_allclose(rough(point), expected, atol=1e-4)
     assert rough.transfer.min() > 0
 
 

@@ -102,7 +102,9 @@ class FaintFlux(Safeguard):
         band, model, sigma = state.band, state.iterates.estimate, self.width * beam / 2.355
         variance = ((band.rms * state.noise / band.noise)[band.mine] ** 2).tolist()
         box = _around_emission(state, planes, self.joint, math.ceil(6 * sigma))
-        amplitude = {k: self._amplitude(state, k, box, sigma, variance[k] ** 0.5) for k in planes}
+        each = band.map if self.joint else map  # A lone plane is on one of its threads already.
+        made = each(lambda k: self._amplitude(state, k, box, sigma, variance[k] ** 0.5), planes)
+        amplitude = dict(zip(planes, made, strict=True))
 
         def convolve(k: int, image: Image) -> Image:
             operator = band.planes[k].operator
