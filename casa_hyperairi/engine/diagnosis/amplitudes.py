@@ -7,6 +7,7 @@ import numpy as np
 from casa_hyperairi.arrays import Image
 from casa_hyperairi.engine.measurement.channel import Sample
 from casa_hyperairi.engine.measurement.grid import Grid
+from casa_hyperairi.engine.measurement.inset import Inset
 
 _POINTS = 2500
 _BINS = 30
@@ -14,6 +15,8 @@ _BLUR = 0.34
 """In fringes of the shortest baseline, the sigma of a Gaussian of which that sees a tenth."""
 _BLOCKS = 5
 """To a sigma. Pixels are summed into such blocks, so that a wide blur costs no more."""
+_LARGE = 10**6
+"""Pixels from which empty sky is left out of that."""
 
 
 @dataclass(frozen=True)
@@ -68,6 +71,8 @@ def _broad_flux(model: Image, grid: Grid, sigma: float) -> float:
 
     widths = [sigma / cell for cell in grid.cell]
     steps = [max(1, int(width / _BLOCKS)) for width in widths]
+    if model.size >= _LARGE and model.any():
+        model = Inset.around(model != 0, max(steps)).cut(model)
     blocks = model
     for axis, step in enumerate(steps):
         blocks = np.add.reduceat(blocks, np.arange(0, model.shape[axis], step), axis)
