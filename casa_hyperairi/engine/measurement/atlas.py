@@ -43,6 +43,11 @@ def tiles_of_band(band: Band, mine: Iterable[Mask]) -> Mask:
     return np.asarray(band.comm.sum(union) > 0)
 
 
+def lit_tiles(band: Band, images: Iterable[NDArray[Any]]) -> Mask:
+    """Return the tiles in which any rank's images are not zero. Collective."""
+    return tiles_of_band(band, (tile_totals(image != 0, np.logical_or) for image in images))
+
+
 class Atlas:
     """Rectangles that cover the chosen `tiles` of an image, and a place for each on one page."""
 

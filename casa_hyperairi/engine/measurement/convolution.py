@@ -148,7 +148,7 @@ class RoughConvolution(Convolution):
 def _taper(lags: Vector) -> Image:
     """Return the autocorrelation of half a sine across the image, at shares of its width.
 
-    It is flat at no lag, so near sidelobes stay true, and it gives no wave a negative gain.
+    It is flat at zero lag, so near sidelobes stay true, and it gives no wave a negative gain.
     """
     angles = np.pi * abs(lags)
     return np.asarray((1 - abs(lags)) * np.cos(angles) + np.sin(angles) / np.pi, np.float32)

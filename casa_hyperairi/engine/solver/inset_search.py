@@ -76,8 +76,8 @@ def residual_tiles(
     if band.size > 1:
         mean = band.total(search) / np.float32((rms**-2).sum() ** 0.5)
         tiles.append(detect(mean, broad.mean(axis=0), signed, _TRIALS))
-    else:
-        band.map(lambda k: search(k).size, range(len(residual)))
+    elif residual:
+        search(0)
     return tiles_of_band(band, tiles)
 
 

@@ -14,7 +14,7 @@ from functools import partial
 import numpy as np
 
 from casa_hyperairi.arrays import Cube, Mask, Vector
-from casa_hyperairi.engine.measurement.atlas import TILE, tile_totals, tiles_of_band
+from casa_hyperairi.engine.measurement.atlas import TILE, lit_tiles, tile_totals, tiles_of_band
 from casa_hyperairi.engine.measurement.band import Band
 from casa_hyperairi.engine.measurement.components import Components, inside
 from casa_hyperairi.engine.measurement.grid import Grid
@@ -135,7 +135,7 @@ def _first_inset(field: Field) -> Inset:
         return Inset.of_all(band.shape)
     models = start.components.deposited(start.pixels) if start else None, field.guide
     images = (image for model in models if model is not None for image in model)
-    known = tiles_of_band(band, (tile_totals(image != 0, np.logical_or) for image in images))
+    known = lit_tiles(band, images)
     return search.inset_for(band, search.dirty_tiles(band, field.support, known))
 
 
@@ -218,8 +218,9 @@ class _Attempt:
         band.map(fill, range(len(model)))
         signed = signed if isinstance(signed, bool) else inset.paste(signed)
         constraint = Constraint(self._field.support, signed)
-        changed = {"model": model, "residual": residual, "components": components}
-        return replace(small, **changed, constraint=constraint)  # type: ignore[arg-type]
+        return replace(
+            small, model=model, residual=residual, components=components, constraint=constraint
+        )
 
     def _deep_enough(self) -> bool:
         """Say whether a stop at `threshold` or `nsigma` holds for the whole image."""

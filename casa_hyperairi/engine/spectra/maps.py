@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from casa_hyperairi.arrays import Cube, Image, Mask, Vector
-from casa_hyperairi.engine.measurement.atlas import TILE, Atlas, tile_totals, tiles_of_band
+from casa_hyperairi.engine.measurement.atlas import TILE, Atlas, lit_tiles
 from casa_hyperairi.engine.measurement.band import Band
 from casa_hyperairi.engine.spectra.fit import STEEPEST, SpectralFit, noise_of_mean
 
@@ -62,7 +62,7 @@ def _around_emission(band: Band, model: Cube) -> Atlas:
     """Return the parts of a large image that have a spectrum. Collective."""
     if math.prod(band.shape) < _LARGE:
         return Atlas.of_all(band.shape)
-    lit = tiles_of_band(band, (tile_totals(image != 0, np.logical_or) for image in model))
+    lit = lit_tiles(band, model)
     lit[0, 0] = True  # An atlas of nothing has no page.
     reach = math.ceil(_MARGIN * band.beam_pixels.min() / TILE)
     return Atlas(ndimage.maximum_filter(lit, 1 + 2 * reach), band.shape)

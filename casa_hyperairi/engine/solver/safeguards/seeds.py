@@ -42,9 +42,9 @@ class Seeds(Safeguard):
         for _ in range(3):
             refine_sources(state, model.__getitem__)
         seeds = np.arange(len(data.sources.positions)) >= known
+        fitted, data.sources = data.sources.only(seeds), data.sources.only(~seeds)
         for k, image in enumerate(model):
-            data.sources.only(seeds).points(k).deposit(image, signed=False)
+            fitted.points(k).deposit(image, signed=False)
             state.constraint.project(k, image)
             state.iterates.overwrite(k, image)
-        data.sources = data.sources.only(~seeds)
         state.note(self.name)
