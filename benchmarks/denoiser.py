@@ -19,15 +19,15 @@ import torch
 from ledger import hardware, print_table
 from torch.utils.flop_counter import FlopCounterMode
 
-from casa_hyperairi.engine.measurement.convolution import PsfConvolution
-from casa_hyperairi.engine.priors import inference
-from casa_hyperairi.engine.priors.built_in import BuiltInDenoiser
-from casa_hyperairi.engine.priors.compact import TOLD
-from casa_hyperairi.engine.priors.denoiser import Hints
-from casa_hyperairi.engine.priors.network import Network
-from casa_hyperairi.engine.priors.network_file import load_network
-from casa_hyperairi.engine.priors.sampling import Sampling
-from casa_hyperairi.engine.priors.shelf import BUILT_IN
+from casa_hyperairi.engine.priors.learned import inference
+from casa_hyperairi.engine.priors.learned.built_in import BuiltInDenoiser
+from casa_hyperairi.engine.priors.learned.compact import TOLD
+from casa_hyperairi.engine.priors.learned.denoiser import Hints
+from casa_hyperairi.engine.priors.learned.network import Network
+from casa_hyperairi.engine.priors.learned.network_file import load_network
+from casa_hyperairi.engine.priors.learned.sampling import Sampling
+from casa_hyperairi.engine.priors.learned.shelf import BUILT_IN
+from casa_hyperairi.engine.terms.convolution import PsfConvolution
 from casa_hyperairi.training import episodes
 from casa_hyperairi.training.jacobian import jacobian_norm
 from casa_hyperairi.training.patches import Batch, random_patches

@@ -15,12 +15,12 @@ import numpy as np
 from ledger import Ledger, Result, package_digest, parser, print_table
 
 from casa_hyperairi import HyperAiriError, ParameterError, thyperairi
+from casa_hyperairi.casa.images.products import Product
 from casa_hyperairi.casa.log import casa_log
-from casa_hyperairi.casa.products import Product
 from casa_hyperairi.cli.image import parse_assignments
 from casa_hyperairi.report.beam_scores import score_at_beam
 from casa_hyperairi.simulation.scenes import SCENES, Scene
-from casa_hyperairi.task.summary import fitted_beams
+from casa_hyperairi.task.results.summary import fitted_beams
 
 COLUMNS = {
     "beam": ("SNR at the beam (dB)", ".1f"),

@@ -21,8 +21,8 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from casa_hyperairi.arrays import Cube
+from casa_hyperairi.casa.images.products import Product
 from casa_hyperairi.casa.log import casa_log
-from casa_hyperairi.casa.products import Product
 from casa_hyperairi.report.beam_scores import best_smoothed, score_at_beam
 from casa_hyperairi.report.case import Case
 from casa_hyperairi.report.scores import snr

@@ -16,15 +16,15 @@ from numpy.random import Generator
 from scipy import fft, ndimage
 
 from casa_hyperairi.arrays import Cube, Image
-from casa_hyperairi.engine.measurement.band import Band
-from casa_hyperairi.engine.measurement.components import Points
-from casa_hyperairi.engine.measurement.convolution import PsfConvolution
-from casa_hyperairi.engine.measurement.normal import NormalOperator
-from casa_hyperairi.engine.measurement.plane import Plane
+from casa_hyperairi.engine.image.components import Points
 from casa_hyperairi.engine.priors.build import build_prior
 from casa_hyperairi.engine.priors.settings import PriorSettings
 from casa_hyperairi.engine.solver.loop import solve
 from casa_hyperairi.engine.solver.settings import SolverSettings
+from casa_hyperairi.engine.terms.band import Band
+from casa_hyperairi.engine.terms.convolution import PsfConvolution
+from casa_hyperairi.engine.terms.normal import NormalOperator
+from casa_hyperairi.engine.terms.plane import Plane
 from casa_hyperairi.report.scores import snr
 from casa_hyperairi.training import scenes, skies
 from casa_hyperairi.training.coverage import Coverage, random_coverages

@@ -14,11 +14,11 @@ from ledger import Ledger, Result, digest
 from process import measure
 
 from casa_hyperairi.arrays import Cube
-from casa_hyperairi.casa.products import Product
+from casa_hyperairi.casa.images.products import Product
 from casa_hyperairi.cli.image import parse_assignments
-from casa_hyperairi.engine.measurement.beam import Beam
+from casa_hyperairi.comparison.contender import tclean_contender
+from casa_hyperairi.engine.image.beam import Beam
 from casa_hyperairi.report.case import Case, read_fits_cube
-from casa_hyperairi.report.contender import tclean_contender
 from casa_hyperairi.simulation.simulation import Simulation, simulate
 
 NAME = "out"

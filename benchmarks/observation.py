@@ -16,7 +16,7 @@ from ledger import Ledger, Result, hardware, package_digest, parser, print_table
 
 from casa_hyperairi.casa.log import casa_log
 from casa_hyperairi.comparison.compare import compare
-from casa_hyperairi.report.contender import tclean_contender, thyperairi_contender
+from casa_hyperairi.comparison.contender import tclean_contender, thyperairi_contender
 from casa_hyperairi.report.finished_run import FinishedRun
 from casa_hyperairi.report.page import plain_style
 from casa_hyperairi.report.panels import Scale, SkyFigure, peak_of

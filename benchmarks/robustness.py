@@ -15,8 +15,8 @@ import numpy as np
 from ledger import Ledger, Result, package_digest, parser, print_table
 
 from casa_hyperairi import thyperairi
+from casa_hyperairi.casa.images.products import Product
 from casa_hyperairi.casa.log import casa_log
-from casa_hyperairi.casa.products import Product
 from casa_hyperairi.cli.image import parse_assignments
 from casa_hyperairi.report.case import Case, read_fits_cube
 from casa_hyperairi.simulation.simulation import Simulation, simulate

@@ -20,23 +20,23 @@ from everyday import add_scene_options
 from ledger import Ledger, Result, package_digest, parser, print_table
 
 from casa_hyperairi import HyperAiriError
-from casa_hyperairi.casa.layout import survey
 from casa_hyperairi.casa.log import casa_log
-from casa_hyperairi.casa.planes import Channel, read_planes
+from casa_hyperairi.casa.ms.layout import survey
+from casa_hyperairi.casa.ms.planes import Channel, read_planes
 from casa_hyperairi.cli.image import parse_assignments
 from casa_hyperairi.comparison.baselines import Baselines
 from casa_hyperairi.engine import SAFEGUARDS
 from casa_hyperairi.engine.communicator import Serial
-from casa_hyperairi.engine.measurement.band import Band
 from casa_hyperairi.engine.priors.build import build_prior
 from casa_hyperairi.engine.solver.loop import solve
 from casa_hyperairi.engine.solver.outcome import Solution
+from casa_hyperairi.engine.terms.band import Band
 from casa_hyperairi.parallel.layout import threads_per_rank
 from casa_hyperairi.report.beam_scores import score_at_beam
 from casa_hyperairi.simulation.scenes import SCENES
-from casa_hyperairi.task.call import checked_parameters
-from casa_hyperairi.task.compatibility import translate
-from casa_hyperairi.task.settings import Settings, parse_settings
+from casa_hyperairi.task.call.compatibility import translate
+from casa_hyperairi.task.call.entry import checked_parameters
+from casa_hyperairi.task.call.settings import Settings, parse_settings
 
 ALL = "all"
 """The name of the run that has every safeguard."""

@@ -21,8 +21,8 @@ from ledger import Ledger, Result, package_digest, parser, print_table
 from casa_hyperairi import dropin, thyperairi
 from casa_hyperairi.casa.setup import load_casatools
 from casa_hyperairi.cli.image import parse_assignments
-from casa_hyperairi.engine.measurement.grid import Grid
-from casa_hyperairi.engine.measurement.operator import LIGHT_SPEED, Operator
+from casa_hyperairi.engine.image.grid import Grid
+from casa_hyperairi.engine.image.operator import LIGHT_SPEED, Operator
 from casa_hyperairi.report.case import Case
 from casa_hyperairi.simulation.simulation import Simulation, simulate
 

@@ -16,10 +16,10 @@ import imagers
 import numpy as np
 from ledger import Ledger, Result, hardware, package_digest, parser, print_table
 
+from casa_hyperairi.casa.images.products import Product
 from casa_hyperairi.casa.log import casa_log
-from casa_hyperairi.casa.products import Product
 from casa_hyperairi.casa.simulator import read_track
-from casa_hyperairi.engine.measurement.operator import LIGHT_SPEED
+from casa_hyperairi.engine.image.operator import LIGHT_SPEED
 from casa_hyperairi.report.case import Case
 from casa_hyperairi.simulation.simulation import Simulation
 

@@ -5,7 +5,7 @@
 
 from typing import Any
 
-from casa_hyperairi.task.call import call_as_tclean
+from casa_hyperairi.task.call.entry import call_as_tclean
 
 __all__ = ["tclean"]
 

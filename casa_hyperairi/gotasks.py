@@ -1,7 +1,7 @@
 """The task for the CASA prompt, where inp, go, default, tget, tput and help work on it."""
 
 from casa_hyperairi.comparison.compare import compare
-from casa_hyperairi.task.prompt import PromptTask
+from casa_hyperairi.task.call.prompt import PromptTask
 
 __all__ = ["compare", "thyperairi"]
 

@@ -95,7 +95,7 @@ def table_module(task: Task) -> str:
     return (
         f"{PYTHON_HEADER}# ruff: noqa: E501\n"
         '"""Every parameter of the task, in the order of its signature."""\n\n'
-        "from casa_hyperairi.task.parameter import Parameter\n\n"
+        "from casa_hyperairi.task.call.parameter import Parameter\n\n"
         f"TITLE = {task.title!r}\n\n"
         "PARAMETERS = {parameter.name: parameter for parameter in (\n"
         + "".join(f"    Parameter({row}),\n" for row in rows)
@@ -113,7 +113,7 @@ def signature(parameters: list[dict[str, Any]]) -> str:
 def wrapper_module(task: Task) -> str:
     return (
         f'{PYTHON_HEADER}# ruff: noqa: B006\n"""The task as a Python function."""\n\n'
-        "from typing import Any\n\nfrom casa_hyperairi.task.call import call\n\n\n"
+        "from typing import Any\n\nfrom casa_hyperairi.task.call.entry import call\n\n\n"
         f"def thyperairi(\n{signature(task.parameters)}) -> dict[str, Any]:\n"
         f'    """{textwrap.indent(help_text(task), "    ").lstrip()}\n    """\n'
         "    return call(dict(locals()))\n"
@@ -129,7 +129,7 @@ def dropin_module(task: Task) -> str:
     return (
         f"{PYTHON_HEADER}# ruff: noqa: B006\n"
         '"""tclean, for a script that changes only its import."""\n\n'
-        "from typing import Any\n\nfrom casa_hyperairi.task.call import call_as_tclean\n\n"
+        "from typing import Any\n\nfrom casa_hyperairi.task.call.entry import call_as_tclean\n\n"
         '__all__ = ["tclean"]\n\n\n'
         f"def tclean(\n{signature(parameters)}) -> dict[str, Any]:\n"
         f'    """{DROPIN_HELP}"""\n'
@@ -174,8 +174,8 @@ def generate(root: Path) -> dict[Path, str]:
     """Return the text that each generated file should have."""
     task = read_task(root / "xml/thyperairi.xml")
     return {
-        root / "casa_hyperairi/task/parameters.py": table_module(task),
-        root / "casa_hyperairi/task/wrapper.py": wrapper_module(task),
+        root / "casa_hyperairi/task/call/parameters.py": table_module(task),
+        root / "casa_hyperairi/task/call/wrapper.py": wrapper_module(task),
         root / "casa_hyperairi/dropin.py": dropin_module(task),
         root / "docs/parameters.md": manual_page(task),
     }

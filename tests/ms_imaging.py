@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
-from casa_hyperairi.casa.layout import survey
-from casa_hyperairi.casa.planes import read_planes
-from casa_hyperairi.casa.request import Geometry, Mosaic, Request, Selection, Spectral, Weighting
+from casa_hyperairi.casa.ms.layout import survey
+from casa_hyperairi.casa.ms.planes import read_planes
+from casa_hyperairi.casa.ms.request import Geometry, Mosaic, Request, Selection, Spectral, Weighting
 from casa_hyperairi.casa.setup import load_casatools
 
 DEFAULTS = {"imsize": [64, 48], "cell": "2arcsec", "specmode": "mfs", "gridder": "standard"}

@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 
 from casa_hyperairi.engine.communicator import Serial
-from casa_hyperairi.engine.measurement.band import Band
-from casa_hyperairi.engine.measurement.convolution import PsfConvolution
-from casa_hyperairi.engine.measurement.normal import NormalOperator
-from casa_hyperairi.engine.measurement.plane import Plane
 from casa_hyperairi.engine.priors.prior import Schedule, State
+from casa_hyperairi.engine.terms.band import Band
+from casa_hyperairi.engine.terms.convolution import PsfConvolution
+from casa_hyperairi.engine.terms.normal import NormalOperator
+from casa_hyperairi.engine.terms.plane import Plane
 from casa_hyperairi.parallel.layout import share
 
 STORED = Path(__file__).with_name("stored")

@@ -5,15 +5,15 @@ import shlex
 from pathlib import Path
 
 from casa_hyperairi.casa.log import casa_log
+from casa_hyperairi.comparison.contender import thyperairi_contender
 from casa_hyperairi.errors import DataError
 from casa_hyperairi.report.beam_scores import score_at_beam
 from casa_hyperairi.report.case import Case
-from casa_hyperairi.report.contender import thyperairi_contender
 from casa_hyperairi.report.finished_run import FinishedRun
 from casa_hyperairi.report.page import plain_style
 from casa_hyperairi.report.panels import Scale, SkyFigure
 from casa_hyperairi.simulation.simulation import Simulation, simulate
-from casa_hyperairi.task.wrapper import thyperairi
+from casa_hyperairi.task.call.wrapper import thyperairi
 
 SIMULATION = Simulation(size=128, nchan=6, hours=4, integration=240)
 

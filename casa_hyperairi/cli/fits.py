@@ -2,7 +2,7 @@
 
 import argparse
 
-from casa_hyperairi.casa.fits import export_fits
+from casa_hyperairi.casa.images.fits import export_fits
 
 
 def main(argv: list[str]) -> int:

@@ -7,10 +7,10 @@ import inspect
 from contextlib import suppress
 from typing import Any
 
-from casa_hyperairi.casa.request import SELECTION
+from casa_hyperairi.casa.ms.request import SELECTION
 from casa_hyperairi.errors import ParameterError
-from casa_hyperairi.task.parameters import PARAMETERS
-from casa_hyperairi.task.wrapper import thyperairi
+from casa_hyperairi.task.call.parameters import PARAMETERS
+from casa_hyperairi.task.call.wrapper import thyperairi
 
 _SYNTAX = """\
 Run thyperairi. A value is written as in Python, and strings need no quotes:

@@ -22,7 +22,7 @@ def main(argv: list[str]) -> int:
 
     import torch
 
-    from casa_hyperairi.engine.priors.inference import torch_settings
+    from casa_hyperairi.engine.priors.learned.inference import torch_settings
     from casa_hyperairi.training.trainer import Trainer, log
 
     if not hasattr(torch.optim, "Muon"):

@@ -11,11 +11,11 @@ from typing import TypeAlias
 
 import numpy as np
 
-from casa_hyperairi.casa.request import Request, Selection
-from casa_hyperairi.casa.rows import open_part
-from casa_hyperairi.casa.selection import Indices, Part, select
-from casa_hyperairi.casa.tables import open_table
-from casa_hyperairi.engine.measurement.operator import LIGHT_SPEED
+from casa_hyperairi.casa.ms.request import Request, Selection
+from casa_hyperairi.casa.ms.rows import open_part
+from casa_hyperairi.casa.ms.selection import Indices, Part, select
+from casa_hyperairi.casa.ms.tables import open_table
+from casa_hyperairi.engine.image.operator import LIGHT_SPEED
 from casa_hyperairi.errors import DataError
 
 FOLDS = 5

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 
 from casa_hyperairi.casa.log import casa_log
-from casa_hyperairi.casa.stokes import POLARISED
+from casa_hyperairi.casa.ms.stokes import POLARISED
+from casa_hyperairi.comparison.clean_run import run_matching_tclean, tclean_record
+from casa_hyperairi.comparison.common_view import View, common_views, enclosing_beam
+from casa_hyperairi.comparison.contender import Contender, tclean_contender, thyperairi_contender
 from casa_hyperairi.comparison.crosscheck import CrossCheck
-from casa_hyperairi.engine.measurement.beam import Beam
+from casa_hyperairi.engine.image.beam import Beam
 from casa_hyperairi.errors import DataError, ParameterError
 from casa_hyperairi.report import scores
 from casa_hyperairi.report.authorship import is_foreign_page
 from casa_hyperairi.report.beam_scores import best_smoothed
-from casa_hyperairi.report.clean_run import run_matching_tclean, tclean_record
-from casa_hyperairi.report.common_view import View, common_views, enclosing_beam
-from casa_hyperairi.report.contender import Contender, tclean_contender, thyperairi_contender
 from casa_hyperairi.report.finished_run import FinishedRun
 from casa_hyperairi.report.truth import Truth, residual_to_dirty
 
@@ -63,8 +63,8 @@ def compare(
         and angle. 'crosscheck' holds better, ratio and interval, and the same by baseline length.
     """
     # These load matplotlib.
-    from casa_hyperairi.report.comparison_page import write_comparison
-    from casa_hyperairi.report.stokes_comparison import stokes_figures, stokes_views
+    from casa_hyperairi.comparison.page import write_comparison
+    from casa_hyperairi.comparison.stokes import stokes_figures, stokes_views
 
     if crosscheck not in (True, False):
         raise ParameterError(f"crosscheck={crosscheck!r} must be True or False.")

@@ -12,18 +12,18 @@ import numpy as np
 
 from casa_hyperairi.arrays import Vector
 from casa_hyperairi.casa.clean import check_tclean_names, run_tclean
-from casa_hyperairi.casa.layout import Layout
 from casa_hyperairi.casa.log import casa_log
-from casa_hyperairi.casa.request import MOSAIC_GRIDDERS, as_list, parse_request
+from casa_hyperairi.casa.ms.layout import Layout
+from casa_hyperairi.casa.ms.request import MOSAIC_GRIDDERS, as_list, parse_request
 from casa_hyperairi.comparison.baselines import FOLDS, Baselines
+from casa_hyperairi.comparison.clean_run import matching_parameters, tclean_record
 from casa_hyperairi.comparison.misfit import HiddenData, layout_to_predict
 from casa_hyperairi.comparison.verdict import verdict
 from casa_hyperairi.engine.communicator import Serial
 from casa_hyperairi.errors import DataError, ParameterError
 from casa_hyperairi.parallel.layout import threads_per_rank
-from casa_hyperairi.report.clean_run import matching_parameters, tclean_record
 from casa_hyperairi.report.finished_run import FinishedRun
-from casa_hyperairi.task.call import call, checked_parameters
+from casa_hyperairi.task.call.entry import call, checked_parameters
 
 log = logging.getLogger(__name__)
 

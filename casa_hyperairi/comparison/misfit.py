@@ -15,14 +15,14 @@ from pathlib import Path
 import numpy as np
 
 from casa_hyperairi.arrays import Vector
-from casa_hyperairi.casa.layers import MEMORY, Layer, subtracting
-from casa_hyperairi.casa.layout import Layout, Route, survey
-from casa_hyperairi.casa.reader import collect
-from casa_hyperairi.casa.rows import open_part
-from casa_hyperairi.casa.selection import Indices
-from casa_hyperairi.casa.stored_sky import open_sky
+from casa_hyperairi.casa.models.layers import MEMORY, Layer, subtracting
+from casa_hyperairi.casa.models.stored_sky import open_sky
+from casa_hyperairi.casa.ms.layout import Layout, Route, survey
+from casa_hyperairi.casa.ms.reader import collect
+from casa_hyperairi.casa.ms.rows import open_part
+from casa_hyperairi.casa.ms.selection import Indices
 from casa_hyperairi.comparison.baselines import FOLDS, Baselines
-from casa_hyperairi.engine.measurement.store import Store
+from casa_hyperairi.engine.data.store import Store
 
 _NO_ROWS = np.zeros(0, np.intp)
 

@@ -8,18 +8,18 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from casa_hyperairi.engine.image.grid import Grid
+    from casa_hyperairi.engine.image.operator import Operator
     from casa_hyperairi.engine.imaging.reconstruct import reconstruct
     from casa_hyperairi.engine.imaging.reconstruction import Reconstruction
-    from casa_hyperairi.engine.measurement.grid import Grid
-    from casa_hyperairi.engine.measurement.operator import Operator
     from casa_hyperairi.engine.solver.safeguards.roster import SAFEGUARDS
 
 __all__ = ["SAFEGUARDS", "Grid", "Operator", "Reconstruction", "reconstruct"]
 
 _MODULES = {
     "SAFEGUARDS": "solver.safeguards.roster",
-    "Grid": "measurement.grid",
-    "Operator": "measurement.operator",
+    "Grid": "image.grid",
+    "Operator": "image.operator",
     "Reconstruction": "imaging.reconstruction",
     "reconstruct": "imaging.reconstruct",
 }

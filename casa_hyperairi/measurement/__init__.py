@@ -1,1 +1,1 @@
-"""The released names of what is now in `casa_hyperairi.engine.measurement`."""
+"""The released names of what is now in `casa_hyperairi.engine.image`."""

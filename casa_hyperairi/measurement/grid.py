@@ -1,5 +1,5 @@
-"""The released name of `casa_hyperairi.engine.measurement.grid`."""
+"""The released name of `casa_hyperairi.engine.image.grid`."""
 
-from casa_hyperairi.engine.measurement.grid import Grid
+from casa_hyperairi.engine.image.grid import Grid
 
 __all__ = ["Grid"]

@@ -1,5 +1,5 @@
-"""The released name of `casa_hyperairi.engine.measurement.operator`."""
+"""The released name of `casa_hyperairi.engine.image.operator`."""
 
-from casa_hyperairi.engine.measurement.operator import LIGHT_SPEED, Operator
+from casa_hyperairi.engine.image.operator import LIGHT_SPEED, Operator
 
 __all__ = ["LIGHT_SPEED", "Operator"]

@@ -1,1 +1,1 @@
-"""Diagnosis, scores, figures, the report and the comparison with tclean."""
+"""The report of a run: its pictures, its scores against a true sky, and its page."""

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import ndimage
 
 from casa_hyperairi.arrays import Cube, Mask
-from casa_hyperairi.engine.measurement.beam import Beam
-from casa_hyperairi.engine.measurement.restoration import restore
+from casa_hyperairi.engine.image.beam import Beam
+from casa_hyperairi.engine.image.restoration import restore
 from casa_hyperairi.report.case import Case
 from casa_hyperairi.report.scores import snr
 

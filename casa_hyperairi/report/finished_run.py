@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from casa_hyperairi.arrays import Vector
-from casa_hyperairi.casa.products import Product
-from casa_hyperairi.casa.stokes import POLARISED, stokes_axis
+from casa_hyperairi.casa.images.products import Product
+from casa_hyperairi.casa.ms.stokes import POLARISED, stokes_axis
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """A mosaic's response, and the true sky that follows from it."""
 
-from casa_hyperairi.casa.request import POWERS
+from casa_hyperairi.casa.ms.request import POWERS
 from casa_hyperairi.report.finished_run import FinishedRun
 from casa_hyperairi.report.page import Picture
 from casa_hyperairi.report.panels import Scale, SkyFigure

@@ -44,10 +44,10 @@ def _with_micro_sign(text: str) -> str:
     return text.replace(" uJy", " \N{MICRO SIGN}Jy")
 
 
-def write_page(path: Path, template: str, **values: Any) -> None:
-    """Fill one of this package's templates, and put it at `path` whole or not at all."""
+def write_page(path: Path, template: Path, **values: Any) -> None:
+    """Fill a template, which may extend layout.html, and put it at `path` whole or not at all."""
     environment = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(Path(__file__).parent),
+        loader=jinja2.FileSystemLoader([template.parent, Path(__file__).parent]),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
@@ -59,7 +59,7 @@ def write_page(path: Path, template: str, **values: Any) -> None:
         "angle": units.angle_text,
         "frequency": units.frequency_text,
     }
-    text = environment.get_template(template).render(values)
+    text = environment.get_template(template.name).render(values)
     draft = path.with_name(f".{path.name}.{os.getpid()}")
     try:
         draft.write_text(text, encoding="utf-8", errors="replace")

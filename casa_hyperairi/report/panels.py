@@ -14,8 +14,8 @@ from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import Affine2D
 
 from casa_hyperairi.arrays import Image
-from casa_hyperairi.casa.products import Product
-from casa_hyperairi.engine.measurement.beam import Beam
+from casa_hyperairi.casa.images.products import Product
+from casa_hyperairi.engine.image.beam import Beam
 from casa_hyperairi.units import flux_unit
 
 _MOST_PIXELS = 512

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from casa_hyperairi.arrays import Image
-from casa_hyperairi.casa.stokes import POLARISED
+from casa_hyperairi.casa.ms.stokes import POLARISED
 from casa_hyperairi.report.finished_run import FinishedRun
 from casa_hyperairi.report.page import Picture
 from casa_hyperairi.report.panels import Scale, SkyFigure, peak_of

@@ -28,7 +28,7 @@ def write_report(
     defaults = {name: value for name, value in given.items() if value == defaults[name]}
     write_page(
         path,
-        "report.html",
+        Path(__file__).with_name("report.html"),
         name=Path(run.imagename).name,
         product=psf,
         title=run.title,

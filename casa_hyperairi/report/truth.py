@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 
 from casa_hyperairi.arrays import Cube
-from casa_hyperairi.casa.layout import survey
-from casa_hyperairi.casa.planes import read_planes
-from casa_hyperairi.casa.products import Product
-from casa_hyperairi.casa.request import parse_request
+from casa_hyperairi.casa.images.products import Product
+from casa_hyperairi.casa.ms.layout import survey
+from casa_hyperairi.casa.ms.planes import read_planes
+from casa_hyperairi.casa.ms.request import parse_request
 from casa_hyperairi.errors import DataError, HyperAiriError
 from casa_hyperairi.report import scores
 from casa_hyperairi.report.case import Case, read_fits_cube

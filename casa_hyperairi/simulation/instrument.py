@@ -7,10 +7,10 @@ from numpy.typing import NDArray
 
 from casa_hyperairi.arrays import Vector
 from casa_hyperairi.casa.simulator import Track
-from casa_hyperairi.engine.measurement.convolution import PsfConvolution
-from casa_hyperairi.engine.measurement.grid import Grid
-from casa_hyperairi.engine.measurement.norm import top_eigenvalue
-from casa_hyperairi.engine.measurement.operator import LIGHT_SPEED, Operator
+from casa_hyperairi.engine.image.grid import Grid
+from casa_hyperairi.engine.image.operator import LIGHT_SPEED, Operator
+from casa_hyperairi.engine.terms.convolution import PsfConvolution
+from casa_hyperairi.engine.terms.norm import top_eigenvalue
 from casa_hyperairi.simulation.sky import Sky, log_ratios
 
 _GAIN_SECONDS = 1200

@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 
 from casa_hyperairi.arrays import Vector
 from casa_hyperairi.casa import simulator
-from casa_hyperairi.engine.measurement.grid import Grid
-from casa_hyperairi.engine.measurement.operator import LIGHT_SPEED
+from casa_hyperairi.engine.image.grid import Grid
+from casa_hyperairi.engine.image.operator import LIGHT_SPEED
 from casa_hyperairi.errors import DataError, ParameterError
 from casa_hyperairi.report.case import Case
 from casa_hyperairi.simulation import instrument

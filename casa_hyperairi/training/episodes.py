@@ -10,10 +10,10 @@ from numpy.random import Generator
 from torch import Tensor
 
 from casa_hyperairi.engine.priors import schedule as acceleration
-from casa_hyperairi.engine.priors.compact import context
-from casa_hyperairi.engine.priors.network import Network
-from casa_hyperairi.engine.priors.spectral_correction import CONTINUUM_LIMIT
-from casa_hyperairi.engine.priors.window import window_images
+from casa_hyperairi.engine.priors.learned.compact import context
+from casa_hyperairi.engine.priors.learned.network import Network
+from casa_hyperairi.engine.priors.learned.spectral_correction import CONTINUUM_LIMIT
+from casa_hyperairi.engine.priors.learned.window import window_images
 from casa_hyperairi.engine.solver.step import descent, forward_backward
 from casa_hyperairi.training.jacobian import apply
 from casa_hyperairi.training.losses import error, unrest

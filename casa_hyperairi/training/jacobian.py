@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from casa_hyperairi.engine.priors.network import Network
+from casa_hyperairi.engine.priors.learned.network import Network
 from casa_hyperairi.training.patches import Batch
 
 

@@ -8,10 +8,10 @@ from numpy.random import Generator
 from torch import Tensor
 
 from casa_hyperairi.arrays import Cube, Image
-from casa_hyperairi.engine.priors.compact import context
-from casa_hyperairi.engine.priors.denoiser import Side
-from casa_hyperairi.engine.priors.network import Network
-from casa_hyperairi.engine.priors.window import network_inputs
+from casa_hyperairi.engine.priors.learned.compact import context
+from casa_hyperairi.engine.priors.learned.denoiser import Side
+from casa_hyperairi.engine.priors.learned.network import Network
+from casa_hyperairi.engine.priors.learned.window import network_inputs
 from casa_hyperairi.training.skies import (
     log_uniform,
     random_field,

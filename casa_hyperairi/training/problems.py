@@ -6,8 +6,8 @@ from numpy.random import Generator
 from torch import Tensor
 
 from casa_hyperairi.arrays import Cube
-from casa_hyperairi.engine.measurement.convolution import padded_convolution
 from casa_hyperairi.engine.priors import schedule as acceleration
+from casa_hyperairi.engine.terms.convolution import padded_convolution
 from casa_hyperairi.training.coverage import Coverage, random_coverages
 from casa_hyperairi.training.patches import WIDEST_RATIO
 from casa_hyperairi.training.recipe import PEAKS

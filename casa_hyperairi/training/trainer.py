@@ -12,9 +12,9 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save_file
 from torch import Tensor
 
-from casa_hyperairi.engine.priors.inference import has_fast_bfloat16
-from casa_hyperairi.engine.priors.network import Network
-from casa_hyperairi.engine.priors.network_file import (
+from casa_hyperairi.engine.priors.learned.inference import has_fast_bfloat16
+from casa_hyperairi.engine.priors.learned.network import Network
+from casa_hyperairi.engine.priors.learned.network_file import (
     load_network,
     new_network,
     save_network,

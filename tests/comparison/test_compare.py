@@ -10,11 +10,11 @@ from pages import Page
 
 from casa_hyperairi import DataError, ParameterError, compare
 from casa_hyperairi.casa.clean import run_tclean
-from casa_hyperairi.casa.images import open_tables
-from casa_hyperairi.casa.products import Product
+from casa_hyperairi.casa.images.files import open_tables
+from casa_hyperairi.casa.images.products import Product
 from casa_hyperairi.command import main
-from casa_hyperairi.report.clean_run import matching_parameters
-from casa_hyperairi.report.contender import tclean_contender, thyperairi_contender
+from casa_hyperairi.comparison.clean_run import matching_parameters
+from casa_hyperairi.comparison.contender import tclean_contender, thyperairi_contender
 from casa_hyperairi.report.finished_run import FinishedRun
 
 

@@ -13,15 +13,15 @@ from polarised_ms import make_polarised_ms
 
 from casa_hyperairi import DataError, ParameterError, compare, thyperairi
 from casa_hyperairi.casa.clean import run_tclean
-from casa_hyperairi.casa.request import parse_request
-from casa_hyperairi.casa.selection import select
+from casa_hyperairi.casa.ms.request import parse_request
+from casa_hyperairi.casa.ms.selection import select
 from casa_hyperairi.command import main
 from casa_hyperairi.comparison.baselines import FOLDS, Baseline, Baselines
 from casa_hyperairi.comparison.crosscheck import CrossCheck
 from casa_hyperairi.comparison.misfit import HiddenData, layout_to_predict
 from casa_hyperairi.comparison.verdict import verdict
 from casa_hyperairi.report.finished_run import FinishedRun
-from casa_hyperairi.task.call import checked_parameters
+from casa_hyperairi.task.call.entry import checked_parameters
 
 PIXELS = {"imsize": 32, "cell": "2arcsec"}
 

@@ -7,14 +7,14 @@ import pytest
 from ms_factory import REFERENCE_HZ, SOURCES, Source, make_ms
 
 from casa_hyperairi import thyperairi
-from casa_hyperairi.casa.layout import survey
-from casa_hyperairi.casa.planes import read_planes
+from casa_hyperairi.casa.ms.layout import survey
+from casa_hyperairi.casa.ms.planes import read_planes
 from casa_hyperairi.engine.diagnosis.checks import diagnose
-from casa_hyperairi.engine.measurement.band import Band
-from casa_hyperairi.engine.measurement.components import Components
+from casa_hyperairi.engine.image.components import Components
 from casa_hyperairi.engine.solver.outcome import Solution
-from casa_hyperairi.task.call import checked_parameters
-from casa_hyperairi.task.settings import parse_settings
+from casa_hyperairi.engine.terms.band import Band
+from casa_hyperairi.task.call.entry import checked_parameters
+from casa_hyperairi.task.call.settings import parse_settings
 
 KINDS = {
     "residual": "not noise-like",

@@ -10,9 +10,9 @@ from pages import Page
 from PIL import Image
 
 from casa_hyperairi import thyperairi
-from casa_hyperairi.casa.products import Product
-from casa_hyperairi.engine.measurement.beam import Beam
-from casa_hyperairi.engine.measurement.restoration import restore
+from casa_hyperairi.casa.images.products import Product
+from casa_hyperairi.engine.image.beam import Beam
+from casa_hyperairi.engine.image.restoration import restore
 from casa_hyperairi.report.panels import Scale, SkyFigure
 from casa_hyperairi.units import angle_text, flux_text
 

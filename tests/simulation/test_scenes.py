@@ -7,11 +7,11 @@ import pytest
 from scipy import ndimage
 
 from casa_hyperairi import thyperairi
-from casa_hyperairi.casa.products import Product
-from casa_hyperairi.engine.measurement.restoration import restore
+from casa_hyperairi.casa.images.products import Product
+from casa_hyperairi.engine.image.restoration import restore
 from casa_hyperairi.report.beam_scores import best_smoothed, score_at_beam
 from casa_hyperairi.simulation.scenes import SCENES, Canvas
-from casa_hyperairi.task.summary import fitted_beams
+from casa_hyperairi.task.results.summary import fitted_beams
 
 
 @pytest.fixture(scope="module")

@@ -9,10 +9,10 @@ from astropy.wcs import WCS
 from ms_factory import ARCSEC, LIGHT_SPEED, read_column
 
 from casa_hyperairi import thyperairi
-from casa_hyperairi.casa.products import Product
+from casa_hyperairi.casa.images.products import Product
 from casa_hyperairi.cli.image import parse_assignments
 from casa_hyperairi.command import main
-from casa_hyperairi.engine.measurement.grid import Grid
+from casa_hyperairi.engine.image.grid import Grid
 from casa_hyperairi.errors import DataError, ParameterError
 from casa_hyperairi.report.case import Case, read_fits_cube
 from casa_hyperairi.report.scores import spectral_index

@@ -9,9 +9,9 @@ from safetensors import safe_open
 from safetensors.torch import save_file
 
 from casa_hyperairi.command import main
-from casa_hyperairi.engine.priors.compact import TOLD
-from casa_hyperairi.engine.priors.network_file import load_network, new_network
-from casa_hyperairi.engine.priors.shelf import BUILT_IN, load_shelf
+from casa_hyperairi.engine.priors.learned.compact import TOLD
+from casa_hyperairi.engine.priors.learned.network_file import load_network, new_network
+from casa_hyperairi.engine.priors.learned.shelf import BUILT_IN, load_shelf
 from casa_hyperairi.errors import ParameterError
 from casa_hyperairi.training import scenes
 from casa_hyperairi.training.jacobian import apply, jacobian_norm

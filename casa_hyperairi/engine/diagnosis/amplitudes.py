@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from casa_hyperairi.arrays import Image
-from casa_hyperairi.engine.measurement.channel import Sample
-from casa_hyperairi.engine.measurement.grid import Grid
-from casa_hyperairi.engine.measurement.inset import Inset
+from casa_hyperairi.engine.image.grid import Grid
+from casa_hyperairi.engine.image.inset import Inset
+from casa_hyperairi.engine.terms.channel import Sample
 
 _POINTS = 2500
 _BINS = 30

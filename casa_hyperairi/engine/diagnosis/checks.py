@@ -9,13 +9,13 @@ import numpy as np
 from casa_hyperairi.arrays import Image
 from casa_hyperairi.engine.diagnosis.amplitudes import Amplitudes, amplitudes, unmeasured_flux
 from casa_hyperairi.engine.diagnosis.residual import residual_warning
-from casa_hyperairi.engine.measurement.any_channel import AnyChannel
-from casa_hyperairi.engine.measurement.band import Band
-from casa_hyperairi.engine.measurement.channel import Sample
-from casa_hyperairi.engine.measurement.components import Points
-from casa_hyperairi.engine.measurement.grid import Grid
-from casa_hyperairi.engine.measurement.outliers import find_outlier
+from casa_hyperairi.engine.image.components import Points
+from casa_hyperairi.engine.image.grid import Grid
 from casa_hyperairi.engine.solver.outcome import Solution
+from casa_hyperairi.engine.terms.any_channel import AnyChannel
+from casa_hyperairi.engine.terms.band import Band
+from casa_hyperairi.engine.terms.channel import Sample
+from casa_hyperairi.engine.terms.outliers import find_outlier
 from casa_hyperairi.units import angle_text, flux_text
 
 _SAMPLE_SIZE = 50_000

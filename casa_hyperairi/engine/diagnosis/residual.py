@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from casa_hyperairi.arrays import Vector
-from casa_hyperairi.engine.measurement.band import Band
-from casa_hyperairi.engine.measurement.sums import norm
+from casa_hyperairi.engine.image.sums import norm
 from casa_hyperairi.engine.solver.outcome import Solution
+from casa_hyperairi.engine.terms.band import Band
 
 _RMS_SLACK = 0.5
 """How far from 1 the residual rms over the noise may be."""

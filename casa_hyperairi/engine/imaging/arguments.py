@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from casa_hyperairi.engine.measurement.grid import Grid
+from casa_hyperairi.engine.image.grid import Grid
 from casa_hyperairi.errors import ParameterError
 
 _SMALLEST_SIDE = 4

@@ -10,17 +10,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from casa_hyperairi.arrays import Vector
+from casa_hyperairi.engine.data.binning import split_band
+from casa_hyperairi.engine.data.neighbours import NeighbourProbe
+from casa_hyperairi.engine.data.store import Store
+from casa_hyperairi.engine.data.visibilities import Piece, batch_size, flatten
+from casa_hyperairi.engine.data.weighted import Collected, WeightedVisibilities
+from casa_hyperairi.engine.data.weighting import Density, Kind, Scheme
+from casa_hyperairi.engine.image.grid import Grid
+from casa_hyperairi.engine.image.operator import LIGHT_SPEED
 from casa_hyperairi.engine.imaging.arguments import choice, real
 from casa_hyperairi.engine.imaging.observation import Observation
-from casa_hyperairi.engine.measurement.binning import split_band
-from casa_hyperairi.engine.measurement.channel import Channel, Imaging
-from casa_hyperairi.engine.measurement.grid import Grid
-from casa_hyperairi.engine.measurement.neighbours import NeighbourProbe
-from casa_hyperairi.engine.measurement.operator import LIGHT_SPEED
-from casa_hyperairi.engine.measurement.store import Store
-from casa_hyperairi.engine.measurement.visibilities import Piece, batch_size, flatten
-from casa_hyperairi.engine.measurement.weighted import Collected, WeightedVisibilities
-from casa_hyperairi.engine.measurement.weighting import Density, Kind, Scheme
+from casa_hyperairi.engine.terms.channel import Channel, Imaging
 from casa_hyperairi.errors import ParameterError
 
 log = logging.getLogger(__name__)

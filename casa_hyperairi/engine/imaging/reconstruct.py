@@ -27,13 +27,13 @@ from casa_hyperairi.engine.imaging.arguments import (
 from casa_hyperairi.engine.imaging.gridding import grid_channels, spectral_axis, weighting_scheme
 from casa_hyperairi.engine.imaging.observation import checked_observation
 from casa_hyperairi.engine.imaging.reconstruction import Reconstruction, assemble
-from casa_hyperairi.engine.measurement.band import Band
 from casa_hyperairi.engine.priors.build import build_prior, check_prior
-from casa_hyperairi.engine.priors.built_in import needs_torch
+from casa_hyperairi.engine.priors.learned.built_in import needs_torch
 from casa_hyperairi.engine.priors.settings import Deconvolver, PriorSettings
 from casa_hyperairi.engine.solver.insets import Field, solve_field, takes_insets
 from casa_hyperairi.engine.solver.safeguards.roster import SAFEGUARDS
 from casa_hyperairi.engine.solver.settings import SolverSettings
+from casa_hyperairi.engine.terms.band import Band
 from casa_hyperairi.errors import ParameterError
 
 log = logging.getLogger(__name__)
@@ -195,7 +195,7 @@ def _finite(denoiser: Callable[[Image, float], Image], image: Image, sigma: floa
 def _with_tried_device(settings: PriorSettings) -> PriorSettings:
     if not needs_torch(settings):
         return settings
-    from casa_hyperairi.engine.priors.device import choose_device
+    from casa_hyperairi.engine.priors.learned.device import choose_device
 
     return replace(settings, device=str(choose_device(settings.device)))
 

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 
 from casa_hyperairi.arrays import Cube, Image, Vector
+from casa_hyperairi.engine.image.figures import plane_figures
+from casa_hyperairi.engine.image.grid import Grid
+from casa_hyperairi.engine.image.restoration import restore_sky
+from casa_hyperairi.engine.image.sky import SkyCube
 from casa_hyperairi.engine.imaging.gridding import Axis
-from casa_hyperairi.engine.measurement.band import Band
-from casa_hyperairi.engine.measurement.channel import Channel
-from casa_hyperairi.engine.measurement.figures import plane_figures
-from casa_hyperairi.engine.measurement.grid import Grid
-from casa_hyperairi.engine.measurement.restoration import restore_sky
-from casa_hyperairi.engine.measurement.sky import SkyCube
 from casa_hyperairi.engine.solver.outcome import Progress, Solution
 from casa_hyperairi.engine.spectra.maps import spectral_maps
 from casa_hyperairi.engine.spectra.points import with_components
+from casa_hyperairi.engine.terms.band import Band
+from casa_hyperairi.engine.terms.channel import Channel
 
 _FIGURES = ["iterations", "major_cycles", "stop_reason", "reffreq", "frequencies", "flux", "noise"]
 _FIGURES += ["rms", "residual_rms", "residual_peak", "sumwt", "beams", "warnings"]

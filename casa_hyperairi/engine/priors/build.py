@@ -1,11 +1,11 @@
 """From settings to a prior. torch and the wavelets are imported only when they are needed."""
 
-from casa_hyperairi.engine.measurement.band import Band
-from casa_hyperairi.engine.priors.built_in import BuiltInDenoiser, needs_torch
-from casa_hyperairi.engine.priors.denoiser import FunctionDenoiser
-from casa_hyperairi.engine.priors.learned import LearnedPrior
+from casa_hyperairi.engine.priors.learned.built_in import BuiltInDenoiser, needs_torch
+from casa_hyperairi.engine.priors.learned.denoiser import FunctionDenoiser
+from casa_hyperairi.engine.priors.learned.prior import LearnedPrior
 from casa_hyperairi.engine.priors.prior import Prior
 from casa_hyperairi.engine.priors.settings import PriorSettings
+from casa_hyperairi.engine.terms.band import Band
 from casa_hyperairi.errors import ParameterError
 from casa_hyperairi.stopwatch import Stopwatch
 
@@ -22,11 +22,11 @@ def check_prior(settings: PriorSettings) -> None:
     if settings.deconvolver in ("hyperusara", "usara"):
         return
     if settings.device not in ("auto", "cpu"):
-        from casa_hyperairi.engine.priors.device import choose_device
+        from casa_hyperairi.engine.priors.learned.device import choose_device
 
         choose_device(settings.device)
     if settings.shelf is not None:
-        from casa_hyperairi.engine.priors.shelf import load_shelf
+        from casa_hyperairi.engine.priors.learned.shelf import load_shelf
 
         load_shelf(settings.shelf, 3 if settings.deconvolver == "hyperairi" else 1)
 
@@ -34,7 +34,7 @@ def check_prior(settings: PriorSettings) -> None:
 def build_prior(band: Band, settings: PriorSettings, stopwatch: Stopwatch | None = None) -> Prior:
     """Return the prior of `settings.deconvolver`. Collective."""
     if settings.deconvolver in ("hyperusara", "usara"):
-        from casa_hyperairi.engine.priors.sara import SaraPrior
+        from casa_hyperairi.engine.priors.sara.prior import SaraPrior
 
         return SaraPrior(band, settings.deconvolver == "hyperusara", stopwatch)
     stopwatch = stopwatch or Stopwatch()
@@ -52,9 +52,9 @@ def build_prior(band: Band, settings: PriorSettings, stopwatch: Stopwatch | None
 
 
 def _on_torch(band: Band, settings: PriorSettings, stopwatch: Stopwatch, windowed: bool) -> Prior:
-    from casa_hyperairi.engine.priors.inference import torch_settings
-    from casa_hyperairi.engine.priors.shelf import load_shelf, signed_shelf
-    from casa_hyperairi.engine.priors.shelf_denoiser import ShelfDenoiser
+    from casa_hyperairi.engine.priors.learned.inference import torch_settings
+    from casa_hyperairi.engine.priors.learned.shelf import load_shelf, signed_shelf
+    from casa_hyperairi.engine.priors.learned.shelf_denoiser import ShelfDenoiser
 
     shelf = load_shelf(settings.shelf, 3 if windowed else 1)
     denoiser = ShelfDenoiser(shelf, settings)

@@ -6,9 +6,9 @@ from typing import Any, Literal, Protocol
 from numpy.typing import NDArray
 
 from casa_hyperairi.arrays import Cube, Vector
-from casa_hyperairi.engine.measurement.atlas import Regions
 from casa_hyperairi.engine.priors.constraint import Constraint
 from casa_hyperairi.engine.priors.schedule import ANNEALING_DEGREE, COOLING, MOMENTUM
+from casa_hyperairi.engine.terms.atlas import Regions
 
 
 @dataclass

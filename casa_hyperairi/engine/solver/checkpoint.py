@@ -26,8 +26,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from casa_hyperairi.encoding import encode
-from casa_hyperairi.engine.measurement.band import Band
 from casa_hyperairi.engine.priors.prior import State
+from casa_hyperairi.engine.terms.band import Band
 from casa_hyperairi.errors import DataError
 
 FORMAT_VERSION = 3

@@ -8,13 +8,13 @@ import numpy as np
 from scipy import ndimage
 
 from casa_hyperairi.arrays import Cube, Image, Vector
-from casa_hyperairi.engine.measurement.band import Band
-from casa_hyperairi.engine.measurement.components import Components, inside
-from casa_hyperairi.engine.measurement.convolution import KEPT
-from casa_hyperairi.engine.measurement.squares import cut_out
-from casa_hyperairi.engine.measurement.sums import norm
+from casa_hyperairi.engine.image.components import Components, inside
+from casa_hyperairi.engine.image.squares import cut_out
+from casa_hyperairi.engine.image.sums import norm
 from casa_hyperairi.engine.solver.sources import Sources, spectral_slopes
 from casa_hyperairi.engine.solver.thin_cube import ThinCube
+from casa_hyperairi.engine.terms.band import Band
+from casa_hyperairi.engine.terms.convolution import KEPT
 from casa_hyperairi.stopwatch import Stopwatch
 
 Value = TypeVar("Value")

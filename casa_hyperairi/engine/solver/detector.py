@@ -7,8 +7,8 @@ import numpy as np
 from scipy import ndimage
 
 from casa_hyperairi.arrays import Image, Mask, Vector
-from casa_hyperairi.engine.measurement.atlas import TILE, tile_totals
-from casa_hyperairi.engine.measurement.sums import robust_rms
+from casa_hyperairi.engine.image.sums import robust_rms
+from casa_hyperairi.engine.terms.atlas import TILE, tile_totals
 
 WIDTHS = (1, 3, 5, 9)
 """Tiles. Broad emission is sought in squares of these widths."""

@@ -7,10 +7,10 @@ import numpy as np
 from scipy import ndimage
 
 from casa_hyperairi.arrays import Image
-from casa_hyperairi.engine.measurement.atlas import Box
-from casa_hyperairi.engine.measurement.convolution import RoughConvolution
 from casa_hyperairi.engine.solver.state import SolverState
 from casa_hyperairi.engine.solver.step import StepSizes, descent
+from casa_hyperairi.engine.terms.atlas import Box
+from casa_hyperairi.engine.terms.convolution import RoughConvolution
 
 _ROUNDING = 32
 """Pixels. Parts are multiples of this, so that their convolution is seldom prepared anew."""

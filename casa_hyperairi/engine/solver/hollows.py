@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from casa_hyperairi.arrays import Image, Mask, Vector
-from casa_hyperairi.engine.measurement.sums import robust_rms
+from casa_hyperairi.engine.image.sums import robust_rms
 
 BROAD = 3.0
 """The larger scale on which hollows are sought, in beams."""

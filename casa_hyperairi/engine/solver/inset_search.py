@@ -6,11 +6,11 @@ import numpy as np
 from scipy import ndimage
 
 from casa_hyperairi.arrays import Image, Mask, Vector
-from casa_hyperairi.engine.measurement.atlas import TILE, tile_totals, tiles_of, tiles_of_band
-from casa_hyperairi.engine.measurement.band import Band
-from casa_hyperairi.engine.measurement.inset import Inset
-from casa_hyperairi.engine.measurement.sums import robust_rms
+from casa_hyperairi.engine.image.inset import Inset
+from casa_hyperairi.engine.image.sums import robust_rms
 from casa_hyperairi.engine.solver.detector import Detector
+from casa_hyperairi.engine.terms.atlas import TILE, tile_totals, tiles_of, tiles_of_band
+from casa_hyperairi.engine.terms.band import Band
 
 SIDELOBES = 0.3
 """Of the highest peak. In a dirty image what is fainter may be its sidelobe."""

@@ -14,14 +14,10 @@ from functools import partial
 import numpy as np
 
 from casa_hyperairi.arrays import Cube, Mask, Vector
-from casa_hyperairi.engine.measurement.atlas import TILE, lit_tiles, tile_totals, tiles_of_band
-from casa_hyperairi.engine.measurement.band import Band
-from casa_hyperairi.engine.measurement.components import Components, inside
-from casa_hyperairi.engine.measurement.grid import Grid
-from casa_hyperairi.engine.measurement.inset import Inset
-from casa_hyperairi.engine.measurement.outliers import find_outlier
-from casa_hyperairi.engine.measurement.plane import Plane
-from casa_hyperairi.engine.measurement.sky import SkyCube
+from casa_hyperairi.engine.image.components import Components, inside
+from casa_hyperairi.engine.image.grid import Grid
+from casa_hyperairi.engine.image.inset import Inset
+from casa_hyperairi.engine.image.sky import SkyCube
 from casa_hyperairi.engine.priors.constraint import Constraint
 from casa_hyperairi.engine.priors.prior import Prior, State
 from casa_hyperairi.engine.priors.settings import PriorSettings
@@ -38,6 +34,10 @@ from casa_hyperairi.engine.solver.settings import SolverSettings
 from casa_hyperairi.engine.solver.sources import spectral_slopes
 from casa_hyperairi.engine.solver.stopping import depth_reached
 from casa_hyperairi.engine.spectra.fit import noise_of_mean
+from casa_hyperairi.engine.terms.atlas import TILE, lit_tiles, tile_totals, tiles_of_band
+from casa_hyperairi.engine.terms.band import Band
+from casa_hyperairi.engine.terms.outliers import find_outlier
+from casa_hyperairi.engine.terms.plane import Plane
 from casa_hyperairi.heap import release_freed_memory
 from casa_hyperairi.stopwatch import Stopwatch
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from casa_hyperairi.arrays import Cube, Image, Mask
-from casa_hyperairi.engine.measurement.band import Band
-from casa_hyperairi.engine.measurement.sums import norm
+from casa_hyperairi.engine.image.sums import norm
+from casa_hyperairi.engine.terms.band import Band
 
 
 class Iterates:

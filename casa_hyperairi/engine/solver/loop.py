@@ -8,8 +8,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from casa_hyperairi.arrays import Cube, Mask
-from casa_hyperairi.engine.measurement.band import Band
-from casa_hyperairi.engine.measurement.components import Components
+from casa_hyperairi.engine.image.components import Components
 from casa_hyperairi.engine.priors.constraint import Constraint
 from casa_hyperairi.engine.priors.prior import Prior
 from casa_hyperairi.engine.solver.checkpoint import Keeper
@@ -21,6 +20,7 @@ from casa_hyperairi.engine.solver.safeguards.roster import safeguards_for
 from casa_hyperairi.engine.solver.settings import SolverSettings
 from casa_hyperairi.engine.solver.state import SolverState
 from casa_hyperairi.engine.solver.stopping import convergence, depth_reached, is_fitted, rested
+from casa_hyperairi.engine.terms.band import Band
 from casa_hyperairi.stopwatch import Stopwatch
 
 log = logging.getLogger(__name__)
@@ -106,7 +106,7 @@ def _run(
 
 def _solve_convex(outer: SolverState) -> SolverState:
     """Solve the same data from nothing, with SARA."""
-    from casa_hyperairi.engine.priors.sara import SaraPrior
+    from casa_hyperairi.engine.priors.sara.prior import SaraPrior
 
     band, asked = outer.band, outer.settings
     prior = SaraPrior(band, outer.schedule.checked_by == "band", outer.data.stopwatch)

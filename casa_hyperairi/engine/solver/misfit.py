@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from casa_hyperairi.arrays import Cube, Image, Vector
-from casa_hyperairi.engine.measurement.band import Band
-from casa_hyperairi.engine.measurement.sums import norm, robust_rms
+from casa_hyperairi.engine.image.sums import norm, robust_rms
 from casa_hyperairi.engine.priors.constraint import Constraint
+from casa_hyperairi.engine.terms.band import Band
 
 
 @dataclass(frozen=True)

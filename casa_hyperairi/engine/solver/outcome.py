@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from casa_hyperairi.arrays import Cube, Vector
-from casa_hyperairi.engine.measurement.components import Components
+from casa_hyperairi.engine.image.components import Components
 from casa_hyperairi.engine.priors.constraint import Constraint
 
 

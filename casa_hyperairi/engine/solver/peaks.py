@@ -7,9 +7,9 @@ import numpy as np
 from scipy import ndimage
 
 from casa_hyperairi.arrays import Cube, Image, Mask, Vector
-from casa_hyperairi.engine.measurement.atlas import Atlas
-from casa_hyperairi.engine.measurement.sums import robust_rms
+from casa_hyperairi.engine.image.sums import robust_rms
 from casa_hyperairi.engine.solver.state import SolverState
+from casa_hyperairi.engine.terms.atlas import Atlas
 
 _MOST = 1000
 _RING = np.exp(2j * np.pi * np.arange(8) / 8)

@@ -12,8 +12,8 @@ import numpy as np
 from scipy import fft
 
 from casa_hyperairi.arrays import Image, Mask, Vector
-from casa_hyperairi.engine.measurement.components import REACH, kernel
-from casa_hyperairi.engine.measurement.squares import cut_out
+from casa_hyperairi.engine.image.components import REACH, kernel
+from casa_hyperairi.engine.image.squares import cut_out
 from casa_hyperairi.engine.solver.peaks import Snapshot
 from casa_hyperairi.engine.solver.state import SolverState
 

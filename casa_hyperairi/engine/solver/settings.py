@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Literal, Protocol
 
 from casa_hyperairi.arrays import Cube
-from casa_hyperairi.engine.measurement.inset import Inset
+from casa_hyperairi.engine.image.inset import Inset
 from casa_hyperairi.engine.solver.misfit import Misfit
 
 

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from casa_hyperairi.arrays import Image, Mask, Vector
-from casa_hyperairi.engine.measurement.band import Band
-from casa_hyperairi.engine.measurement.components import Components, Points
+from casa_hyperairi.engine.image.components import Components, Points
 from casa_hyperairi.engine.priors.prior import State
+from casa_hyperairi.engine.terms.band import Band
 
 _WIDE_PLANES = 0.005
 """A relative spacing that is far above any Doppler shift of the channels."""

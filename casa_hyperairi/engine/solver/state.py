@@ -6,8 +6,6 @@ from typing import Any
 import numpy as np
 
 from casa_hyperairi.arrays import Cube, Vector
-from casa_hyperairi.engine.measurement.atlas import Regions
-from casa_hyperairi.engine.measurement.band import Band
 from casa_hyperairi.engine.priors.constraint import Constraint
 from casa_hyperairi.engine.priors.prior import Schedule, State
 from casa_hyperairi.engine.priors.schedule import first_level
@@ -18,6 +16,8 @@ from casa_hyperairi.engine.solver.outcome import Progress
 from casa_hyperairi.engine.solver.recipe import Recipe
 from casa_hyperairi.engine.solver.settings import SolverSettings
 from casa_hyperairi.engine.solver.thin_cube import ThinCube
+from casa_hyperairi.engine.terms.atlas import Regions
+from casa_hyperairi.engine.terms.band import Band
 
 
 @dataclass

@@ -7,17 +7,17 @@ from dataclasses import replace
 import numpy as np
 
 from casa_hyperairi.arrays import Cube, Image, Mask
-from casa_hyperairi.engine.measurement.any_channel import AnyChannel
-from casa_hyperairi.engine.measurement.band import Band
-from casa_hyperairi.engine.measurement.components import Points
-from casa_hyperairi.engine.measurement.plane import Plane
-from casa_hyperairi.engine.measurement.sums import robust_rms
+from casa_hyperairi.engine.image.components import Points
+from casa_hyperairi.engine.image.sums import robust_rms
 from casa_hyperairi.engine.priors.build import build_prior
 from casa_hyperairi.engine.priors.prior import Prior
 from casa_hyperairi.engine.priors.settings import PriorSettings
 from casa_hyperairi.engine.solver.loop import solve
 from casa_hyperairi.engine.solver.outcome import Solution
 from casa_hyperairi.engine.solver.settings import SolverSettings
+from casa_hyperairi.engine.terms.any_channel import AnyChannel
+from casa_hyperairi.engine.terms.band import Band
+from casa_hyperairi.engine.terms.plane import Plane
 from casa_hyperairi.errors import ParameterError
 
 log = logging.getLogger(__name__)

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from casa_hyperairi.engine.measurement.band import Band
-from casa_hyperairi.engine.measurement.components import Points
-from casa_hyperairi.engine.measurement.sky import Sky, SkyCube
+from casa_hyperairi.engine.image.components import Points
+from casa_hyperairi.engine.image.sky import Sky, SkyCube
 from casa_hyperairi.engine.spectra.maps import SpectralMaps
+from casa_hyperairi.engine.terms.band import Band
 
 
 def between_planes(band: Band, values: NDArray[Any], frequency: float) -> NDArray[np.float32]:

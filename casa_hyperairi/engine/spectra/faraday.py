@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from casa_hyperairi.arrays import Vector
-from casa_hyperairi.engine.measurement.operator import LIGHT_SPEED
+from casa_hyperairi.engine.image.operator import LIGHT_SPEED
 
 Linear: TypeAlias = NDArray[np.complex64]
 """Q + iU."""

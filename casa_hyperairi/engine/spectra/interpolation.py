@@ -8,7 +8,7 @@ import numpy as np
 
 from casa_hyperairi.arrays import Vector
 from casa_hyperairi.engine.communicator import Communicator, Serial
-from casa_hyperairi.engine.measurement.sky import Sky, weighted_sum
+from casa_hyperairi.engine.image.sky import Sky, weighted_sum
 from casa_hyperairi.engine.spectra.fit import Spectra, SpectralFit, noise_of_mean
 from casa_hyperairi.engine.spectra.points import fit_points
 

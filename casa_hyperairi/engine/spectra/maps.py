@@ -7,9 +7,9 @@ import numpy as np
 from scipy import ndimage
 
 from casa_hyperairi.arrays import Cube, Image, Mask, Vector
-from casa_hyperairi.engine.measurement.atlas import TILE, Atlas, lit_tiles
-from casa_hyperairi.engine.measurement.band import Band
 from casa_hyperairi.engine.spectra.fit import STEEPEST, SpectralFit, noise_of_mean
+from casa_hyperairi.engine.terms.atlas import TILE, Atlas, lit_tiles
+from casa_hyperairi.engine.terms.band import Band
 
 FAINTEST = 3.0
 """The least brightness at which spectra are given, over the noise of the band's mean."""

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from casa_hyperairi.arrays import Image, Vector
-from casa_hyperairi.engine.measurement.band import Band
-from casa_hyperairi.engine.measurement.components import Components, Points
-from casa_hyperairi.engine.measurement.sky import Sky
+from casa_hyperairi.engine.image.components import Components, Points
+from casa_hyperairi.engine.image.sky import Sky
 from casa_hyperairi.engine.spectra.fit import MOST_CURVED, STEEPEST
 from casa_hyperairi.engine.spectra.maps import LARGEST_ERROR, SpectralMaps
+from casa_hyperairi.engine.terms.band import Band
 
 _STEPS = 25
 _PRIOR = np.array([0.0, 10.0**-2, 0.5**-2])

@@ -5,8 +5,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from casa_hyperairi.arrays import Cube, Image
-from casa_hyperairi.engine.measurement.band import Band
 from casa_hyperairi.engine.spectra.fit import Spectra, SpectralFit
+from casa_hyperairi.engine.terms.band import Band
 
 WEAKEST = 0.05
 """A response below this is too near a null for its spectrum to be followed."""

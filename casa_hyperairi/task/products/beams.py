@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from casa_hyperairi.casa.images import common_beam
-from casa_hyperairi.engine.measurement.beam import Beam
-from casa_hyperairi.engine.measurement.restoration import encloses
-from casa_hyperairi.task.job import Job
-from casa_hyperairi.task.summary import fitted_beams
+from casa_hyperairi.casa.images.files import common_beam
+from casa_hyperairi.engine.image.beam import Beam
+from casa_hyperairi.engine.image.restoration import encloses
+from casa_hyperairi.task.results.summary import fitted_beams
+from casa_hyperairi.task.run.job import Job
 
 log = logging.getLogger(__name__)
 

@@ -5,15 +5,15 @@ import logging
 import numpy as np
 
 from casa_hyperairi.arrays import Vector
-from casa_hyperairi.casa.carried_components import carry
-from casa_hyperairi.casa.component_list import Entry
-from casa_hyperairi.casa.frames import Direction
-from casa_hyperairi.casa.regridding import direction_of
-from casa_hyperairi.casa.stokes import POLARISED
-from casa_hyperairi.engine.measurement.components import Components, inside
+from casa_hyperairi.casa.geometry.frames import Direction
+from casa_hyperairi.casa.images.regridding import direction_of
+from casa_hyperairi.casa.models.carried_components import carry
+from casa_hyperairi.casa.models.component_list import Entry
+from casa_hyperairi.casa.ms.stokes import POLARISED
+from casa_hyperairi.engine.image.components import Components, inside
 from casa_hyperairi.engine.spectra.points import fit_points
 from casa_hyperairi.task.products.store import Store
-from casa_hyperairi.task.workspace import COMPONENT_LIST
+from casa_hyperairi.task.products.workspace import COMPONENT_LIST
 
 log = logging.getLogger(__name__)
 

@@ -6,15 +6,15 @@ from contextlib import ExitStack
 import numpy as np
 
 from casa_hyperairi.arrays import Cube, Image, Mask
-from casa_hyperairi.casa.images import ImageWriter
-from casa_hyperairi.casa.mosaic_beam import MosaicBeam
-from casa_hyperairi.engine.measurement.beam import Beam
-from casa_hyperairi.engine.measurement.restoration import restore_sky
+from casa_hyperairi.casa.beams.mosaic_beam import MosaicBeam
+from casa_hyperairi.casa.images.files import ImageWriter
+from casa_hyperairi.engine.image.beam import Beam
+from casa_hyperairi.engine.image.restoration import restore_sky
 from casa_hyperairi.parallel.funnel import funnel
-from casa_hyperairi.task.normtype import held_gain
+from casa_hyperairi.task.earlier.normtype import held_gain
 from casa_hyperairi.task.products.beams import PlaneBeams
 from casa_hyperairi.task.products.store import Store, divide
-from casa_hyperairi.task.result import ChannelResult
+from casa_hyperairi.task.results.result import ChannelResult
 
 
 def write_cubes(store: Store, channels: list[ChannelResult], beams: PlaneBeams) -> None:

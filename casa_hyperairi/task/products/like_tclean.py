@@ -3,15 +3,15 @@
 import shutil
 from dataclasses import replace
 
-from casa_hyperairi.task.job import Job
-from casa_hyperairi.task.normtype import as_stored
+from casa_hyperairi.task.earlier.normtype import as_stored
 from casa_hyperairi.task.products.beams import PlaneBeams
 from casa_hyperairi.task.products.cubes import write_cubes
 from casa_hyperairi.task.products.store import POWER_LAW, Store
 from casa_hyperairi.task.products.taylor import restore_band, write_band
-from casa_hyperairi.task.result import Result
-from casa_hyperairi.task.seen import seen_band
-from casa_hyperairi.task.workspace import IMAGES
+from casa_hyperairi.task.products.workspace import IMAGES
+from casa_hyperairi.task.results.as_written import seen_band
+from casa_hyperairi.task.results.result import Result
+from casa_hyperairi.task.run.job import Job
 
 
 def write_like_tclean(store: Store, result: Result) -> None:

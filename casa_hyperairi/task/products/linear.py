@@ -8,12 +8,12 @@ from dataclasses import replace
 import numpy as np
 
 from casa_hyperairi.arrays import Image, Vector
-from casa_hyperairi.casa.coordinates import cube_coordinates
-from casa_hyperairi.casa.layout import Layout
-from casa_hyperairi.casa.products import Product
-from casa_hyperairi.engine.measurement.operator import LIGHT_SPEED
-from casa_hyperairi.engine.measurement.restoration import restore
-from casa_hyperairi.engine.measurement.sums import robust_rms
+from casa_hyperairi.casa.images.coordinates import cube_coordinates
+from casa_hyperairi.casa.images.products import Product
+from casa_hyperairi.casa.ms.layout import Layout
+from casa_hyperairi.engine.image.operator import LIGHT_SPEED
+from casa_hyperairi.engine.image.restoration import restore
+from casa_hyperairi.engine.image.sums import robust_rms
 from casa_hyperairi.engine.spectra.faraday import FaradaySynthesis, Linear
 from casa_hyperairi.engine.spectra.rotation_maps import RotationMaps, rotation_maps
 from casa_hyperairi.task.products.store import Store

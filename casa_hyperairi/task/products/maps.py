@@ -5,13 +5,13 @@ import math
 import numpy as np
 
 from casa_hyperairi.arrays import Image, Mask
-from casa_hyperairi.engine.measurement.restoration import restore_sky
-from casa_hyperairi.engine.measurement.sky import Sky
-from casa_hyperairi.task.band_images import WEAKEST_GAIN, band_gain
-from casa_hyperairi.task.normtype import held_gain
+from casa_hyperairi.engine.image.restoration import restore_sky
+from casa_hyperairi.engine.image.sky import Sky
+from casa_hyperairi.task.earlier.normtype import held_gain
 from casa_hyperairi.task.products.beams import PlaneBeams
 from casa_hyperairi.task.products.store import Store, divide
-from casa_hyperairi.task.result import Result
+from casa_hyperairi.task.results.band_images import WEAKEST_GAIN, band_gain
+from casa_hyperairi.task.results.result import Result
 
 
 def write_maps(store: Store, result: Result, beams: PlaneBeams) -> None:

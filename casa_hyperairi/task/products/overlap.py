@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from casa_hyperairi.casa.stored_sky import open_sky
-from casa_hyperairi.engine.measurement.sky import Sky, weighted_sum
+from casa_hyperairi.casa.models.stored_sky import open_sky
+from casa_hyperairi.engine.image.sky import Sky, weighted_sum
 from casa_hyperairi.engine.spectra.taylor import inverse_hessian
-from casa_hyperairi.task.band_images import band_gain, beam_ratio
-from casa_hyperairi.task.job import Job
+from casa_hyperairi.task.results.band_images import band_gain, beam_ratio
+from casa_hyperairi.task.run.job import Job
 
 
 class Overlap:

@@ -11,17 +11,17 @@ from typing import Any
 import numpy as np
 
 from casa_hyperairi.arrays import Image, Mask
-from casa_hyperairi.casa.carried_components import carry
-from casa_hyperairi.casa.component_list import Entry, write_component_list
-from casa_hyperairi.casa.coordinates import band_coordinates
-from casa_hyperairi.casa.images import Header, ImageWriter, image_keyword, open_image
-from casa_hyperairi.casa.stokes import POLARISED
-from casa_hyperairi.engine.measurement.beam import Beam
-from casa_hyperairi.engine.measurement.components import Components
-from casa_hyperairi.engine.measurement.sky import Sky
-from casa_hyperairi.task.job import Job
+from casa_hyperairi.casa.images.coordinates import band_coordinates
+from casa_hyperairi.casa.images.files import Header, ImageWriter, image_keyword, open_image
+from casa_hyperairi.casa.models.carried_components import carry
+from casa_hyperairi.casa.models.component_list import Entry, write_component_list
+from casa_hyperairi.casa.ms.stokes import POLARISED
+from casa_hyperairi.engine.image.beam import Beam
+from casa_hyperairi.engine.image.components import Components
+from casa_hyperairi.engine.image.sky import Sky
 from casa_hyperairi.task.products.overlap import Overlap
-from casa_hyperairi.task.workspace import COMPONENT_LIST, FORMAT_KEY, FORMAT_VERSION
+from casa_hyperairi.task.products.workspace import COMPONENT_LIST, FORMAT_KEY, FORMAT_VERSION
+from casa_hyperairi.task.run.job import Job
 
 POWER_LAW = ("alpha", "alpha.error", "alpha.pbcor", "beta")
 """Q, U and V follow none, so these are masked there."""

@@ -3,14 +3,14 @@
 import numpy as np
 
 from casa_hyperairi.arrays import Cube, Image, Mask
-from casa_hyperairi.casa.mosaic_beam import MosaicBeam
-from casa_hyperairi.engine.measurement.beam import Beam
-from casa_hyperairi.engine.measurement.restoration import restore_sky
+from casa_hyperairi.casa.beams.mosaic_beam import MosaicBeam
+from casa_hyperairi.engine.image.beam import Beam
+from casa_hyperairi.engine.image.restoration import restore_sky
 from casa_hyperairi.engine.spectra.taylor import inverse_hessian, taylor_terms
-from casa_hyperairi.task.normtype import held_gain
+from casa_hyperairi.task.earlier.normtype import held_gain
 from casa_hyperairi.task.products.beams import restoring_beam
 from casa_hyperairi.task.products.store import Store, divide
-from casa_hyperairi.task.result import BandImages
+from casa_hyperairi.task.results.result import BandImages
 
 
 def write_band(store: Store, band: BandImages) -> None:

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
+from casa_hyperairi.engine.data.sample import Sample
 from casa_hyperairi.engine.diagnosis.checks import _outlier_warning
-from casa_hyperairi.engine.measurement.grid import Grid
-from casa_hyperairi.engine.measurement.sample import Sample
+from casa_hyperairi.engine.image.grid import Grid
 
 
 @pytest.mark.parametrize(("longest", "warns"), [(np.inf, True), (2500.0, False)])

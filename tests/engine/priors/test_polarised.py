@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 from toy_band import RMS, SHAPE, toy_plane, toy_sky, with_data
 
-from casa_hyperairi.engine.measurement.band import Band
-from casa_hyperairi.engine.priors.polarised import PolarisedPrior, interleaved
+from casa_hyperairi.engine.priors.polarised.prior import PolarisedPrior, interleaved
 from casa_hyperairi.engine.priors.settings import PriorSettings
 from casa_hyperairi.engine.solver.checkpoint import Checkpoint
 from casa_hyperairi.engine.solver.loop import solve
 from casa_hyperairi.engine.solver.settings import SolverSettings
+from casa_hyperairi.engine.terms.band import Band
 
 PLANES = [toy_plane(index) for index in range(4)]
 INTENSITY = np.array([toy_sky(plane.index) for plane in PLANES])

@@ -7,17 +7,17 @@ import pytest
 from scipy import ndimage
 from toy_band import RMS, with_data
 
-from casa_hyperairi.engine.measurement import convolution
-from casa_hyperairi.engine.measurement.band import Band
-from casa_hyperairi.engine.measurement.convolution import PsfConvolution
-from casa_hyperairi.engine.measurement.normal import NormalOperator
-from casa_hyperairi.engine.measurement.plane import Plane
 from casa_hyperairi.engine.priors.build import build_prior
-from casa_hyperairi.engine.priors.built_in import BuiltInDenoiser
+from casa_hyperairi.engine.priors.learned.built_in import BuiltInDenoiser
 from casa_hyperairi.engine.priors.settings import PriorSettings
 from casa_hyperairi.engine.solver.checkpoint import Checkpoint
 from casa_hyperairi.engine.solver.loop import solve
 from casa_hyperairi.engine.solver.settings import SolverSettings
+from casa_hyperairi.engine.terms import convolution
+from casa_hyperairi.engine.terms.band import Band
+from casa_hyperairi.engine.terms.convolution import PsfConvolution
+from casa_hyperairi.engine.terms.normal import NormalOperator
+from casa_hyperairi.engine.terms.plane import Plane
 from casa_hyperairi.report.scores import snr
 
 SHAPE = (232, 203)

@@ -5,10 +5,10 @@ import pytest
 from toy_tracks import CELL, FREQUENCIES, NOISE, observed, tracks
 
 from casa_hyperairi.engine import reconstruct
-from casa_hyperairi.engine.measurement import channel
-from casa_hyperairi.engine.measurement.grid import Grid
-from casa_hyperairi.engine.measurement.operator import Operator
+from casa_hyperairi.engine.image.grid import Grid
+from casa_hyperairi.engine.image.operator import Operator
 from casa_hyperairi.engine.solver import inset_search
+from casa_hyperairi.engine.terms import channel
 
 SHAPE = (520, 501)
 UVW = tracks(antennas=24, times=42)[0]

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 from toy_band import SHAPE, StandIn, toy_plane
 
-from casa_hyperairi.engine.measurement.band import Band
 from casa_hyperairi.engine.solver.loop import solve
 from casa_hyperairi.engine.solver.settings import SolverSettings
+from casa_hyperairi.engine.terms.band import Band
 
 
 def soft_threshold(noisy, context):

@@ -4,22 +4,22 @@ from functools import partial
 
 import numpy as np
 
-from casa_hyperairi.engine.measurement.band import Band
-from casa_hyperairi.engine.measurement.channel import Imaging
-from casa_hyperairi.engine.measurement.grid import Grid
-from casa_hyperairi.engine.measurement.mosaic.channel import MosaicChannel
-from casa_hyperairi.engine.measurement.mosaic.pointing import Pointing
-from casa_hyperairi.engine.measurement.mosaic.subfields import weigh_together
-from casa_hyperairi.engine.measurement.operator import LIGHT_SPEED
-from casa_hyperairi.engine.measurement.store import Store
-from casa_hyperairi.engine.measurement.visibilities import Piece
-from casa_hyperairi.engine.measurement.weighted import Collected
-from casa_hyperairi.engine.measurement.weighting import Scheme
+from casa_hyperairi.engine.data.store import Store
+from casa_hyperairi.engine.data.visibilities import Piece
+from casa_hyperairi.engine.data.weighted import Collected
+from casa_hyperairi.engine.data.weighting import Scheme
+from casa_hyperairi.engine.image.grid import Grid
+from casa_hyperairi.engine.image.operator import LIGHT_SPEED
 from casa_hyperairi.engine.priors.build import build_prior
 from casa_hyperairi.engine.priors.settings import PriorSettings
 from casa_hyperairi.engine.solver.loop import solve
 from casa_hyperairi.engine.solver.safeguards import roster
 from casa_hyperairi.engine.solver.settings import SolverSettings
+from casa_hyperairi.engine.terms.band import Band
+from casa_hyperairi.engine.terms.channel import Imaging
+from casa_hyperairi.engine.terms.mosaic.channel import MosaicChannel
+from casa_hyperairi.engine.terms.mosaic.pointing import Pointing
+from casa_hyperairi.engine.terms.mosaic.subfields import weigh_together
 
 CELL, SIGMA, ROWS = 1e-5, 0.05, 2000
 GRID = Grid((80, 80), (CELL, CELL))

@@ -9,7 +9,6 @@ from scipy.optimize import minimize
 from toy_band import RMS, SHAPE, StandIn, toy_band, toy_plane, toy_sky, with_data
 
 from casa_hyperairi.engine.diagnosis.residual import residual_warning
-from casa_hyperairi.engine.measurement.band import Band
 from casa_hyperairi.engine.priors.constraint import Constraint
 from casa_hyperairi.engine.priors.prior import Schedule
 from casa_hyperairi.engine.solver import loop
@@ -24,6 +23,7 @@ from casa_hyperairi.engine.solver.safeguards.safeguard import Iteration
 from casa_hyperairi.engine.solver.settings import SolverSettings
 from casa_hyperairi.engine.solver.state import SolverState
 from casa_hyperairi.engine.solver.step import descent
+from casa_hyperairi.engine.terms.band import Band
 from casa_hyperairi.errors import HyperAiriError, ParameterError
 from casa_hyperairi.stopwatch import Stopwatch
 

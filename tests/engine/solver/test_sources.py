@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 from toy_tracks import CELL, FREQUENCIES, observed, tracks
 
 from casa_hyperairi.engine import reconstruct
-from casa_hyperairi.engine.measurement.components import Points, kernel
-from casa_hyperairi.engine.measurement.grid import Grid
-from casa_hyperairi.engine.measurement.operator import LIGHT_SPEED, Operator
+from casa_hyperairi.engine.image.components import Points, kernel
+from casa_hyperairi.engine.image.grid import Grid
+from casa_hyperairi.engine.image.operator import LIGHT_SPEED, Operator
 
 SIZE, NOISE = 48, 0.01
 UVW = tracks(antennas=22, times=20)[0] * 0.8

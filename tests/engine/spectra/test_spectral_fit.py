@@ -8,9 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from toy_band import SHAPE, toy_band, toy_plane
 
-from casa_hyperairi.engine.measurement.band import Band
-from casa_hyperairi.engine.priors.spectral_correction import pull
+from casa_hyperairi.engine.priors.learned.spectral_correction import pull
 from casa_hyperairi.engine.spectra.maps import band_intensity, spectral_maps
+from casa_hyperairi.engine.terms.band import Band
 
 BAND = toy_band((0, 1, 3, 4, 7))
 REFFREQ = 1.25e9

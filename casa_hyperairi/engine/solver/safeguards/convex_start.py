@@ -8,8 +8,7 @@ from typing import TypeAlias
 import numpy as np
 
 from casa_hyperairi.arrays import Cube
-from casa_hyperairi.engine.measurement.band import Band
-from casa_hyperairi.engine.measurement.sums import robust_rms
+from casa_hyperairi.engine.image.sums import robust_rms
 from casa_hyperairi.engine.solver.misfit import Misfit
 from casa_hyperairi.engine.solver.safeguards.safeguard import (
     MOST_RESTARTS,
@@ -18,6 +17,7 @@ from casa_hyperairi.engine.solver.safeguards.safeguard import (
     is_checkup,
 )
 from casa_hyperairi.engine.solver.state import SolverState
+from casa_hyperairi.engine.terms.band import Band
 
 log = logging.getLogger(__name__)
 

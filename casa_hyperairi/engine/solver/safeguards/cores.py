@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from casa_hyperairi.arrays import Cube, Image, Vector
-from casa_hyperairi.engine.measurement.squares import cut_out
+from casa_hyperairi.engine.image.squares import cut_out
 from casa_hyperairi.engine.solver.core_fit import CoreModes, stiffness_for
 from casa_hyperairi.engine.solver.peaks import Snapshot, compact_peaks
 from casa_hyperairi.engine.solver.safeguards.safeguard import Iteration, Remedy

@@ -9,11 +9,11 @@ import numpy as np
 from scipy import ndimage
 
 from casa_hyperairi.arrays import Cube, Image
-from casa_hyperairi.engine.measurement.atlas import Box
-from casa_hyperairi.engine.measurement.sums import dot
+from casa_hyperairi.engine.image.sums import dot
 from casa_hyperairi.engine.solver.safeguards.safeguard import Safeguard
 from casa_hyperairi.engine.solver.state import SolverState
 from casa_hyperairi.engine.solver.thin_cube import ThinCube
+from casa_hyperairi.engine.terms.atlas import Box
 
 _TINY = 1e-30
 _SOLVED = 0.01

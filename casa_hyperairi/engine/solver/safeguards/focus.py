@@ -6,10 +6,10 @@ import numpy as np
 from scipy import ndimage
 
 from casa_hyperairi.arrays import Image, Mask
-from casa_hyperairi.engine.measurement.atlas import TILE, Regions, tile_totals, tiles_of
 from casa_hyperairi.engine.solver.detector import PSF_REACH, WIDTHS, Detector, broad_noise
 from casa_hyperairi.engine.solver.safeguards.safeguard import Iteration, Safeguard
 from casa_hyperairi.engine.solver.state import SolverState
+from casa_hyperairi.engine.terms.atlas import TILE, Regions, tile_totals, tiles_of
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from casa_hyperairi.arrays import Image, Mask
-from casa_hyperairi.engine.measurement.sums import robust_rms
+from casa_hyperairi.engine.image.sums import robust_rms
 from casa_hyperairi.engine.solver.hollows import Hollows, broad_noise
 from casa_hyperairi.engine.solver.noise_level import RAISED
 from casa_hyperairi.engine.solver.peaks import Snapshot

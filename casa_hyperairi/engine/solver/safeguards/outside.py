@@ -7,12 +7,12 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from casa_hyperairi.arrays import Cube, Vector
-from casa_hyperairi.engine.measurement.components import direction_cosines, inside, phases
-from casa_hyperairi.engine.measurement.grid import Grid
-from casa_hyperairi.engine.measurement.outliers import Outlier, find_outlier
-from casa_hyperairi.engine.measurement.sample import Sample
+from casa_hyperairi.engine.data.sample import Sample
+from casa_hyperairi.engine.image.components import direction_cosines, inside, phases
+from casa_hyperairi.engine.image.grid import Grid
 from casa_hyperairi.engine.solver.safeguards.safeguard import Iteration, Remedy
 from casa_hyperairi.engine.solver.state import SolverState
+from casa_hyperairi.engine.terms.outliers import Outlier, find_outlier
 from casa_hyperairi.units import angle_text, flux_text
 
 log = logging.getLogger(__name__)

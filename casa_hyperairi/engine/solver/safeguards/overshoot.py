@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from casa_hyperairi.arrays import Cube
-from casa_hyperairi.engine.measurement.sums import dot
+from casa_hyperairi.engine.image.sums import dot
 from casa_hyperairi.engine.solver.data_term import Correction
 from casa_hyperairi.engine.solver.safeguards.safeguard import Safeguard
 from casa_hyperairi.engine.solver.state import SolverState

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from casa_hyperairi.arrays import Vector
-from casa_hyperairi.engine.measurement.components import inside
+from casa_hyperairi.engine.image.components import inside
 from casa_hyperairi.engine.solver.peaks import Snapshot, apart, compact_peaks
 from casa_hyperairi.engine.solver.point_test import PointTest
 from casa_hyperairi.engine.solver.safeguards.safeguard import Iteration, Safeguard, is_checkup

@@ -1,0 +1,1 @@
+"""Primary beams, and where the dishes pointed."""

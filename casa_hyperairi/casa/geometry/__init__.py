@@ -1,0 +1,1 @@
+"""Directions on the sky, and frames and axes of frequency."""

@@ -1,0 +1,1 @@
+"""CASA images: their pixels, coordinates and headers, regions on them, and FITS."""

@@ -1,0 +1,1 @@
+"""MeasurementSets: what a selection holds, and reading it into planes."""

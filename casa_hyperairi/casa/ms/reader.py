@@ -1,0 +1,156 @@
+"""Reading visibilities into pieces for each plane, and measuring their noise on the way."""
+
+import itertools
+from collections.abc import Collection, Iterator
+from contextlib import nullcontext
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from casa_hyperairi.arrays import Vector
+from casa_hyperairi.casa.geometry.resampling import Linear, Tap
+from casa_hyperairi.casa.ms.layout import Layout, Route
+from casa_hyperairi.casa.ms.rows import Intensity, RowReader, open_part
+from casa_hyperairi.engine.communicator import Communicator
+from casa_hyperairi.engine.data.noise import NoiseProbe, Tracks
+from casa_hyperairi.engine.data.store import Store
+from casa_hyperairi.engine.data.visibilities import Piece
+from casa_hyperairi.engine.data.weighted import Collected
+from casa_hyperairi.engine.data.weighting import Density
+from casa_hyperairi.engine.image.operator import LIGHT_SPEED, recentring_phase
+
+_NO_ROWS = np.zeros(0, np.intp)
+
+
+@dataclass
+class Loaded:
+    """What one rank has read."""
+
+    planes: dict[int, Collected]
+    invalid: int = 0
+    """Visibilities that were left out although they are not flagged."""
+    scales: dict[int, list[float]] = field(default_factory=dict)
+    """For each route, the noise scale in each of the planes that it reached."""
+
+
+@dataclass(frozen=True)
+class _Chunk:
+    """Some rows of a route, towards the centre of the image."""
+
+    uvw: Vector
+    doppler: Vector
+    intensity: Intensity
+
+
+def collect(layout: Layout, channels: Collection[int], store: Store) -> Loaded:
+    """Read what the given output channels need, and nothing else."""
+    loaded = Loaded({channel: Collected() for channel in channels})
+    for number, route in enumerate(layout.routes):
+        if not route.taps.keys().isdisjoint(channels):
+            with open_part(route.part) as reader:
+                _collect_route(reader, layout, number, store, loaded)
+    return loaded
+
+
+def band_density(layout: Layout, comm: Communicator) -> Density:
+    """Return the density of all the selected data, in the cube or not, as tclean's. Collective."""
+    density, turns = Density(layout.grid, layout.scheme), itertools.count()
+    for route in layout.routes:
+        window = route.part.window
+        with open_part(route.part) as reader:
+            for rows in route.part.chunks():
+                if next(turns) % comm.size == comm.rank:
+                    chunk = _read(reader, route, rows, slice(None), _NO_ROWS, layout.either_hand)
+                    row, channel = np.nonzero(chunk.intensity.weight)
+                    uvw = chunk.uvw[row] * (window.frequencies[channel, None] / LIGHT_SPEED)
+                    density.add(
+                        uvw,
+                        chunk.intensity.weight[row, channel],
+                        chunk.intensity.hands[row, channel],
+                    )
+    # Rounding hides the order of the sum, which depends on the number of ranks.
+    density.cells = comm.sum(density.cells).astype(np.float32).astype(np.float64)
+    density.finish()
+    return density
+
+
+def _collect_route(
+    reader: RowReader, layout: Layout, number: int, store: Store, loaded: Loaded
+) -> None:
+    route = layout.routes[number]
+    taps = {channel: route.taps[channel] for channel in loaded.planes if channel in route.taps}
+    span = slice(min(t.span.start for t in taps.values()), max(t.span.stop for t in taps.values()))
+    tracks = _tracks(reader, len(route.part.rows))
+    probes = {channel: NoiseProbe(tracks) for channel in taps}
+    interpolated = any(isinstance(tap, Linear) for tap in taps.values())
+    for rows, known in _chunks(layout, route, span):
+        where = slice(*np.searchsorted(tracks.rows, [rows.start, rows.stop]))
+        sampled = tracks.rows[where] - rows.start
+        chunk = _read(reader, route, rows, span, sampled, layout.either_hand, known)
+        loaded.invalid += int(np.count_nonzero(chunk.intensity.invalid))
+        # Interpolated channels are at frequencies of the image's frame already.
+        uvw = store.put(chunk.uvw / chunk.doppler[:, None] if interpolated else chunk.uvw)
+        shift = 1.0 if interpolated else float(chunk.doppler.mean())
+        for channel, tap in taps.items():
+            columns = slice(tap.span.start - span.start, tap.span.stop - span.start)
+            data, split, weight = _resample(chunk, tap, columns, sampled)
+            if count := int(np.count_nonzero(weight)):
+                stored, hands = (store.put(data), store.put(weight)), route.part.window.counted
+                piece = Piece(uvw, tap.frequencies, *stored, count, hands)
+                loaded.planes[channel].add(piece, data, weight, shift)
+                probes[channel].record(where, data[sampled], split, weight[sampled])
+    for channel, probe in probes.items():
+        if scale := loaded.planes[channel].set_noise(probe.scale()):
+            window = route.part.window
+            loaded.scales.setdefault(number, []).append(scale * len(window.hands) / window.counted)
+
+
+def _chunks(
+    layout: Layout, route: Route, span: slice
+) -> Iterator[tuple[slice, NDArray[np.complex64] | None]]:
+    """Yield the rows of each chunk, and any visibilities to take from them."""
+    with layout.subtracted(route, span) if layout.subtracted else nullcontext() as known:
+        for number, rows in enumerate(route.part.chunks()):
+            yield rows, known(number) if known else None
+
+
+def _tracks(reader: RowReader, count: int) -> Tracks:
+    rows = slice(0, count)
+    baseline = reader.column("ANTENNA1", rows) * 2**24 + reader.column("ANTENNA2", rows)
+    uvw = reader.uvw(rows)
+    return Tracks.choose(baseline, reader.column("TIME", rows), uvw[:, 0] ** 2 + uvw[:, 1] ** 2)
+
+
+def _read(
+    reader: RowReader,
+    route: Route,
+    rows: slice,
+    span: slice,
+    sampled: NDArray[np.intp],
+    either_hand: bool,
+    known: NDArray[np.complex64] | None = None,
+) -> _Chunk:
+    window, uvw = route.part.window, reader.uvw(rows)
+    intensity = reader.intensity(rows, window.channels[span], sampled, either_hand)
+    lost = ~np.isfinite(uvw.sum(axis=1)) | ((uvw[:, 0] == 0) & (uvw[:, 1] == 0))
+    if lost.any():
+        intensity.invalid[lost] |= intensity.weight[lost] > 0
+        intensity.weight[lost] = intensity.mean[lost] = uvw[lost] = 0
+    if known is not None:
+        intensity.mean[:] -= known * (intensity.weight > 0)
+    uvw, extra_w = route.recentre(uvw)
+    if extra_w is not None:
+        phase = recentring_phase(extra_w, window.frequencies[span])
+        intensity.mean[:] *= phase
+        intensity.split[:] *= phase[sampled]
+    return _Chunk(uvw, route.doppler(reader.column("TIME", rows)), intensity)
+
+
+def _resample(
+    chunk: _Chunk, tap: Tap, columns: slice, sampled: NDArray[np.intp]
+) -> tuple[NDArray[np.complex64], NDArray[np.complex64], NDArray[np.float32]]:
+    intensity, weight = chunk.intensity, chunk.intensity.weight[:, columns]
+    split, _ = tap(intensity.split[:, columns], weight[sampled], chunk.doppler[sampled])
+    data, weight = tap(intensity.mean[:, columns], weight, chunk.doppler)
+    return np.array(data, order="C"), split, np.array(weight, order="C")

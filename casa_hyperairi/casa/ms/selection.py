@@ -1,0 +1,199 @@
+"""Which rows, channels and correlations of a MeasurementSet a selection means."""
+
+import logging
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from casa_hyperairi.arrays import Vector
+from casa_hyperairi.casa.ms.request import Selection, one_of
+from casa_hyperairi.casa.ms.stokes import hands_of, needed_for, stokes_axis
+from casa_hyperairi.casa.ms.tables import open_ms, open_table
+from casa_hyperairi.errors import DataError, ParameterError
+
+log = logging.getLogger(__name__)
+
+Indices = NDArray[np.int64]
+
+_CORRELATIONS = ("?", "I", "Q", "U", "V", "RR", "RL", "LR", "LL", "XX", "XY", "YX", "YY")
+_FRAME_NAMES = ("REST", "LSRK", "LSRD", "BARY", "GEO", "TOPO", "GALACTO", "LGROUP", "CMB")
+_FRAMES = dict(enumerate(_FRAME_NAMES)) | {64: "Undefined"}
+_PARSER_NAMES = {
+    "field": "field",
+    "spw": "spw",
+    "timerange": "time",
+    "uvrange": "uvdist",
+    "antenna": "baseline",
+    "scan": "scan",
+    "observation": "observation",
+    "intent": "scanintent",
+}
+_NEEDED_COLUMNS = ("UVW", "FLAG", "WEIGHT", "DATA_DESC_ID")
+_VALUES_PER_CHUNK = 2**20
+_FEWEST_ROWS_PER_CHUNK = 512
+
+
+@dataclass(frozen=True, eq=False)
+class SpectralWindow:
+    """The selected channels and correlations of one row of DATA_DESCRIPTION."""
+
+    spw: int
+    channels: Indices
+    """In order of rising frequency."""
+    frequencies: Vector
+    """Hz, as are the widths, which are positive."""
+    widths: Vector
+    frame: str
+    frame_is_set: bool
+    """Some writers leave its code unset. They record frequencies as observed, which is TOPO."""
+    correlations: tuple[str, ...]
+    stokes: str
+    """The plane of the Stokes axis that is read."""
+    summed: bool
+    """The weights of the hands add up. In tclean they do only when Stokes I is imaged alone."""
+
+    @property
+    def hands(self) -> tuple[int, ...]:
+        """The one or two correlations that are combined, or none if the window lacks them."""
+        return tuple(hands_of(self.correlations, self.stokes))
+
+    @property
+    def factors(self) -> tuple[complex, ...]:
+        """What the Stokes parameter is multiplied by in each of `hands`."""
+        return tuple(hands_of(self.correlations, self.stokes).values())
+
+    @property
+    def counted(self) -> int:
+        """How many times the hands' mean weight a visibility gets."""
+        return len(self.hands) if self.summed else 1
+
+    @property
+    def parallel_hands(self) -> tuple[int, ...]:
+        """Those whose mean weight counts, in tclean whichever correlations are imaged."""
+        return tuple(hands_of(self.correlations, "I")) or self.hands
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """The selected cross-correlations of one field in one spectral window."""
+
+    vis: Path
+    column: str
+    field: int
+    window: SpectralWindow
+    rows: Indices
+
+    def chunks(self) -> Iterator[slice]:
+        """Split the rows into runs that can be read at once."""
+        width = (np.ptp(self.window.channels) + 1) * len(self.window.correlations)
+        size = max(_FEWEST_ROWS_PER_CHUNK, _VALUES_PER_CHUNK // int(width))
+        for first in range(0, len(self.rows), size):
+            yield slice(first, min(first + size, len(self.rows)))
+
+
+def select(selection: Selection, stokes: str) -> list[Part]:
+    """Return the parts by field and then by data description. There is at least one."""
+    vis = selection.vis
+    with open_table(vis) as table:
+        column = _data_column(table, selection)
+        rows, channel_ranges = _parse(selection, table) or (np.arange(table.nrows()), None)
+        rows = rows[(table.getcol("ANTENNA1") != table.getcol("ANTENNA2"))[rows]]
+        if not rows.size:
+            raise DataError(f"vis: the data selected from {vis} hold only autocorrelations.")
+        fields, descriptions = table.getcol("FIELD_ID")[rows], table.getcol("DATA_DESC_ID")[rows]
+        windows = {
+            int(description): _window(vis, int(description), channel_ranges, stokes)
+            for description in np.unique(descriptions)
+        }
+    axis = stokes_axis(stokes)
+    for name in axis:
+        _check_hands(vis, list(windows.values()), name, stokes)
+    order = np.lexsort((descriptions, fields))
+    changes = np.flatnonzero(np.diff(fields[order]) | np.diff(descriptions[order])) + 1
+    return [
+        Part(vis, column, int(fields[run[0]]), window, rows[run])
+        for run in np.split(order, changes)
+        for window in [windows[int(descriptions[run[0]])]]
+        if any(hands_of(window.correlations, name) for name in axis)
+    ]
+
+
+def _data_column(table: Any, selection: Selection) -> str:
+    wanted = one_of("datacolumn", selection.datacolumn or "corrected", ("corrected", "data"))
+    columns = table.colnames()
+    if missing := [name for name in _NEEDED_COLUMNS if name not in columns]:
+        raise DataError(f"vis: {selection.vis} is not a MeasurementSet: it has no {missing[0]}.")
+    if not table.nrows():
+        raise DataError(f"vis: {selection.vis} has no rows.")
+    if wanted == "corrected" and "CORRECTED_DATA" in columns:
+        return "CORRECTED_DATA"
+    if "DATA" not in columns:
+        remedy = "Use datacolumn='corrected'." if "CORRECTED_DATA" in columns else ""
+        raise DataError(f"vis: {selection.vis} has no DATA column of visibilities. {remedy}")
+    if wanted == "corrected":
+        log.info("%s has no CORRECTED_DATA: imaging DATA.", selection.vis)
+    return "DATA"
+
+
+def _parse(selection: Selection, table: Any) -> tuple[Indices, Indices | None] | None:
+    """Return the rows and the (spw, first, last, step) that CASA's parser selects, if asked to."""
+    given = {name: text for name in _PARSER_NAMES if (text := getattr(selection, name).strip())}
+    if not given:
+        return None
+    with open_ms(selection.vis) as tool:
+        try:
+            found = tool.msselect({_PARSER_NAMES[name]: text for name, text in given.items()})
+            reason = "" if found and tool.nrow(True) else "no row matches"
+        except RuntimeError as error:
+            reason = "no row matches" if "zero rows" in str(error) else str(error).strip()
+        if reason:
+            wording = ", ".join(f"{name}={text!r}" for name, text in given.items())
+            raise ParameterError(
+                f"{wording} selects nothing in {selection.vis}: {reason}. See listobs."
+            )
+        # If the table refers to the rows of another, the tool gives their numbers in that one.
+        rows = np.flatnonzero(np.isin(table.rownumbers(), tool.range(["rows"])["rows"]))
+        return rows, tool.msselectedindices()["channel"] if "spw" in given else None
+
+
+def _window(
+    vis: Path, description: int, channel_ranges: Indices | None, stokes: str
+) -> SpectralWindow:
+    with open_table(vis, "DATA_DESCRIPTION") as table:
+        spw = int(table.getcell("SPECTRAL_WINDOW_ID", description))
+        polarization = int(table.getcell("POLARIZATION_ID", description))
+    with open_table(vis, "POLARIZATION") as table:
+        codes = table.getcell("CORR_TYPE", polarization)
+    with open_table(vis, "SPECTRAL_WINDOW") as table:
+        frequencies, widths = (table.getcell(name, spw) for name in ("CHAN_FREQ", "CHAN_WIDTH"))
+        frame = _FRAMES.get(int(table.getcell("MEAS_FREQ_REF", spw)))
+    channels = np.arange(len(frequencies))
+    if channel_ranges is not None:
+        ranges = [row[1:] for row in channel_ranges if row[0] == spw]
+        channels = np.unique(np.concatenate([channels[a : b + 1 : c or 1] for a, b, c in ranges]))
+    channels = channels[np.argsort(frequencies[channels], kind="stable")]
+    if not (np.isfinite(frequencies[channels]) & (frequencies[channels] > 0)).all():
+        raise DataError(f"vis: spw {spw} of {vis} has frequencies that are not above zero.")
+    names = tuple(_CORRELATIONS[code if 0 < code < len(_CORRELATIONS) else 0] for code in codes)
+    band = (channels, frequencies[channels], np.abs(widths[channels]))
+    axis = stokes_axis(stokes)
+    return SpectralWindow(spw, *band, frame or "TOPO", bool(frame), names, axis[0], axis == ("I",))
+
+
+def _check_hands(vis: Path, windows: list[SpectralWindow], name: str, stokes: str) -> None:
+    lacking = [window for window in windows if not hands_of(window.correlations, name)]
+    if len(lacking) == len(windows):
+        present = " ".join(sorted({name for window in windows for name in window.correlations}))
+        raise DataError(
+            f"vis: {vis} has no {needed_for(name)} correlations, so stokes={stokes!r} cannot be "
+            f"imaged from it. The selected data hold only {present}."
+        )
+    if lacking:
+        log.warning(
+            "Leaving out rows of spw %s of %s with no %s correlations.",
+            *(", ".join(str(window.spw) for window in lacking), vis, needed_for(name)),
+        )

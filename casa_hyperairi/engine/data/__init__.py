@@ -1,0 +1,1 @@
+"""Visibilities, their weights and their noise."""

@@ -1,1 +1,0 @@
-"""Planes of visibilities, their weights and noise, and the operators that image them."""

@@ -1,0 +1,1 @@
+"""The learned denoisers, and the priors that are made of them."""

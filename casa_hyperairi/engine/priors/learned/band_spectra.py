@@ -1,0 +1,125 @@
+"""The spectra that tie HyperAIRI's planes together, refitted as the model improves."""
+
+import numpy as np
+from scipy import ndimage
+
+from casa_hyperairi.arrays import Cube, Image, Mask, Vector
+from casa_hyperairi.engine.priors.constraint import Constraint
+from casa_hyperairi.engine.priors.learned.spectral_correction import CONTINUUM_LIMIT
+from casa_hyperairi.engine.priors.prior import PriorContext, State
+from casa_hyperairi.engine.priors.settings import PriorSettings
+from casa_hyperairi.engine.spectra.fit import Spectra, SpectralFit, noise_of_mean
+from casa_hyperairi.engine.spectra.response import BandResponse
+from casa_hyperairi.engine.terms.atlas import Atlas
+from casa_hyperairi.engine.terms.band import Band
+
+REFIT_EVERY = 2
+HELD = 12
+"""Iterations for which an initial index from the user stands."""
+LAST_REFIT = 1500
+"""The iteration after which steady spectra are frozen."""
+
+
+class BandSpectra:
+    """Keeps maps of alpha and beta for a band of two or more planes.
+
+    `steady` spectra end frozen, and draw nothing towards themselves. They are no finer than the
+    beam, or they would record for good that the lower planes were still blurred.
+    """
+
+    def __init__(self, band: Band, settings: PriorSettings, steady: bool = False) -> None:
+        self._band, self._settings, self._steady = band, settings, steady
+        self._fit = SpectralFit(band)
+        self._response = BandResponse.of(band, self._fit)
+        self._ratios: dict[int, tuple[Atlas, Image]] = {}
+        self._everywhere = Atlas.of_all(band.shape)
+        zero = np.zeros(band.shape, np.float32)
+        given = 0.0 if isinstance(settings.alpha, str) else settings.alpha
+        alpha = zero + np.float32(np.nan) if given is None else zero + given
+        self._fixed = np.isfinite(alpha) & settings.fix_alpha
+        self._first = Spectra(np.nan_to_num(alpha).astype(np.float32), zero, self._fit.centre)
+        self._first_fit = REFIT_EVERY if given is None else HELD
+        self._spectra = self._first
+
+    def gain(self, lower: int, atlas: Atlas) -> Image:
+        """Return the brightness of plane `lower + 1` of the band over that of plane `lower`."""
+        known = self._ratios.get(lower)
+        if known is None or known[0] is not atlas:
+            frequencies = self._band.frequencies
+            ratio = self._on(atlas).ratio(frequencies[lower + 1], frequencies[lower])
+            if self._response:
+                tilt = self._response.tilt(lower + 1) / self._response.tilt(lower)
+                ratio *= atlas.pack(tilt, gaps=1)
+            known = self._ratios[lower] = atlas, ratio
+        return known[1]
+
+    def update(self, noisy: Cube, context: PriorContext) -> None:
+        """Refit if it is time to, and draw `noisy` towards the fitted spectra. Collective."""
+        if context.iteration == 0:
+            from_data = isinstance(self._settings.alpha, str)
+            alpha = self._from_dirty(context.constraint) if from_data else self._first.alpha
+            self._adopt(alpha, self._first.beta)
+        if context.iteration < self._first_fit or context.iteration % REFIT_EVERY:
+            return
+        atlas = context.regions.band if context.regions else self._everywhere
+        if atlas.empty or (self._steady and context.iteration > LAST_REFIT):
+            return
+        moments = self._moments(noisy, self._spectra, atlas)
+        if self._steady:
+            moments = ndimage.gaussian_filter(moments, self._fit.beam_sigma, axes=(1, 2))
+        signed = self._signed(context.constraint)
+        signed = signed if isinstance(signed, bool) else atlas.pack(signed)
+        fitted = self._fit.spectra(moments, noise_of_mean(context.noise), signed)
+        fixed, before = atlas.pack(self._fixed), self._spectra
+        alpha = np.where(fixed, atlas.pack(before.alpha), fitted.alpha)
+        beta = np.where(fixed, np.float32(0), fitted.beta)
+        self._adopt(atlas.unpack(alpha, before.alpha.copy()), atlas.unpack(beta))
+        if self._settings.continuum and not self._steady:
+            self._tie(noisy, moments, context.noise, atlas)
+
+    def _tie(self, noisy: Cube, moments: Cube, noise: Vector, atlas: Atlas) -> None:
+        """Carry information across the whole band at once, where the window only diffuses it."""
+        band, spectra = self._band, self._on(atlas)
+        intensity = self._fit.intensity(moments, spectra)
+
+        def draw(k: int) -> None:
+            limit, page = CONTINUUM_LIMIT * float(noise[band.mine][k]), atlas.pack(noisy[k])
+            smooth = intensity * spectra.ratio(band.planes[k].frequency, self._fit.centre)
+            if self._response:
+                smooth *= atlas.pack(self._response.tilt(band.mine.start + k))
+            atlas.unpack(page + (smooth - page).clip(-limit, limit), noisy[k])
+
+        band.map(draw, range(len(noisy)))
+
+    def _moments(self, cube: Cube, spectra: Spectra, atlas: Atlas) -> Cube:
+        """Return those of the true sky, given the best guess of its spectra so far."""
+        planes = self._response.of_sky(cube, spectra) if self._response else cube
+        return self._fit.moments(map(atlas.pack, planes), atlas.page)
+
+    def _on(self, atlas: Atlas) -> Spectra:
+        alpha, beta = (atlas.pack(image) for image in (self._spectra.alpha, self._spectra.beta))
+        return Spectra(alpha, beta, self._fit.centre)
+
+    def _adopt(self, alpha: Image, beta: Image) -> None:
+        self._spectra, self._ratios = Spectra(alpha, beta, self._fit.centre), {}
+
+    def _signed(self, constraint: Constraint) -> Mask | bool:
+        """Return the pixels that may be negative in any plane of the band."""
+        if isinstance(constraint.signed, bool):
+            return constraint.signed
+        return self._band.comm.sum(np.asarray(constraint.signed.any(axis=0)))
+
+    def _from_dirty(self, constraint: Constraint) -> Image:
+        """Fit the dirty cube. Its beams differ, so extended emission comes out too steep."""
+        dirty = self._band.zeros()
+        for k, plane in enumerate(self._band.planes):
+            dirty[k] = plane.dirty.clip(constraint.floor(k))
+        zero = np.zeros(self._band.shape, np.float32)
+        moments = self._moments(dirty, Spectra(zero, zero, self._fit.centre), self._everywhere)
+        return self._fit.spectra(moments, noise_of_mean(self._band.rms)).alpha
+
+    def state(self) -> State:
+        return State(shared={"alpha": self._spectra.alpha, "beta": self._spectra.beta})
+
+    def restore(self, state: State) -> None:
+        self._adopt(state.shared["alpha"], state.shared["beta"])

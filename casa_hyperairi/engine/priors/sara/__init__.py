@@ -1,0 +1,1 @@
+"""Reweighted average sparsity in several wavelet bases."""

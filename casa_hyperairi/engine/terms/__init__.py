@@ -1,0 +1,1 @@
+"""The data terms: from visibilities to dirty images and normal operators."""

@@ -1,0 +1,99 @@
+"""This rank's planes, and the little it knows of the others."""
+
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from casa_hyperairi.arrays import Cube, Image, Vector
+from casa_hyperairi.engine.communicator import Communicator, Serial
+from casa_hyperairi.engine.terms.plane import Plane
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+class Band:
+    """The planes that hold data, in order of rising frequency, spread over ranks and threads.
+
+    Building one is collective. A rank may own no plane. Vectors span the whole band, and
+    `mine` picks this rank's part of them; cubes hold this rank's planes only.
+    """
+
+    def __init__(
+        self,
+        planes: Sequence[Plane],
+        shape: tuple[int, int],
+        comm: Communicator | None = None,
+        nthreads: int = 1,
+    ) -> None:
+        self.planes = tuple(planes)
+        self.shape = shape
+        self.comm = comm or Serial()
+        self.nthreads = nthreads
+        counts = self.comm.gather(len(planes))
+        first = sum(counts[: self.comm.rank])
+        self.mine = slice(first, first + len(planes))
+        self.size: int = sum(counts)
+        self._owners = [rank for rank, count in enumerate(counts) for _ in range(count)]
+        self.frequencies = self.gather(plane.frequency for plane in planes)
+        self.noise = self.gather(plane.noise for plane in planes)
+        self.rms = self.gather(plane.rms for plane in planes)
+        self.beam_pixels = self.gather(plane.beam_pixels for plane in planes)
+
+    @property
+    def threads_per_plane(self) -> int:
+        """Threads that one plane's work may use inside `map`."""
+        return max(1, self.nthreads // max(1, len(self.planes)))
+
+    def zeros(self) -> Cube:
+        """Return an empty cube of this rank's planes."""
+        return np.zeros((len(self.planes), *self.shape), np.float32)
+
+    def gather(self, values: Iterable[float]) -> Vector:
+        """Turn one number for each of my planes into one for each plane of the band."""
+        parts = self.comm.gather([float(value) for value in values])
+        return np.array([value for part in parts for value in part], np.float64)
+
+    def anywhere(self, images: Iterable[NDArray[Any]]) -> bool:
+        """Say whether any rank has an image that is not all zero."""
+        return any(self.comm.gather(any(bool(image.any()) for image in images)))
+
+    def total(self, find: Callable[[int], Image], box: tuple[slice, slice] = np.s_[:, :]) -> Image:
+        """Return the sum over the band of an image, or its part `box`, for each of my planes.
+
+        Single-precision terms add up in double precision to the same sum however planes are dealt
+        to ranks.
+        """
+        total, planes = np.zeros(np.broadcast_to(0, self.shape)[box].shape), range(len(self.planes))
+        for first in planes[:: self.nthreads]:
+            for image in self.map(find, planes[first : first + self.nthreads]):
+                total += image.astype(np.float32, copy=False)
+        return self.comm.sum(total).astype(np.float32)
+
+    def map(self, work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+        """Run independent pieces of work on this rank's threads."""
+        if self.nthreads == 1:
+            return [work(item) for item in items]
+        return list(self._pool.map(work, items))
+
+    @cached_property
+    def _pool(self) -> ThreadPoolExecutor:
+        # Threads are kept, because torch prepares its kernels once in each. They end with the band.
+        return ThreadPoolExecutor(self.nthreads)
+
+    def borders(self, cube: Cube) -> tuple[Image | None, Image | None]:
+        """Return the planes just below and just above mine, or None at an end of the band."""
+        below = above = -1
+        outgoing = {}
+        if self.planes and self.mine.start > 0:
+            below = self._owners[self.mine.start - 1]
+            outgoing[below] = cube[0]
+        if self.planes and self.mine.stop < self.size:
+            above = self._owners[self.mine.stop]
+            outgoing[above] = cube[-1]
+        incoming = self.comm.exchange(outgoing)
+        return incoming.get(below), incoming.get(above)

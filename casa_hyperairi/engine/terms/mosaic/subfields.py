@@ -1,0 +1,102 @@
+"""A plane's visibilities, divided into those that were seen through one beam."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import TypeAlias
+
+import numpy as np
+
+from casa_hyperairi.engine.data.store import Store
+from casa_hyperairi.engine.data.visibilities import Piece
+from casa_hyperairi.engine.data.weighted import (
+    Collected,
+    WeightedVisibilities,
+    plane_density,
+)
+from casa_hyperairi.engine.data.weighting import Density, Scheme
+from casa_hyperairi.engine.image.grid import Grid
+from casa_hyperairi.engine.terms.mosaic.patch import Patch
+from casa_hyperairi.engine.terms.mosaic.pointing import (
+    WELL_SEEN,
+    PointedBeam,
+    Pointing,
+    subbands,
+)
+
+Shares: TypeAlias = list[tuple[Pointing, float, float]]
+"""Each beam's pointing, frequency and share of the weights."""
+
+
+@dataclass(frozen=True, eq=False)
+class Subfield:
+    """The visibilities of one pointing, one pair of dish sizes and one narrow band."""
+
+    pointing: Pointing
+    frequency: float
+    """Of its beam: the weighted mean, in the frame of the data."""
+    beam: PointedBeam
+    patch: Patch
+    visibilities: WeightedVisibilities
+
+
+def weigh_together(
+    pointings: Sequence[tuple[Pointing, Collected]],
+    grid: Grid,
+    scheme: Scheme,
+    store: Store,
+    density: Density | None = None,
+) -> list[Subfield]:
+    """Weigh some pointings by one density, which is their own unless the band's is given.
+
+    Those whose beam does not reach the image are left out.
+    """
+    pieces = [piece for _, collected in pointings for piece in collected.pieces]
+    if scheme.needs_density and density is None and pieces:
+        density = plane_density(pieces, grid, scheme)
+    subfields = []
+    for pointing, collected in pointings:
+        for frequency, part in _by_subband(collected):
+            beam = pointing.beam(frequency)
+            if patch := beam.patch(grid):
+                visibilities = WeightedVisibilities(part, grid, scheme, store, density=density)
+                subfields.append(Subfield(pointing, frequency, beam, patch, visibilities))
+    return subfields
+
+
+def beam_shares(subfields: Sequence[Subfield], grid: Grid) -> Shares:
+    """Return what a plane's response is made of, or nothing if the image was not observed."""
+    used = [subfield for subfield in subfields if subfield.visibilities.sumwt]
+    if not any(subfield.beam.patch(grid, WELL_SEEN) for subfield in used):
+        return []
+    total = sum(subfield.visibilities.sumwt for subfield in used)
+    return [(s.pointing, s.frequency, s.visibilities.sumwt / total) for s in used]
+
+
+def _by_subband(whole: Collected) -> Iterator[tuple[float, Collected]]:
+    """Yield the parts that share a beam, each after its mean frequency."""
+    lowest = min((piece.frequencies.min() for piece in whole.pieces), default=0.0)
+    parts: dict[int, Collected] = {}
+    for piece, scale in zip(whole.pieces, whole.noise_scales, strict=True):
+        weight, numbers = piece.weight(), subbands(piece.frequencies, lowest)
+        for number in np.unique(numbers).tolist():
+            columns = slice(*np.searchsorted(numbers, [number, number + 1]))
+            if count := int(np.count_nonzero(weight[:, columns])):
+                part = parts.setdefault(number, Collected(digest=whole.digest))
+                totals = weight[:, columns].sum(axis=0, dtype=np.float64)
+                part.pieces.append(_narrowed(piece, columns, count))
+                part.noise_scales.append(scale)
+                part.weight += float(totals.sum())
+                part.moment += float((totals * piece.frequencies[columns]).sum())
+    doppler = whole.moment / (sum(part.moment for part in parts.values()) or 1.0)
+    for _, part in sorted(parts.items()):
+        yield part.moment / part.weight, replace(part, moment=part.moment * doppler)
+
+
+def _narrowed(piece: Piece, columns: slice, count: int) -> Piece:
+    return replace(
+        piece,
+        frequencies=piece.frequencies[columns],
+        data=lambda: piece.data()[:, columns],
+        weight=lambda: piece.weight()[:, columns],
+        count=count,
+    )

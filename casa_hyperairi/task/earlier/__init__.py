@@ -1,0 +1,1 @@
+"""What is on disk before a run: its own earlier products, and the user's masks and models."""

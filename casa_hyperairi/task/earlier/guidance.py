@@ -1,0 +1,112 @@
+"""The user's mask, starting model and spectral index, on this rank's planes."""
+
+import logging
+import math
+from pathlib import Path
+
+import numpy as np
+
+from casa_hyperairi.arrays import Image, Mask
+from casa_hyperairi.casa.geometry.spectral_frames import frequencies_in
+from casa_hyperairi.casa.images.files import open_image
+from casa_hyperairi.casa.images.regions import draw_region, is_region, read_text
+from casa_hyperairi.casa.images.regridding import Regridder
+from casa_hyperairi.casa.models.stored_sky import StoredSky
+from casa_hyperairi.engine.image.sky import SkyCube
+from casa_hyperairi.errors import DataError, ParameterError
+from casa_hyperairi.task.earlier.stored_models import open_model, planes_of
+from casa_hyperairi.task.products.store import has_sky_spectra
+from casa_hyperairi.task.run.job import Job
+
+log = logging.getLogger(__name__)
+
+_FITS_SIGNATURE = b"SIMPLE  ="
+
+
+def read_support(job: Job) -> Mask | None:
+    """Return where the model of each of my channels may be non-zero."""
+    guidance, frequencies = job.settings.guidance, job.layout.axis.frequencies
+    taken = job.neighbours.taken(job.layout)
+    if not (guidance.masks or guidance.pbmask or taken.any()):
+        return None
+    support = np.full((len(job.channels), *job.layout.grid.shape), not guidance.masks)
+    for entry in guidance.masks:
+        for union, part in zip(support, _mask(job, entry), strict=True):
+            union |= part
+    if guidance.pbmask:
+        for plane, channel in zip(support, job.channels, strict=True):
+            plane &= job.primary_beam.at(frequencies[channel]) > guidance.pbmask
+    support &= ~taken
+    return support
+
+
+def named_sky(job: Job) -> StoredSky | None:
+    """Return the sky that startmodel names. An empty entry is a Taylor term of zero."""
+    given = job.parameters["startmodel"]
+    paths = [
+        Path(name) if name else None for name in ([given] if isinstance(given, str) else given)
+    ]
+    return open_model(job, paths, "startmodel") if any(paths) else None
+
+
+def read_start(job: Job) -> SkyCube | None:
+    """Return the starting model of each of my channels. Collective."""
+    if (sky := named_sky(job)) is None:
+        return None
+    start = planes_of(job, sky)
+    if not any(job.comm.gather(start.any())) and not job.stokes_index:
+        log.warning("startmodel has no flux inside the image.")
+    return start
+
+
+def read_alpha(job: Job, path: Path) -> Image:
+    """Return a map of the model's spectral index, with NaN where it is masked or does not reach.
+
+    The model holds the primary beam, so the beam's index is added to a map that is the sky's.
+    """
+    with open_image(path, "alpha") as image:
+        if len(image.frequencies) > 1:
+            raise ParameterError(f"alpha: {path} has several channels, and must be one map.")
+        pixels, valid = image.plane()
+        regridder = Regridder(image, job.coordinates, job.layout.grid.shape)
+    alpha = regridder.sample(np.where(valid, pixels, np.float32("nan")), math.nan)
+    if np.isnan(alpha).all():
+        raise DataError(f"alpha: {path} has no unmasked pixel inside the image.")
+    if has_sky_spectra(path) and len((axis := job.layout.axis).frequencies) > 1:
+        alpha += job.primary_beam.spectral_index(axis.frequencies, axis.reffreq)[0]
+    return alpha
+
+
+def _mask(job: Job, entry: str) -> list[Mask]:
+    path = Path(entry)
+    if not path.is_absolute() and is_region(entry):
+        return draw_region(entry, job.coordinates, job.cube_shape, job.channels, job.stokes_index)
+    if not path.exists():
+        raise ParameterError(
+            f"mask: {entry!r} is neither a file nor a region such as "
+            "'circle[[64pix, 64pix], 10pix]'."
+        )
+    if path.is_dir() or _is_fits(path):
+        return _image_mask(job, path)
+    if not is_region(text := read_text(path)):
+        raise ParameterError(f"mask: {path} is not an image, and holds no region in CRTF.")
+    return draw_region(text, job.coordinates, job.cube_shape, job.channels, job.stokes_index)
+
+
+def _is_fits(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(len(_FITS_SIGNATURE)) == _FITS_SIGNATURE
+
+
+def _image_mask(job: Job, path: Path) -> list[Mask]:
+    masks = []
+    with open_image(path, "mask", job.layout.stokes) as image:
+        regridder = Regridder(image, job.coordinates, job.layout.grid.shape)
+        theirs = frequencies_in(image, job.layout)
+        spacing = np.abs(np.diff(theirs)).max(initial=0) or math.inf
+        for frequency in job.layout.axis.frequencies[job.channels]:
+            nearest = int(np.abs(theirs - frequency).argmin())
+            pixels, valid = image.plane(nearest)
+            beyond_band = abs(frequency - theirs[nearest]) > 0.501 * spacing
+            masks.append((regridder.sample(pixels * valid, 0) != 0) & (not beyond_band))
+    return masks

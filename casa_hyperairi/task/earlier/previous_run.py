@@ -1,0 +1,180 @@
+"""What an earlier run left under this imagename: its images and its checkpoint."""
+
+import itertools
+import logging
+import zlib
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from casa_hyperairi.arrays import Cube
+from casa_hyperairi.casa.images.files import ImageReader, is_edited, open_image
+from casa_hyperairi.casa.images.regridding import Regridder
+from casa_hyperairi.casa.models.stored_sky import StoredSky
+from casa_hyperairi.casa.ms.planes import Channel
+from casa_hyperairi.engine.image.beam import Beam
+from casa_hyperairi.engine.image.sky import SkyCube
+from casa_hyperairi.engine.solver.checkpoint import MANIFEST, SHELF_CHECKSUM, SIGNED, Checkpoint
+from casa_hyperairi.engine.terms.band import Band
+from casa_hyperairi.errors import ParameterError
+from casa_hyperairi.task.earlier.stored_models import open_model, planes_of
+from casa_hyperairi.task.products.workspace import IMAGES, has_images, is_ours
+from casa_hyperairi.task.results.result import Result
+from casa_hyperairi.task.run.job import Job
+
+log = logging.getLogger(__name__)
+
+_SHAPING_THE_ITERATION = (
+    *("deconvolver", "accelerate", "noisescale", "alpha", "fixalpha", "shelf", "seed"),
+    "psfcutoff",
+)
+
+
+def stored_planes(job: Job, suffix: str) -> Cube | None:
+    """Return my channels of an earlier product, or None if there is none on these pixels."""
+    if not job.product(suffix).is_dir():
+        return None
+    with open_image(job.product(suffix), "imagename", job.layout.stokes) as image:
+        if not _same_axes(job, image):
+            return None
+        planes = np.empty((len(job.channels), *image.shape), np.float32)
+        for plane, channel in zip(planes, job.channels, strict=True):
+            plane[:] = image.plane(channel)[0]
+    return planes
+
+
+def required_planes(job: Job, suffix: str, switch: str) -> Cube:
+    """Return my channels of the earlier product that `switch`=False relies on."""
+    if (planes := stored_planes(job, suffix)) is None:
+        raise ParameterError(
+            f"{switch}=False needs {job.product(suffix)} from an earlier run with the same "
+            f"pixels, channels and stokes. Set {switch}=True."
+        )
+    return planes
+
+
+def stored_beams(job: Job) -> list[tuple[float, Beam | None]]:
+    """Return the sum of weights and the fitted beam of my channels, from an earlier run."""
+    with open_image(job.product("sumwt"), "calcpsf=False", job.layout.stokes) as image:
+        sums = [float(image.plane(channel)[0][0, 0]) for channel in job.channels]
+    with open_image(job.product("psf"), "calcpsf=False", job.layout.stokes) as image:
+        beams = [image.beam(channel) for channel in job.channels]
+    return [(total, beam if total else None) for total, beam in zip(sums, beams, strict=True)]
+
+
+def earlier_sky(job: Job) -> StoredSky | None:
+    """Return the model that lies under this imagename, whichever task made it."""
+    names = (job.product(f"model.tt{order}") for order in itertools.count())
+    cube, terms = job.product("model"), list(itertools.takewhile(Path.is_dir, names))
+    terms = terms[: job.settings.convention.nterms or None]
+    if (convention := job.settings.convention).dropin:  # tclean looks for one kind alone.
+        paths = terms if convention.nterms else [cube] * cube.is_dir()
+        return open_model(job, paths, "imagename") if paths else None
+    if cube.is_dir() and not _terms_come_first(job, terms):
+        return open_model(job, [cube], "imagename")
+    return open_model(job, terms, "imagename") if terms else None
+
+
+def _terms_come_first(job: Job, terms: list[Path]) -> bool:
+    """Choose between .model and Taylor terms beside it, which may only restate it."""
+    convention = job.settings.convention
+    if not (convention.nterms and terms):
+        return False
+    if is_ours(job.product("model")):
+        return not all(is_ours(term) and not is_edited(term) for term in terms)
+    return not convention.sky_spectra  # tclean's 'mvc' predicts from its cube.
+
+
+def stored_model(job: Job) -> SkyCube | None:
+    """Return the .model that tclean would go on from, unless it is empty.
+
+    Another task's model is taken only on the express word of calcres=False.
+    """
+    sky = earlier_sky(job) if not job.settings.output.calcres or _has_own_model(job) else None
+    return planes_of(job, sky) if sky and sky.fits and not sky.is_empty() else None
+
+
+def models_to_spare(job: Job, result: Result) -> list[str]:
+    """Return the earlier models that a run without iterations has nothing to replace with."""
+    if job.settings.iterates or result.model_is_stored or not _has_own_model(job):
+        return []
+    sky = earlier_sky(job)
+    return (
+        [s for s in IMAGES if s.startswith(("model", "cl"))] if sky and not sky.is_empty() else []
+    )
+
+
+def _has_own_model(job: Job) -> bool:
+    found = [path for s in ("model", "model.tt0") if (path := job.product(s)).exists()]
+    return bool(found) and all(map(is_ours, found))
+
+
+def open_checkpoint(
+    job: Job,
+    band: Band,
+    channels: Sequence[Channel],
+    guides: Mapping[str, Iterable[NDArray[Any]] | None],
+    part: str = "",
+) -> tuple[Checkpoint, bool]:
+    """Return the run's checkpoint and whether it is to be resumed. Collective.
+
+    `guides` are my planes of the images that steer the iteration, such as its mask. Stokes
+    parameters after the first have their checkpoints inside its own, in the folder `part`.
+    """
+    fingerprint = {name: job.parameters[name] for name in _SHAPING_THE_ITERATION}
+    fingerprint |= job.layout.fingerprint | {SIGNED: job.settings.solver.signed}
+    fingerprint["the checksum of the visibilities"] = _checksum(band, (c.digest for c in channels))
+    for name, planes in guides.items():
+        parts = (zlib.crc32(plane.tobytes()) for plane in (() if planes is None else planes))
+        fingerprint[f"the checksum of {name}"] = _checksum(band, parts)
+    if (prior := job.settings.prior).shelf and "sara" not in prior.deconvolver:
+        from casa_hyperairi.engine.priors.learned.shelf import shelf_checksum
+
+        fingerprint[SHELF_CHECKSUM] = shelf_checksum(prior.shelf)
+    path = job.product("checkpoint") / part
+    checkpoint = Checkpoint(path, fingerprint, band)
+    if job.settings.output.restart and job.comm.gather((path / MANIFEST).exists())[0]:
+        if not (objection := checkpoint.mismatch()):
+            log.info("Going on from %s. niter counts its iterations too.", path)
+            return checkpoint, True
+        _spare_unfinished(job, part)
+        # A later Stokes parameter starts afresh whenever the first has moved on.
+        say = log.info if part else log.warning
+        say("%s Starting afresh; the earlier products will be replaced.", objection)
+    return _FreshCheckpoint(path, fingerprint, band), False
+
+
+def _spare_unfinished(job: Job, part: str) -> None:
+    """Keep a checkpoint that is all there is of an interrupted run. Collective."""
+    if job.comm.rank == 0 and not part and not has_images(job.workspace.imagename):
+        labels = itertools.chain(["previous"], (f"previous_{n}" for n in itertools.count(2)))
+        refuge = next(p for n in labels if not (p := job.product(f"{n}.checkpoint")).exists())
+        job.product("checkpoint").rename(refuge)
+        log.warning("The checkpoint of an unfinished run is kept as %s.", refuge)
+    job.comm.gather(None)
+
+
+class _FreshCheckpoint(Checkpoint):
+    """Ignores the stored state, which survives until this run has one of its own to save."""
+
+    def load(self) -> None:
+        return None
+
+
+def _checksum(band: Band, parts: Iterable[Any]) -> int:
+    """Combine one value for each plane, in the same way for any number of ranks."""
+    everyone = band.comm.gather([str(part) for part in parts])
+    return zlib.crc32(" ".join(part for theirs in everyone for part in theirs).encode())
+
+
+def _same_axes(job: Job, image: ImageReader) -> bool:
+    axis = job.layout.axis
+    return (
+        Regridder(image, job.coordinates, job.layout.grid.shape).identical
+        and image.stokes_axis == job.layout.stokes_axis
+        and image.frequencies.shape == axis.frequencies.shape
+        and bool((np.abs(image.frequencies - axis.frequencies) < 0.01 * np.abs(axis.widths)).all())
+    )

@@ -1,0 +1,73 @@
+"""Models on disk, on this rank's planes."""
+
+import logging
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from casa_hyperairi.arrays import Image
+from casa_hyperairi.casa.images.files import open_image
+from casa_hyperairi.casa.models.stored_sky import StoredSky, ThroughBeam, open_sky
+from casa_hyperairi.engine.image.components import Components
+from casa_hyperairi.engine.image.sky import SkyCube
+from casa_hyperairi.task.earlier.normtype import flattening
+from casa_hyperairi.task.products.store import has_sky_spectra
+from casa_hyperairi.task.products.workspace import is_ours
+from casa_hyperairi.task.results.band_images import beam_ratio
+from casa_hyperairi.task.run.job import Job
+
+log = logging.getLogger(__name__)
+
+
+def open_model(job: Job, paths: Sequence[Path | None], role: str) -> StoredSky:
+    """Open one image or Taylor terms, as the sky times the primary beam at each frequency."""
+    sky, convention = open_sky(paths, role, job.layout), job.settings.convention
+    first = sky.images[0].path
+    if job.layout.mosaic and job.layout.mosaic.predicting:
+        return sky
+    named = convention.sky_spectra and convention.nterms and not is_ours(first)
+    if len(sky.images) < 2 or not (named or has_sky_spectra(first)) or not job.primary_beam.known:
+        return sky
+    if not sky.fits:
+        log.warning(
+            "%s is free of the primary beam's spectrum, which can be put back only on its own "
+            "pixels. Off the centre the spectra are too flat: give its imsize and cell.",
+            first,
+        )
+        return sky
+    return ThroughBeam(sky, partial(beam_ratio, job, gain=_held_gain(job, first)), job.layout)
+
+
+def planes_of(job: Job, sky: StoredSky, flat_noise: bool = True) -> SkyCube:
+    """Return a sky's model for each of my channels. A mosaic's is as stored unless `flat_noise`."""
+    power = sky.images[0].power if flat_noise and job.layout.mosaic else 1
+    frequencies = job.layout.axis.frequencies
+    pixels, fluxes = np.empty((len(job.channels), *job.layout.grid.shape), np.float32), []
+    for plane, frequency in zip(pixels, frequencies[job.channels], strict=True):
+        found = sky.at(frequency)
+        if power != 1:
+            found = found.times(flattening(job, frequency, power))
+        plane[:] = found.pixels
+        fluxes.append(found.points.flux)
+    # A rank with no plane needs the positions too.
+    found = found if job.channels else sky.at(frequencies[0])
+    positions = found.points.positions
+    flux = np.array(fluxes).reshape(len(pixels), len(positions))
+    return SkyCube(pixels, Components(positions, flux, found.signed))
+
+
+def _held_gain(job: Job, term: Path) -> Image:
+    """Return the band's primary beam: the .pb.tt0 beside the terms, or else this selection's."""
+    counts, frequencies = job.layout.visibilities, job.layout.axis.frequencies
+    gain = np.zeros(job.layout.grid.shape, np.float32)
+    for frequency, share in zip(frequencies, counts / counts.sum(), strict=True):
+        gain += float(share) * job.primary_beam.at(frequency)
+    stem, found, _ = term.name.rpartition(".model.tt")
+    if found and (path := term.with_name(f"{stem}.pb.tt0")).exists():
+        with open_image(path, "startmodel") as image:
+            if image.shape == gain.shape:
+                stored = image.plane()[0]
+                return np.where(stored > 0, stored, gain)
+    return gain

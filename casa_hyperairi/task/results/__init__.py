@@ -1,0 +1,1 @@
+"""What a run found, as its products and its summary see it."""

@@ -1,0 +1,1 @@
+"""One run: planning, reading, solving, and what it returns."""

@@ -1,0 +1,272 @@
+"""A run that iterates: from visibilities to this rank's planes of every product."""
+
+import itertools
+import logging
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from casa_hyperairi.arrays import Cube, Image, Mask
+from casa_hyperairi.casa.ms.planes import Channel
+from casa_hyperairi.casa.ms.stokes import POLARISED
+from casa_hyperairi.engine.diagnosis.checks import Diagnosis, diagnose
+from casa_hyperairi.engine.diagnosis.residual import residual_warning
+from casa_hyperairi.engine.image.components import Points
+from casa_hyperairi.engine.image.inset import Inset
+from casa_hyperairi.engine.image.sky import SkyCube
+from casa_hyperairi.engine.priors.build import build_prior
+from casa_hyperairi.engine.priors.polarised.prior import PolarisedPrior
+from casa_hyperairi.engine.priors.prior import Prior
+from casa_hyperairi.engine.priors.settings import PriorSettings
+from casa_hyperairi.engine.solver.insets import Field, solve_field
+from casa_hyperairi.engine.solver.outcome import Solution
+from casa_hyperairi.engine.solver.variability import model_error
+from casa_hyperairi.engine.spectra.between import between_planes, interpolated_maps
+from casa_hyperairi.engine.spectra.maps import band_intensity, spectral_maps
+from casa_hyperairi.engine.spectra.points import with_components
+from casa_hyperairi.engine.terms.band import Band
+from casa_hyperairi.task.earlier import previous_run
+from casa_hyperairi.task.earlier.guidance import read_alpha, read_start, read_support
+from casa_hyperairi.task.results.band_images import BandSums
+from casa_hyperairi.task.results.result import ChannelResult, Result
+from casa_hyperairi.task.run.band_depth import BandDepth
+from casa_hyperairi.task.run.devices import with_device
+from casa_hyperairi.task.run.dirty import image_without_iterating
+from casa_hyperairi.task.run.job import Job
+from casa_hyperairi.task.run.problem import (
+    Problem,
+    joined_band,
+    joined_start,
+    part_of_band,
+    part_of_sky,
+    part_of_solution,
+)
+from casa_hyperairi.task.run.progress import show_progress
+
+log = logging.getLogger(__name__)
+
+
+def deconvolve(jobs: Sequence[Job], intensity: Result | None = None) -> list[Result]:
+    """Read the data of one Stokes parameter, or of Q and U, and iterate. Collective.
+
+    `intensity` is the result for Stokes I, which then guides them.
+    """
+    job, prior = jobs[0], _prior_settings(jobs[0])
+    supports, starts = [read_support(j) for j in jobs], [read_start(j) for j in jobs]
+    _require_earlier_run(job)
+    if not any(job.comm.gather(any(support is None or support.any() for support in supports))):
+        log.warning(
+            "%smask and pbmask leave no pixel to reconstruct, so nothing is deconvolved. Check "
+            "that the mask overlaps the image, or leave it out: none is needed.",
+            _subject(jobs),
+        )
+        return [_left_empty(j) for j in jobs]
+    with ExitStack() as stack:
+        parts = []
+        for part, support in zip(jobs, supports, strict=True):
+            reading = stack.enter_context(part.read())
+            band = Band(reading.planes, job.layout.grid.shape, job.comm, job.nthreads)
+            parts.append(Problem(part, reading.channels, support, band))
+        if all(job.comm.gather(np.array_equal(parts[0].live, parts[-1].live))):
+            return _reconstruct(parts, starts, prior, intensity)
+        log.info("Q and U have data in different planes, so each is reconstructed alone.")
+        return [_reconstruct([p], [starts[k]], prior, intensity)[0] for k, p in enumerate(parts)]
+
+
+def _left_empty(job: Job) -> Result:
+    return replace(image_without_iterating(job), stop_reason="zero mask")
+
+
+def _subject(jobs: Sequence[Job]) -> str:
+    """Return the start of a message that concerns only some of the run's Stokes parameters."""
+    names = " and ".join(job.layout.stokes for job in jobs)
+    return f"Stokes {names}: " if len(jobs) < len(jobs[0].layout.stokes_axis) else ""
+
+
+def _reconstruct(
+    parts: list[Problem],
+    starts: list[SkyCube | None],
+    prior: PriorSettings,
+    intensity: Result | None,
+) -> list[Result]:
+    job, start = parts[0].job, joined_start(parts, starts)
+    band, channels, support = joined_band(parts)
+    guide = None
+    if intensity is not None:
+        models = [c.model for c, lit in zip(intensity.channels, parts[0].live, strict=True) if lit]
+        guide = np.array(models, np.float32).reshape(len(models), *band.shape)
+    alphas = [prior.alpha] * len(band.planes) if isinstance(prior.alpha, np.ndarray) else None
+    guides = {"mask": support, "startmodel": _whole(start), "alpha": alphas}
+    guides |= {} if guide is None else {"Stokes I": guide}
+    name = "".join(part.job.layout.stokes for part in parts) if job.stokes_index else ""
+    if job.settings.convention.dropin:
+        checkpoint, resumes = None, False
+        job, support = _with_band_depth(parts), _sparing(support, _whole(start))
+    elif job.neighbours:  # The data that it would belong to change with the other fields' models.
+        checkpoint, resumes = None, False
+    else:
+        checkpoint, resumes = previous_run.open_checkpoint(job, band, channels, guides, name)
+    if not resumes and start is None and not job.settings.output.calcres:
+        start = joined_start(parts, [previous_run.stored_model(part.job) for part in parts])
+    with job.stopwatch("loading"):
+        prior = with_device(prior, job)
+    priors = _Priors(job, prior, len(parts), guide)
+    with show_progress(prior.deconvolver, job.comm.rank == 0) as observer:
+        given = start, support, checkpoint, observer, job.stopwatch, guide
+        band, solution = solve_field(Field(band, priors.of_inset, job.settings.solver, *given))
+    errors = None
+    if count := job.settings.output.nrealizations:
+        log.info("Reconstructing %d more times for .model.error.", count)
+        with job.stopwatch("realizations"):
+            settings = prior, job.settings.solver
+            errors = model_error(band, solution, channels, *settings, count, support, priors.build)
+    return [
+        _result(
+            replace(part, band=part_of_band(band, planes)),
+            part_of_solution(solution, planes),
+            None if start is None else part_of_sky(start, planes),
+            None if errors is None else errors[planes],
+        )
+        for k, part in enumerate(parts)
+        for planes in [slice(k, None, len(parts))]
+    ]
+
+
+@dataclass(frozen=True)
+class _Priors:
+    """Builds the prior of one Stokes parameter, or of Q and U."""
+
+    job: Job
+    settings: PriorSettings
+    parts: int
+    intensity: Cube | None
+
+    def build(self, band: Band, settings: PriorSettings) -> Prior:
+        if self.job.layout.stokes not in POLARISED:
+            return build_prior(band, settings, self.job.stopwatch)
+        return PolarisedPrior(
+            band, settings, self.job.stopwatch, parts=self.parts, intensity=self.intensity
+        )
+
+    def of_inset(self, band: Band, inset: Inset) -> Prior:
+        settings = self.settings
+        if isinstance(settings.alpha, np.ndarray):
+            settings = replace(settings, alpha=inset.cut(settings.alpha))
+        intensity = None if self.intensity is None else inset.cut(self.intensity)
+        with self.job.stopwatch("loading"):
+            return replace(self, intensity=intensity).build(band, settings)
+
+
+def _with_band_depth(parts: list[Problem]) -> Job:
+    """Return the job whose stops hold for the band's residual, if only that is written."""
+    job = parts[0].job
+    solver = job.settings.solver
+    if job.settings.band_terms and (solver.threshold or solver.nsigma):
+        solver = replace(solver, depth=BandDepth(parts))
+    return replace(job, settings=replace(job.settings, solver=solver))
+
+
+def _sparing(support: Mask | None, start: Cube | None) -> Mask | None:
+    """tclean keeps what a model holds outside a later mask."""
+    return support if support is None or start is None else support | (start != 0)
+
+
+def _result(
+    problem: Problem, solution: Solution, start: SkyCube | None, errors: Cube | None
+) -> Result:
+    job, support = problem.job, problem.support
+    first = _first(job, problem.channels, start) if job.settings.output.fullsummary else None
+    diagnosis = _diagnose(problem, solution)
+    model = SkyCube(solution.model, solution.components)
+    channels = [_empty(channel, errors is not None) for channel in problem.channels]
+    for position, result in enumerate(channels):
+        result.mask = np.ones(result.model.shape, bool) if support is None else support[position]
+        result.points = Points(model.components.positions, np.zeros(len(model.components)))
+        result.signed = model.components.signed
+    for position, result in enumerate(itertools.compress(channels, problem.live)):
+        result.sky, result.residual = model.plane(position), solution.residual[position]
+        result.noise = solution.noise[problem.band.mine][position]
+        result.model_error = None if errors is None else errors[position]
+    counts = solution.iterations, solution.major_cycles, solution.history
+    outcome = Result(channels, solution.stop_reason, *counts, start=first, diagnosis=diagnosis)
+    return _with_spectral_maps(job, problem.band, solution, outcome)
+
+
+def _diagnose(problem: Problem, solution: Solution) -> Diagnosis | None:
+    """Check the first Stokes parameter in full. The others add only what their residuals show."""
+    job, band = problem.job, problem.band
+    with job.stopwatch("diagnosis"):
+        if job.stokes_index:
+            if warning := residual_warning(band, solution):
+                log.warning("%s%s", _subject([job]), warning)
+            return None
+        diagnosis = diagnose(band, solution, problem.live_channels, job.layout.grid)
+    for warning in diagnosis.warnings:
+        log.warning("%s", warning)
+    return diagnosis
+
+
+def _prior_settings(job: Job) -> PriorSettings:
+    prior, path = job.settings.prior, job.settings.guidance.alpha_image
+    return replace(prior, alpha=read_alpha(job, path)) if path else prior
+
+
+def _require_earlier_run(job: Job) -> None:
+    for switch, suffix in (("calcres", "residual"), ("calcpsf", "psf")):
+        if not getattr(job.settings.output, switch):
+            previous_run.required_planes(job, suffix, switch)
+            log.info("%s=False goes on from the earlier run; the data are gridded again.", switch)
+
+
+def _whole(model: SkyCube | None) -> Cube | None:
+    return None if model is None else model.components.deposited(model.pixels)
+
+
+def _first(job: Job, channels: list[Channel], start: SkyCube | None) -> list[ChannelResult]:
+    """Return the channels as they were before the first iteration."""
+    results = [replace(_empty(channel, False), residual=channel.dirty) for channel in channels]
+    live = (pair for pair in zip(results, channels, strict=True) if not pair[1].blank)
+    if start is None:
+        return results
+    for position, (result, channel) in enumerate(live):
+        result.sky = sky = start.plane(position)
+        result.residual = channel.residual(sky.pixels, job.nthreads, sky.points)
+    return results
+
+
+def _empty(channel: Channel, with_error: bool) -> ChannelResult:
+    zeros: Image = np.broadcast_to(np.float32(0), channel.dirty.shape)
+    return ChannelResult(
+        channel.index,
+        model=zeros,
+        sumwt=channel.sumwt,
+        beam=channel.beam,
+        psf=channel.psf,
+        residual=zeros,
+        model_error=zeros if with_error else None,
+        rms=channel.rms,
+    )
+
+
+def _with_spectral_maps(job: Job, band: Band, solution: Solution, result: Result) -> Result:
+    if job.settings.convention.dropin:
+        return result
+    if band.size < 2:
+        log.info("One plane has no spectral index, so none is fitted.")
+        return result
+    reffreq = job.layout.axis.reffreq
+    with job.stopwatch("spectral fit"):
+        sums = BandSums(job, [channel.sumwt for channel in result.channels])
+        live = [channel.index for channel in result.channels if channel.sumwt]
+        pixels = sums.of_sky(solution.model, live)
+        components = sums.components_of_sky(solution.components, live)
+        if job.layout.stokes in POLARISED:
+            maps, intensity = interpolated_maps(band, SkyCube(pixels, components), reffreq)
+            residual = between_planes(band, sums.of_sky(solution.residual, live), reffreq)
+        else:
+            maps = spectral_maps(band, pixels, solution.noise, reffreq)
+            maps, intensity = with_components(maps, band, components, reffreq)
+            residual = band_intensity(band, sums.of_sky(solution.residual, live), reffreq)
+    return replace(result, maps=maps, intensity=intensity, band_residual=residual)

@@ -1,0 +1,53 @@
+"""Loading torch while the data are read, and which device each rank's denoiser then takes."""
+
+import functools
+import importlib
+import logging
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import replace
+
+from casa_hyperairi.engine.priors.learned.built_in import needs_torch
+from casa_hyperairi.engine.priors.settings import PriorSettings
+from casa_hyperairi.heap import collector_paused
+from casa_hyperairi.parallel.layout import turn_on_host
+from casa_hyperairi.task.call.settings import Settings
+from casa_hyperairi.task.run.job import Job
+
+log = logging.getLogger(__name__)
+
+
+def start_loading_torch(settings: Settings) -> None:
+    """Have a thread import it, if the run will need it. That takes as long as a small job."""
+    if settings.iterates and needs_torch(settings.prior):
+        _loading()
+
+
+def with_device(prior: PriorSettings, job: Job) -> PriorSettings:
+    """Wait for torch, and return the settings with a device that has been tried. Collective.
+
+    A rank that has no plane to denoise leaves the GPUs to the others.
+    """
+    if not any(job.comm.gather(needs_torch(prior))):
+        return prior
+    _loading().result()
+    if prior.device == "cpu":
+        return prior
+    from casa_hyperairi.engine.priors.learned.device import choose_device
+
+    turn = turn_on_host(job.comm, busy := bool(job.channels))
+    device = str(choose_device(prior.device if busy else "cpu", turn))
+    log.info("The denoiser runs on %s.", ", ".join(sorted(set(job.comm.gather(device)))))
+    return replace(prior, device=device)
+
+
+@functools.cache
+def _loading() -> Future[None]:
+    pool = ThreadPoolExecutor(1, "load-torch")
+    loading = pool.submit(_import_torch)
+    pool.shutdown(wait=False)
+    return loading
+
+
+def _import_torch() -> None:
+    with collector_paused():
+        importlib.import_module("torch")

@@ -1,0 +1,50 @@
+"""What is derived from a run's planes before they are written."""
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+
+from casa_hyperairi.arrays import Mask
+from casa_hyperairi.task.earlier.guidance import read_support
+from casa_hyperairi.task.results.as_written import with_outline
+from casa_hyperairi.task.results.band_images import band_images
+from casa_hyperairi.task.results.result import BandImages, Result
+from casa_hyperairi.task.run.job import Job
+
+log = logging.getLogger(__name__)
+
+
+def finish(job: Job, result: Result) -> Result:
+    """Add the images of the whole band and the automatic mask, where asked for. Collective."""
+    convention, nterms = job.settings.convention, job.settings.band_terms
+    if not all(job.comm.gather(all(channel.psf is not None for channel in result.channels))):
+        return result
+    for channel in result.channels if convention.cleans else ():
+        channel.mask = np.ones(channel.model.shape, bool) if channel.mask is None else channel.mask
+    if nterms:
+        result = replace(result, band=band_images(job, result.channels, nterms))
+        _warn_of_missing_terms(result.band)
+    if job.settings.output.outlining and convention.cleans:
+        band = result.band
+        if band is None and job.settings.prior.continuum:
+            band = band_images(job, result.channels, 1)
+        result = with_outline(job, result, band, _earlier_outline(job))
+    return result
+
+
+def _earlier_outline(job: Job) -> Mask | None:
+    guidance = job.settings.guidance
+    if guidance.outlined is None:
+        return None
+    guidance = replace(guidance, masks=(str(guidance.outlined),), pbmask=0.0)
+    return read_support(replace(job, settings=replace(job.settings, guidance=guidance)))
+
+
+def _warn_of_missing_terms(band: BandImages | None) -> None:
+    if band and band.measured < len(band.model):
+        log.warning(
+            "The band's planes give only %d of the %d Taylor terms, so the others are zero. A band "
+            "under 2%% wide makes one plane, unless specmode='mvc' and nchan ask for more.",
+            *(band.measured, len(band.model)),
+        )

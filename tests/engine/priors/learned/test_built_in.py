@@ -1,0 +1,75 @@
+"""The built-in networks in ONNX Runtime, against the torch modules that training runs."""
+
+import subprocess
+import sys
+
+import numpy as np
+import onnx
+import pytest
+from safetensors.numpy import load_file
+
+from casa_hyperairi.engine.priors.learned import inference
+from casa_hyperairi.engine.priors.learned.built_in import BuiltInDenoiser
+from casa_hyperairi.engine.priors.learned.compact_graph import compact_graph
+from casa_hyperairi.engine.priors.learned.denoiser import Hints, Side
+from casa_hyperairi.engine.priors.learned.sampling import Sampling
+from casa_hyperairi.engine.priors.learned.shelf import load_shelf
+from casa_hyperairi.engine.priors.learned.shelf_denoiser import ShelfDenoiser
+from casa_hyperairi.engine.priors.learned.shelf_file import BUILT_IN
+from casa_hyperairi.engine.priors.settings import PriorSettings
+
+NAMES = {"hyperairi": 3, "airi": 1, "signed": 1}
+
+
+def noisy_sky(seed, shape=(75, 52)):
+    x, y = np.indices(shape)
+    sky = 300 * np.exp(-((x - 30) ** 2 + (y - 20) ** 2) / 40) - 20 * np.exp(-((x - 60) ** 2) / 9)
+    return (sky + np.random.default_rng(seed).standard_normal(shape)).astype(np.float32)
+
+
+def hints_for(shape=(75, 52), **changes):
+    sides = Side(noisy_sky(1, shape), 0.9, 1.2), Side(noisy_sky(2, shape), 1.1, 0.8)
+    return Hints(sides, sampling=Sampling(6.0, 300.0, 50.0), shared_noise=0.6, **changes)
+
+
+@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize(("symmetry", "headroom"), [(0, 1.0), (5, 30.0)])
+def test_it_gives_what_torch_gives(name, symmetry, headroom, monkeypatch):
+    monkeypatch.setattr(inference, "has_fast_bfloat16", lambda device: False)
+    shelf = load_shelf(BUILT_IN / f"{name}.safetensors", NAMES[name])
+    image, hints = noisy_sky(0), hints_for(symmetry=symmetry, headroom=headroom)
+    expected = ShelfDenoiser(shelf, PriorSettings(device="cpu"))(image, 1.5, hints)
+    assert abs(expected - image).max() > 1
+    np.testing.assert_allclose(BuiltInDenoiser(name)(image, 1.5, hints), expected, atol=2e-3)
+
+
+@pytest.mark.parametrize("shape", [(8, 16), (75, 52), (300, 260)])
+def test_threads_do_not_change_a_bit(shape):
+    one, three = (
+        BuiltInDenoiser("hyperairi", threads)(noisy_sky(0, shape), 1.0, hints_for(shape))
+        for threads in (1, 3)
+    )
+    np.testing.assert_array_equal(one, three)
+
+
+def test_the_graph_is_valid_onnx():
+    model = onnx.load_from_string(compact_graph(load_file(BUILT_IN / "hyperairi.safetensors")))
+    inferred = onnx.shape_inference.infer_shapes(model, strict_mode=True)
+    onnx.checker.check_model(inferred)
+    assert [each.name for each in model.graph.input] == ["mean", "others", "context"]
+
+
+def test_a_run_on_the_cpu_needs_no_torch_and_turns_telemetry_off():
+    code = """
+import os, sys
+import numpy as np
+from casa_hyperairi.engine import reconstruct
+os.environ.pop("ORT_DISABLE_TELEMETRY", None)
+rng = np.random.default_rng(0)
+data = 1 + rng.standard_normal((3000, 1)) + 1j * rng.standard_normal((3000, 1))
+result = reconstruct(uvw=rng.normal(0, 2000, (3000, 3)), frequencies=[1e9], visibilities=data,
+                     imsize=32, cell=1e-5, device="cpu")
+print(round(float(result.model.sum())), "torch" in sys.modules, os.environ["ORT_DISABLE_TELEMETRY"])
+"""
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    assert done.stdout.split() == ["1", "False", "1"]
