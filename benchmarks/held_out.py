@@ -13,9 +13,10 @@ from pathlib import Path
 import numpy as np
 from ledger import print_table
 from numpy.random import Generator
-from scipy import fft, ndimage
+from scipy import fft
 
 from casa_hyperairi.arrays import Cube, Image
+from casa_hyperairi.engine.image.blur import FULL_REACH, FWHM_PER_SIGMA, blur
 from casa_hyperairi.engine.image.components import Points
 from casa_hyperairi.engine.priors.build import build_prior
 from casa_hyperairi.engine.priors.settings import PriorSettings
@@ -71,8 +72,8 @@ def _measure(kind: str, number: int, args: argparse.Namespace) -> list[float]:
 def _scores(model: Cube, truth: Cube, band: Band) -> list[float]:
     if not truth.any():
         return [np.nan, np.nan, np.nan, float(abs(model).sum() / band.rms.sum())]
-    width = band.beam_pixels.mean() / 2.355
-    smooth = [ndimage.gaussian_filter(x, width, axes=(1, 2)) for x in (model, truth)]
+    width = band.beam_pixels.mean() / FWHM_PER_SIGMA
+    smooth = [blur(x, width, mirror=True, reach=FULL_REACH) for x in (model, truth)]
     flux = float(abs(smooth[0]).sum() / abs(smooth[1]).sum())
     return [snr(*smooth), snr(model, truth), snr(np.arcsinh(model), np.arcsinh(truth)), flux]
 

@@ -8,6 +8,7 @@ from scipy import ndimage
 
 from casa_hyperairi.arrays import Cube, Mask
 from casa_hyperairi.engine.image.beam import Beam
+from casa_hyperairi.engine.image.blur import FULL_REACH, FWHM_PER_SIGMA, blur
 from casa_hyperairi.engine.image.restoration import restore
 from casa_hyperairi.report.case import Case
 from casa_hyperairi.report.scores import snr
@@ -46,8 +47,8 @@ def best_smoothed(model: Cube, truth: Cube, beam_pixels: float) -> Cube:
 
     CLEAN's model is not meant to be seen as it is, and its restoring beam is wider than need be.
     """
-    sigmas = np.multiply(_SMOOTHINGS, beam_pixels / math.sqrt(8 * math.log(2)))
-    trials = (ndimage.gaussian_filter(model, (0, s, s), mode="constant") for s in sigmas)
+    sigmas = np.multiply(_SMOOTHINGS, beam_pixels / FWHM_PER_SIGMA)
+    trials = (blur(model, sigma, reach=FULL_REACH) for sigma in sigmas)
     return np.asarray(max(trials, key=lambda trial: snr(trial, truth)))
 
 

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from casa_hyperairi.arrays import Vector
 from casa_hyperairi.casa.simulator import Track
+from casa_hyperairi.engine.image.blur import FWHM_PER_SIGMA
 from casa_hyperairi.engine.image.grid import Grid
 from casa_hyperairi.engine.image.operator import LIGHT_SPEED, Operator
 from casa_hyperairi.engine.terms.convolution import PsfConvolution
@@ -56,7 +57,7 @@ def natural_beam(uvw: Vector, frequency: float, grid: Grid) -> float:
     """Return the FWHM in pixels of a round Gaussian that curves as the natural PSF's peak does."""
     cycles = uvw[:, :2] * frequency / LIGHT_SPEED * grid.cell
     spread = np.linalg.det(cycles.T @ cycles / len(cycles)) ** 0.25
-    return float(np.sqrt(8 * np.log(2)) / (2 * np.pi * spread))
+    return float(FWHM_PER_SIGMA / (2 * np.pi * spread))
 
 
 def gains(track: Track, error: float, rng: np.random.Generator) -> NDArray[np.complex128]:

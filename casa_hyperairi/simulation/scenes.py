@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 
 from casa_hyperairi.arrays import Vector
+from casa_hyperairi.engine.image.blur import FWHM_PER_SIGMA
 from casa_hyperairi.report.case import Case
 from casa_hyperairi.simulation.simulation import Simulation, simulate
 from casa_hyperairi.simulation.skies import ripples
 from casa_hyperairi.simulation.sky import Line, PointSources, Sky
 
-_FWHM = math.sqrt(8 * math.log(2))
 _SMALL = Simulation(size=96, nchan=3, configs="b", hours=5, integration=1200, dec=40)
 _SPARSE = replace(_SMALL, size=64, nchan=1, antennas=5, integration=600)
 _WIDE = Simulation(sky="points", size=160, nchan=2, field_deg=40, configs="c", dynamic_range=1e4)
@@ -95,7 +95,7 @@ class Canvas:
 
 def _profile(distances: Vector, width: float) -> Vector:
     """Return a Gaussian of this FWHM that ends at 6 sigma."""
-    sigmas = distances * _FWHM / width
+    sigmas = distances * FWHM_PER_SIGMA / width
     return np.where(sigmas < 6, np.exp(-(np.minimum(sigmas, 6) ** 2) / 2), 0)
 
 

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from scipy import ndimage, optimize
 
 from casa_hyperairi.arrays import Image, Vector
+from casa_hyperairi.engine.image.blur import FULL_REACH, blur
 from casa_hyperairi.errors import DataError, ParameterError
 from casa_hyperairi.report.case import read_fits_cube
 from casa_hyperairi.simulation.sky import PointSources, Sky
@@ -54,7 +55,7 @@ def make_sky(
     intensity = Sky(fine, flat, flat, points).plane(0)
     # As in radio galaxies, bright regions have the flattest spectra.
     depth = np.log1p(dynamic_range * ndimage.maximum_filter(intensity, 3)) / np.log1p(dynamic_range)
-    index = 1.5 * ndimage.gaussian_filter(depth, 1.5) + 0.15 * ripples(size, rng)
+    index = 1.5 * blur(depth, 1.5, mirror=True, reach=FULL_REACH) + 0.15 * ripples(size, rng)
     index += alpha - np.average(index, weights=intensity if intensity.any() else None)
     points = replace(points, alpha=ndimage.map_coordinates(index, points.places.T, order=1))
     return Sky(fine, index.astype(np.float32), 0.1 * ripples(size, rng), points)
@@ -155,7 +156,7 @@ def _paint(places: Positions, fluxes: Vector, size: int, width: float) -> NDArra
     """Return the image, with a peak of 1, of Gaussians whose sigma is `width` of the field."""
     edges = (np.arange(size + 1) - size // 2 - 0.5) / size
     image = np.histogram2d(places.real, places.imag, (edges, edges), weights=fluxes)[0]
-    image = ndimage.gaussian_filter(image, max(width * size, 0.6))
+    image = blur(image, max(width * size, 0.6), mirror=True, reach=FULL_REACH)
     return np.asarray(image / image.max())
 
 

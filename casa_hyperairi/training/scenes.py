@@ -5,6 +5,7 @@ from numpy.random import Generator
 from scipy import fft, ndimage
 
 from casa_hyperairi.arrays import Cube, Image
+from casa_hyperairi.engine.image.blur import FULL_REACH, blur
 from casa_hyperairi.training.skies import (
     faint_cloud,
     log_uniform,
@@ -30,8 +31,8 @@ def random_scene(
     """
     draw = lone_source if rng.random() < (0.9 if small else 0.1) else random_sky
     if rng.random() < 0.6:
-        blur = log_uniform(rng, 0.7, max(2.0, beam / 2))
-        scene = binned(ndimage.gaussian_filter(draw(rng, 2 * size), blur))
+        sigma = log_uniform(rng, 0.7, max(2.0, beam / 2))
+        scene = binned(blur(draw(rng, 2 * size), sigma, mirror=True, reach=FULL_REACH))
     else:
         scene = np.stack([draw(rng, size)] * 2)
     scene *= (peak >= FAINT or rng.random() < 0.4) * peak / max(float(scene[0].max()), 1e-6)
@@ -50,7 +51,8 @@ def signed_scene(rng: Generator, scene: Cube) -> Cube:
     size = scene.shape[-1]
     scene = scene * random_signs(rng, size)
     if rng.random() < 0.3:
-        absorbed = binned(ndimage.gaussian_filter(lone_source(rng, 2 * size), rng.uniform(1, 3)))
+        absorber = lone_source(rng, 2 * size)
+        absorbed = binned(blur(absorber, rng.uniform(1, 3), mirror=True, reach=FULL_REACH))
         scene -= absorbed * (log_uniform(rng, 0.02, 2) * float(abs(scene[0]).max()) / 4)
     return scene
 

@@ -7,6 +7,7 @@ from numpy.random import Generator
 from scipy import fft, ndimage
 
 from casa_hyperairi.arrays import Image
+from casa_hyperairi.engine.image.blur import FULL_REACH, blur
 
 
 def log_uniform(rng: Generator, low: float, high: float) -> float:
@@ -25,7 +26,7 @@ def random_sky(rng: Generator, size: int) -> Image:
     if not extended or rng.random() < 0.6:
         sky = _unit_peak(sky) + log_uniform(rng, 0.05, 20) * _compact(rng, size)
     if rng.random() < 0.6:
-        sky = ndimage.gaussian_filter(sky, log_uniform(rng, 0.4, 1.6))
+        sky = blur(sky, log_uniform(rng, 0.4, 1.6), mirror=True, reach=FULL_REACH)
     sky = _unit_peak(sky)
     if extended and rng.random() < 0.5:
         sky = _unit_peak(np.expm1(rng.uniform(0.5, 5) * sky))
@@ -50,7 +51,8 @@ def lone_source(rng: Generator, size: int) -> Image:
 
 def faint_cloud(rng: Generator, size: int) -> Image:
     """Return broad emission whose typical brightness is 1."""
-    cloud = ndimage.gaussian_filter(_extended(rng, size, size / 4) ** rng.uniform(0.5, 1), 0.8)
+    cloud = _extended(rng, size, size / 4) ** rng.uniform(0.5, 1)
+    cloud = blur(cloud, 0.8, mirror=True, reach=FULL_REACH)
     cloud = (cloud - rng.uniform(0, 0.8) * cloud.mean()).clip(0)
     return np.asarray(cloud * cloud.sum() / max(float(np.square(cloud).sum()), 1e-30), np.float32)
 
@@ -67,7 +69,7 @@ def random_signs(rng: Generator, size: int) -> Image:
 def random_spectrum(rng: Generator, sky: Image) -> tuple[Image, Image]:
     """Return maps of spectral index, from falling to rising, and of curvature."""
     size = len(sky)
-    brightness = np.log10(ndimage.gaussian_filter(sky, rng.uniform(1, 4)) + 1e-4) / 4
+    brightness = np.log10(blur(sky, rng.uniform(1, 4), mirror=True, reach=FULL_REACH) + 1e-4) / 4
     alpha = rng.uniform(-2.5, 3.5) + rng.uniform(-1, 2) * (brightness + 0.5)
     alpha += rng.uniform(0, 0.5) * random_field(rng, size, 4.0)
     beta = rng.uniform(0, 0.25) * random_field(rng, size, 4.0)

@@ -10,8 +10,7 @@ from casa_hyperairi.arrays import Image, Mask
 from casa_hyperairi.engine.image.beam import Beam
 from casa_hyperairi.engine.image.grid import Grid
 from casa_hyperairi.engine.image.restoration import restore
-
-_RMS_PER_MAD = 1.4826
+from casa_hyperairi.engine.image.sums import robust_rms
 
 
 @dataclass(frozen=True)
@@ -29,7 +28,7 @@ class Outlining:
 
 
 @dataclass(frozen=True)
-class Reconstruction:
+class DeconvolvedPlane:
     """A model in Jy/pixel, with its residual, PSF and fitted beam."""
 
     model: Image
@@ -38,7 +37,7 @@ class Reconstruction:
     beam: Beam
 
 
-def outline(found: Reconstruction, region: Mask, grid: Grid, rules: Outlining) -> Mask:
+def outline(found: DeconvolvedPlane, region: Mask, grid: Grid, rules: Outlining) -> Mask:
     """Return the pixels of `region` that hold emission, and a margin about them.
 
     Peaks count if they stand above both the noise and the sidelobes of what is left in the
@@ -48,7 +47,7 @@ def outline(found: Reconstruction, region: Mask, grid: Grid, rules: Outlining) -
         return region
     beam, left = found.beam, found.residual[region]
     middle = float(np.median(left))
-    rms = _RMS_PER_MAD * float(np.median(np.abs(left - middle)))
+    rms = robust_rms(left, every_pixel=True)
     sidelobes = rules.sidelobethreshold * sidelobe_level(found.psf, beam, grid) * np.abs(left).max()
     image = (restore(found.model, found.residual, beam, beam, grid.cell) - middle) * region
     smallest = rules.minbeamfrac * beam.area / math.prod(grid.cell)

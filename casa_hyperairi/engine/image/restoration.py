@@ -8,10 +8,10 @@ from numpy.typing import NDArray
 
 from casa_hyperairi.arrays import Image
 from casa_hyperairi.engine.image.beam import Beam
+from casa_hyperairi.engine.image.blur import FWHM_PER_SIGMA
 from casa_hyperairi.engine.image.inset import Inset
 from casa_hyperairi.engine.image.sky import Sky
 
-_FWHM = math.sqrt(8 * math.log(2))
 _REACH = 6
 """Standard deviations at which a Gaussian is below the rounding of single precision."""
 
@@ -61,7 +61,7 @@ def _covariance(beam: Beam, cell: tuple[float, float]) -> NDArray[np.float64]:
     """Return the beam's second moments in pixels. x runs to the west."""
     sin, cos = math.sin(beam.angle), math.cos(beam.angle)
     axes = np.array([[-sin * beam.major, cos * beam.minor], [cos * beam.major, sin * beam.minor]])
-    axes /= _FWHM * np.array(cell)[:, None]
+    axes /= FWHM_PER_SIGMA * np.array(cell)[:, None]
     return np.asarray(axes @ axes.T)
 
 

@@ -1,4 +1,4 @@
-"""Sums over an image whose last bits no thread count sets, as BLAS's would."""
+"""Sums and the robust rms of an image. Unlike BLAS, they give the same bits on any threads."""
 
 from typing import Any
 
@@ -6,6 +6,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 _LARGE = 2**18
+"""From this many pixels, rows are summed in single precision, which is quicker."""
+_LEAST_SINGLE = 1e-20
+"""A smaller sum may have lost terms to underflow in single precision."""
+_RMS_PER_MAD = 1.4826
+"""For Gaussian noise."""
+_SAMPLE_SIDE = 50
+"""A sample of 50 x 50 pixels gives the robust rms to about 2%."""
 
 
 def dot(first: NDArray[Any], second: NDArray[Any]) -> float:
@@ -13,7 +20,7 @@ def dot(first: NDArray[Any], second: NDArray[Any]) -> float:
     if first.size >= _LARGE:
         with np.errstate(over="ignore", invalid="ignore"):
             total = float(np.einsum("ij,ij->i", first, second).sum(dtype=np.float64))
-        if 1e-20 < abs(total) < np.inf:
+        if _LEAST_SINGLE < abs(total) < np.inf:
             return total
     return float(np.einsum("ij,ij->", first, second, dtype=np.float64))
 
@@ -23,13 +30,16 @@ def norm(image: NDArray[Any]) -> float:
     return float(np.sqrt(dot(image, image)))
 
 
-def robust_rms(image: NDArray[Any], but_zeros: bool = False) -> float:
-    """Return the rms that the median absolute deviation implies, from a few thousand pixels."""
-    stride = max(1, int(np.sqrt(image.size) / 50))
+def robust_rms(image: NDArray[Any], but_zeros: bool = False, every_pixel: bool = False) -> float:
+    """Return the rms that the median absolute deviation implies.
+
+    It is taken from a few thousand evenly spaced pixels, unless `every_pixel` is asked for.
+    """
+    stride = 1 if every_pixel else max(1, int(np.sqrt(image.size) / _SAMPLE_SIDE))
     sample = image[::stride, ::stride] if image.ndim == 2 else image[:: stride**2]
     if but_zeros and sample.any():
         sample = sample[sample != 0]
-    return 1.4826 * float(_median(abs(sample - _median(sample))))
+    return _RMS_PER_MAD * float(_median(abs(sample - _median(sample))))
 
 
 def _median(values: NDArray[Any]) -> Any:

@@ -10,10 +10,10 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
-from scipy import ndimage
 
 from casa_hyperairi.arrays import Cube, Image, Mask, Vector
 from casa_hyperairi.engine.communicator import Communicator
+from casa_hyperairi.engine.image.blur import FULL_REACH, FWHM_PER_SIGMA, blur
 from casa_hyperairi.engine.spectra.pooling import steady_ratio
 
 STEEPEST = 6.0
@@ -62,7 +62,7 @@ class SpectralFit:
         self._distinct = 1 + int((np.diff(np.sort(self.offsets)) > 1e-9).sum())
         self.span = float(np.sqrt(self.weights @ self.offsets**2)) if self._distinct > 1 else 0.0
         """The rms of t, which is the band's leverage on alpha."""
-        self.beam_sigma = float(band.beam_pixels.min()) / 2.355
+        self.beam_sigma = float(band.beam_pixels.min()) / FWHM_PER_SIGMA
         self._quadrature = _gauss_rule(self.offsets, self.weights, min(6, self._distinct))
         if self.span > 0:
             self._tabulate()
@@ -113,14 +113,16 @@ class SpectralFit:
             return Spectra(alpha, zero, self.centre)
         # Curvature shows in the second moment, beyond what each pixel's own slope puts there.
         excess = second - square * total - skew * (first - mean * total)
-        excess, total = (ndimage.gaussian_filter(x, self.beam_sigma) for x in (excess, total))
+        excess, total = (
+            blur(x, self.beam_sigma, mirror=True, reach=FULL_REACH) for x in (excess, total)
+        )
         beta = steady_ratio(excess, total * leverage, 1 / (BETA_NOISE * self.span**2))
         beta = (beta / self.span**2).clip(-MOST_CURVED, MOST_CURVED)
         return Spectra(alpha - beta * skew * self.span, beta, self.centre)
 
     def smooth(self, image: Image) -> Image:
         """Blur to the finest scale on which spectra may vary."""
-        return np.asarray(ndimage.gaussian_filter(image, FINEST * self.beam_sigma, truncate=3.0))
+        return blur(image, FINEST * self.beam_sigma, mirror=True)
 
     def intensity(self, moments: Cube, spectra: Spectra) -> Image:
         """Return the brightness at `centre` that gives the band mean `moments[0]`."""

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from casa_hyperairi.arrays import Cube, Image, Mask, Vector
+from casa_hyperairi.engine.image.blur import FULL_REACH, blur
 from casa_hyperairi.engine.spectra.fit import STEEPEST, SpectralFit, noise_of_mean
 from casa_hyperairi.engine.terms.atlas import TILE, Atlas, lit_tiles
 from casa_hyperairi.engine.terms.band import Band
@@ -76,12 +77,12 @@ def _alpha_error(alpha: Image, depth: Image, fit: SpectralFit) -> Image:
     """
     say = np.asarray(depth / (depth + TRUSTED) + 1e-6, np.float32)
 
-    def blur(image: Image, beams: float) -> Image:
-        return np.asarray(ndimage.gaussian_filter(image, beams * fit.beam_sigma))
+    def smooth(image: Image, beams: float) -> Image:
+        return blur(image, beams * fit.beam_sigma, mirror=True, reach=FULL_REACH)
 
-    departure = alpha - blur(say * alpha, 2) / blur(say, 2)
-    lit = blur(say, 3)
-    variance = blur(say * departure**2, 3) / lit + np.exp(-lit / LONE_SHARE) * LONE_ROUGHNESS**2
+    departure = alpha - smooth(say * alpha, 2) / smooth(say, 2)
+    lit = smooth(say, 3)
+    variance = smooth(say * departure**2, 3) / lit + np.exp(-lit / LONE_SHARE) * LONE_ROUGHNESS**2
     roughness = np.sqrt(variance + 1e-6)
     signal = depth.clip(1) * (fit.span or 1.0)
     return np.asarray(ERROR_SCALE * roughness**ROUGHNESS_POWER / signal**SIGNAL_POWER)

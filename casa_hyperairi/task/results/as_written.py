@@ -7,7 +7,7 @@ import numpy as np
 
 from casa_hyperairi.arrays import Image, Mask
 from casa_hyperairi.engine.image.beam import Beam
-from casa_hyperairi.engine.image.outline import Reconstruction, outline
+from casa_hyperairi.engine.image.outline import DeconvolvedPlane, outline
 from casa_hyperairi.task.results.result import BandImages, ChannelResult, Result
 from casa_hyperairi.task.run.job import Job
 
@@ -78,5 +78,5 @@ def _outline(job: Job, plane: SeenPlane) -> Mask:
     if plane.residual is None or plane.psf is None or not plane.beam or not output.outlining:
         return np.zeros(plane.model.shape, bool)
     region = shown_pixels(job, plane.gain) & (True if plane.mask is None else plane.mask)
-    found = Reconstruction(plane.model, plane.residual, plane.psf, plane.beam)
+    found = DeconvolvedPlane(plane.model, plane.residual, plane.psf, plane.beam)
     return outline(found, region, job.layout.grid, output.outlining)

@@ -5,8 +5,8 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import ndimage
 
+from casa_hyperairi.engine.image.blur import blur
 from casa_hyperairi.task.results.result import Result
 from casa_hyperairi.task.run.job import Job
 
@@ -24,9 +24,7 @@ def warn_of_excess(job: Job, name: str, intensity: Result, parts: Sequence[Resul
         if total.beam and all(plane.rms > 0 for plane in planes):
             area = total.beam.area / math.prod(job.layout.grid.cell)
             sigma = math.sqrt(area / math.tau)
-            allowed, *smooth = (
-                area * ndimage.gaussian_filter(plane.model, sigma) for plane in (total, *planes)
-            )
+            allowed, *smooth = (area * blur(plane.model, sigma) for plane in (total, *planes))
             polarised = np.sqrt(np.square(smooth).sum(axis=0))
             beyond = (polarised - abs(allowed))[
                 polarised - abs(allowed) > _DETECTED * planes[0].rms

@@ -1,9 +1,9 @@
 """The spectra that tie HyperAIRI's planes together, refitted as the model improves."""
 
 import numpy as np
-from scipy import ndimage
 
 from casa_hyperairi.arrays import Cube, Image, Mask, Vector
+from casa_hyperairi.engine.image.blur import FULL_REACH, blur
 from casa_hyperairi.engine.priors.constraint import Constraint
 from casa_hyperairi.engine.priors.learned.spectral_correction import CONTINUUM_LIMIT
 from casa_hyperairi.engine.priors.prior import PriorContext, State
@@ -66,7 +66,7 @@ class BandSpectra:
             return
         moments = self._moments(noisy, self._spectra, atlas)
         if self._steady:
-            moments = ndimage.gaussian_filter(moments, self._fit.beam_sigma, axes=(1, 2))
+            moments = blur(moments, self._fit.beam_sigma, mirror=True, reach=FULL_REACH)
         signed = self._signed(context.constraint)
         signed = signed if isinstance(signed, bool) else atlas.pack(signed)
         fitted = self._fit.spectra(moments, noise_of_mean(context.noise), signed)

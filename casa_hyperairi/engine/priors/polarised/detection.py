@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from casa_hyperairi.arrays import Cube, Image, Vector
+from casa_hyperairi.engine.image.blur import FWHM_PER_SIGMA, blur, blurred_noise
 from casa_hyperairi.engine.terms.band import Band
 
 Parts: TypeAlias = NDArray[np.float32]
@@ -43,9 +44,9 @@ def _around_emission(depth: Cube, beam_pixels: float) -> Image:
     """`depth` has a noise of 1 in each part."""
     found = np.zeros(depth.shape[1:], np.float32)
     for beams in SCALES:
-        kernel = gaussian(beams * beam_pixels, max(found.shape))
-        needed = np.float32(THRESHOLD * (kernel**2).sum()) ** 2
-        np.maximum(found, shrinkage(np.square(blur(depth, kernel)).sum(axis=0), needed), out=found)
+        sigma = beams * beam_pixels / FWHM_PER_SIGMA
+        needed = np.float32(THRESHOLD * blurred_noise(sigma)) ** 2
+        np.maximum(found, shrinkage(np.square(blur(depth, sigma)).sum(axis=0), needed), out=found)
     return np.asarray(ndimage.maximum_filter(found, 1 + 2 * math.ceil(beam_pixels / 2)))
 
 
@@ -53,18 +54,3 @@ def shrinkage(energy: NDArray[Any], needed: NDArray[Any] | np.float32) -> NDArra
     """Return 0 up to `needed`, and soon after it nearly 1, so that detections are unbiased."""
     above = (energy > needed) & (needed > 0)
     return np.asarray(1 - np.divide(needed, energy, out=np.ones_like(energy), where=above) ** 2)
-
-
-def gaussian(width: float, longest: int) -> Vector:
-    """Return a kernel of unit sum and this FWHM in pixels, which reaches no further than needed."""
-    sigma = width / 2.355
-    reach = min(math.ceil(3 * sigma), longest)
-    kernel = np.exp(-0.5 * (np.arange(-reach, reach + 1) / sigma) ** 2)
-    return np.asarray(kernel / kernel.sum())
-
-
-def blur(images: NDArray[Any], kernel: Vector) -> NDArray[Any]:
-    """Convolve the last two axes."""
-    for axis in (-2, -1):
-        images = ndimage.correlate1d(images, kernel, axis, mode="constant")
-    return images

@@ -8,7 +8,8 @@ import numpy as np
 from scipy import ndimage
 
 from casa_hyperairi.arrays import Cube, Image, Vector
-from casa_hyperairi.engine.priors.polarised.detection import Parts, blur, gaussian, shrinkage
+from casa_hyperairi.engine.image.blur import FWHM_PER_SIGMA, blur, blurred_variance
+from casa_hyperairi.engine.priors.polarised.detection import Parts, shrinkage
 from casa_hyperairi.engine.terms.band import Band
 
 SCALES = (8.0, 4.0, 2.0, 1.0, 0.5)
@@ -77,9 +78,9 @@ def fraction(match: Cube, power: Image, beam_pixels: float) -> Cube:
     say = 1 / (1 + power / MOST_SAY)
     found = np.zeros_like(match)
     for beams in SCALES:
-        kernel = gaussian(beams * beam_pixels, max(power.shape))
-        left, weight = blur(say * (match - found * power), kernel), blur(say * power, kernel)
-        variance = blur(say**2 * power, kernel**2)
+        sigma = beams * beam_pixels / FWHM_PER_SIGMA
+        left, weight = blur(say * (match - found * power), sigma), blur(say * power, sigma)
+        variance = blurred_variance(say**2 * power, sigma)
         depth = np.square(found * weight).sum(axis=0) / np.maximum(variance, _TINY)
         threshold = REFINEMENT + (DETECTION - REFINEMENT) / (1 + depth / STRONG**2)
         kept = shrinkage(np.square(left).sum(axis=0), threshold**2 * variance)

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from casa_hyperairi.arrays import Image, Vector
+from casa_hyperairi.engine.image.blur import FWHM_PER_SIGMA, blur
 from casa_hyperairi.engine.priors.polarised.detection import Parts
 from casa_hyperairi.engine.spectra.faraday import FaradaySynthesis
 from casa_hyperairi.engine.terms.band import Band
@@ -29,12 +30,12 @@ class RotationMap:
         if not self._synthesis.possible:
             return
         band = self._band
-        sigma = max(0.5, float(np.median(band.beam_pixels)) / 2.355)
+        sigma = max(0.5, float(np.median(band.beam_pixels)) / FWHM_PER_SIGMA)
         stride = max(1, int(sigma))
         shape = tuple(math.ceil(side / stride) for side in band.shape)
         sampled = np.empty((len(cube), 2, math.prod(shape)), np.float32)
         for samples, plane in zip(sampled, cube, strict=True):
-            smooth = ndimage.gaussian_filter(plane, (0, sigma, sigma), truncate=3.0)
+            smooth = blur(plane, sigma, mirror=True)
             samples[:] = smooth[:, ::stride, ::stride].reshape(2, -1)
         measure, amplitude = (found.reshape(shape) for found in self._fit(sampled))
         level = math.hypot(*self._synthesis.weights * noise) / math.sqrt(4 * math.pi * sigma**2)

@@ -1,0 +1,41 @@
+"""Smoothing with a round Gaussian. Elliptical beams are in `restoration`."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
+REACH = 3.0
+"""Standard deviations at which the kernel is cut. It is 1% of its peak there."""
+FULL_REACH = 4.0
+"""The same where faint wings beside bright emission matter. It is 0.03% of its peak there."""
+
+
+def blur(
+    images: NDArray[Any], sigma: float, *, mirror: bool = False, reach: float = REACH
+) -> NDArray[Any]:
+    """Convolve the last two axes with a Gaussian of sum 1 and a `sigma` in pixels.
+
+    Beyond its edges an image is zero, or with `mirror` its own reflection.
+    """
+    mode = "reflect" if mirror else "constant"
+    return np.asarray(
+        ndimage.gaussian_filter(images, sigma, mode=mode, truncate=reach, axes=(-2, -1))
+    )
+
+
+def blurred_noise(sigma: float) -> float:
+    """Return the rms that `blur` leaves of white noise of rms 1, away from the edges."""
+    radius = int(REACH * sigma + 0.5)
+    kernel = np.exp(-0.5 * (np.arange(-radius, radius + 1) / sigma) ** 2)
+    return float(np.square(kernel / kernel.sum()).sum())
+
+
+def blurred_variance(variances: NDArray[Any], sigma: float) -> NDArray[Any]:
+    """Return the variance of a blurred image whose pixels have independent errors."""
+    # The square of a Gaussian is one that is narrower by the root of 2.
+    narrow = blur(variances, sigma / math.sqrt(2), reach=REACH * math.sqrt(2))
+    return narrow * blurred_noise(sigma) ** 2

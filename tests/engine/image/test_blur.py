@@ -1,0 +1,22 @@
+import numpy as np
+import pytest
+
+from casa_hyperairi.engine.image.blur import blur, blurred_noise, blurred_variance
+
+
+def test_each_image_of_a_stack_is_blurred_alone_and_flux_leaves_only_by_open_edges():
+    stack = np.zeros((2, 20, 31), np.float32)
+    stack[0, 0, 15] = 1
+    assert blur(stack, 2.0).dtype == np.float32
+    assert not blur(stack, 2.0)[1].any()
+    assert blur(stack, 2.0).sum() == pytest.approx(0.6, abs=0.01)
+    assert blur(stack, 2.0, mirror=True).sum() == pytest.approx(1)
+
+
+@pytest.mark.parametrize("sigma", [0.3, 1.1, 4.0])
+def test_noise_and_variance_follow_from_the_square_of_the_kernel(sigma):
+    point = np.zeros((41, 40))
+    point[20, 20] = 1
+    kernel = blur(point, sigma)
+    assert blurred_noise(sigma) == pytest.approx(np.sqrt(np.square(kernel).sum()))
+    np.testing.assert_allclose(blurred_variance(point, sigma), kernel**2, atol=1e-12)
