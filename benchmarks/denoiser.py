@@ -20,13 +20,12 @@ from ledger import hardware, print_table
 from torch.utils.flop_counter import FlopCounterMode
 
 from casa_hyperairi.engine.priors.learned import inference
-from casa_hyperairi.engine.priors.learned.built_in import BuiltInDenoiser
-from casa_hyperairi.engine.priors.learned.compact import TOLD
+from casa_hyperairi.engine.priors.learned.built_in import BUILT_IN, BuiltInDenoiser
+from casa_hyperairi.engine.priors.learned.compact import CONTEXT_SIZE
 from casa_hyperairi.engine.priors.learned.denoiser import Hints
 from casa_hyperairi.engine.priors.learned.network import Network
 from casa_hyperairi.engine.priors.learned.network_file import load_network
 from casa_hyperairi.engine.priors.learned.sampling import Sampling
-from casa_hyperairi.engine.priors.learned.shelf import BUILT_IN
 from casa_hyperairi.engine.terms.convolution import PsfConvolution
 from casa_hyperairi.training import episodes
 from casa_hyperairi.training.jacobian import jacobian_norm
@@ -78,7 +77,9 @@ def _print_speeds(shelf: Path) -> None:
     inputs = rng.lognormal(0, 2, (network.channels, SIZE, SIZE)).astype(np.float32)
     with FlopCounterMode(display=False) as counter:
         images = torch.from_numpy(inputs)[None]
-        network(images[:, :1], images[:, 1:] if len(inputs) > 1 else None, torch.zeros(1, TOLD))
+        network(
+            images[:, :1], images[:, 1:] if len(inputs) > 1 else None, torch.zeros(1, CONTEXT_SIZE)
+        )
     cpu = torch.device("cpu")
     inference.prepare(network, cpu)
     convolve = PsfConvolution(rng.random((2 * SIZE, 2 * SIZE), np.float32), (SIZE, SIZE))

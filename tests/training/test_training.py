@@ -3,17 +3,20 @@
 import json
 
 import numpy as np
+import onnxruntime
 import pytest
 import torch
 from safetensors import safe_open
 from safetensors.torch import save_file
 
 from casa_hyperairi.command import main
-from casa_hyperairi.engine.priors.learned.compact import TOLD
+from casa_hyperairi.engine.priors.learned.built_in import BUILT_IN
+from casa_hyperairi.engine.priors.learned.compact import CONTEXT_SIZE
 from casa_hyperairi.engine.priors.learned.network_file import load_network, new_network
-from casa_hyperairi.engine.priors.learned.shelf import BUILT_IN, load_shelf
+from casa_hyperairi.engine.priors.learned.shelf import load_shelf
 from casa_hyperairi.errors import ParameterError
 from casa_hyperairi.training import scenes
+from casa_hyperairi.training.export import export_graph
 from casa_hyperairi.training.jacobian import apply, jacobian_norm
 from casa_hyperairi.training.patches import Batch, random_patches
 from casa_hyperairi.training.problems import SIZE, Problems, convolve
@@ -92,7 +95,7 @@ def test_a_single_channel_network_seeds_a_wider_one_and_nothing_is_overwritten(t
 def test_the_power_method_finds_the_norm_of_the_full_jacobian():
     network = load_shelf(None, 1).networks[0]
     generator = torch.Generator().manual_seed(0)
-    batch = Batch(5 + torch.randn(1, 1, 8, 16, generator=generator), torch.zeros(1, TOLD))
+    batch = Batch(5 + torch.randn(1, 1, 8, 16, generator=generator), torch.zeros(1, CONTEXT_SIZE))
     full = torch.autograd.functional.jacobian(
         lambda x: 2 * apply(network, batch, x) - x, batch.inputs
     )
@@ -103,7 +106,7 @@ def test_the_power_method_finds_the_norm_of_the_full_jacobian():
 
 def test_the_papers_untrained_window_is_measured_through_its_mean():
     network = new_network("dncnn", 3, 1e-4)
-    batch = Batch(torch.full((1, 4, 4, 4), 9.0), torch.zeros(1, TOLD))
+    batch = Batch(torch.full((1, 4, 4, 4), 9.0), torch.zeros(1, CONTEXT_SIZE))
     norm = jacobian_norm(network, batch, torch.Generator().manual_seed(0), 3)
     assert float(norm) == pytest.approx(np.linalg.norm([2 / 3, -1 / 3, 2 / 3]))
 
@@ -147,7 +150,9 @@ def test_a_stored_run_of_format_1_goes_on(tmp_path):
         names = set(stored.keys()) - {"pool/norm", "pool/sidelobes"}
         tensors = {name: stored.get_tensor(name) for name in names}
     del header["recipe"]["unrolled"]
-    old = {k: v[:, :3].contiguous() if v.shape == (32, TOLD) else v for k, v in tensors.items()}
+    old = {
+        k: v[:, :3].contiguous() if v.shape == (32, CONTEXT_SIZE) else v for k, v in tensors.items()
+    }
     save_file(old, tmp_path / "a.st.resume", {"training": json.dumps(header)})
     resumed = Trainer(recipe, path)
     assert torch.equal(resumed.network.head.weight, first.network.head.weight)
@@ -165,3 +170,17 @@ def test_the_command_trains_the_other_networks_inside_the_iteration(tmp_path, ar
     untrained = torch.cat([w.flatten() for w in new_network(architecture, 1, 0).parameters()])
     assert load_network(path).architecture == architecture
     assert 0 < (weights(path) - untrained).abs().max() < 0.1
+
+
+@pytest.mark.parametrize(("architecture", "channels"), [("compact", 3), ("signed", 1)])
+def test_an_exported_graph_gives_what_the_network_does_at_another_size(
+    tmp_path, architecture, channels
+):
+    torch.manual_seed(0)
+    network = new_network(architecture, channels, 0).requires_grad_(False)
+    export_graph(network, tmp_path / "net.onnx")
+    batch, _ = random_patches(np.random.default_rng(0), network, 1)
+    given = {"mean": batch.inputs[:, :1], "others": batch.inputs[:, 1:], "context": batch.context}
+    session = onnxruntime.InferenceSession(tmp_path / "net.onnx")
+    (output,) = session.run(None, {x.name: given[x.name].numpy() for x in session.get_inputs()})
+    np.testing.assert_allclose(output, apply(network, batch), rtol=1e-5, atol=1e-3)

@@ -9,16 +9,23 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from safetensors.numpy import load_file
 
 from casa_hyperairi.arrays import Cube, Image
-from casa_hyperairi.engine.priors.learned.compact_graph import compact_graph
 from casa_hyperairi.engine.priors.learned.denoiser import Hints
-from casa_hyperairi.engine.priors.learned.facets import COMPACT, in_facets, through_symmetry
-from casa_hyperairi.engine.priors.learned.sampling import encoded
-from casa_hyperairi.engine.priors.learned.shelf_file import BUILT_IN
+from casa_hyperairi.engine.priors.learned.facets import (
+    COMPACT_FACET,
+    COMPACT_HALO,
+    COMPACT_STRIDE,
+    in_facets,
+    through_symmetry,
+)
+from casa_hyperairi.engine.priors.learned.sampling import encode_context
 from casa_hyperairi.engine.priors.learned.window import network_inputs
 from casa_hyperairi.engine.priors.settings import PriorSettings
+
+BUILT_IN = Path(__file__).parent / "weights"
+GRAPHS = {"hyperairi": 3, "airi": 1, "signed": 1}
+"""The networks that `training.export` has written there as ONNX graphs, and their channels."""
 
 
 def needs_torch(settings: PriorSettings) -> bool:
@@ -38,43 +45,36 @@ def _has_gpu_driver() -> bool:
 
 
 class BuiltInDenoiser:
-    """The network `name`: 'hyperairi', 'airi' or 'signed'. A call uses `threads` threads."""
+    """The network `name`, one of `GRAPHS`. A call uses `threads` threads."""
 
     takes_pulls = True
 
     def __init__(self, name: str, threads: int = 1, facetsize: int | None = None) -> None:
-        weights = load_file(BUILT_IN / f"{name}.safetensors")
-        self.channels: int = weights["levels.weight"].shape[1] // 4
-        self._told: int = weights["context.0.weight"].shape[1]  # Format 1 was told less.
-        self._odd, self._facetsize = name == "signed", facetsize or COMPACT.facet
-        self._session = _session(compact_graph(weights), threads)
+        self.channels, self._facetsize = GRAPHS[name], facetsize or COMPACT_FACET
+        self._session = _session(BUILT_IN / f"{name}.onnx", threads)
 
     def __call__(self, image: Image, sigma: float, hints: Hints, /) -> Image:
         level = sigma * hints.shared_noise
         inputs = network_inputs(self, image, hints.sides, level, hints.limit)
-        told = encoded(np.log, *np.array([hints.headroom, *hints.sampling]))
-        context = np.array(told[: self._told], np.float32).reshape(1, -1, 1, 1)
+        numbers = np.array([hints.headroom, *hints.sampling])
+        context = np.array([encode_context(np.log, *numbers)], np.float32)
 
         def apply(facet: Cube) -> Image:
-            if not self._odd:
-                return self._run(facet, context)
-            above, below = (self._run(z.clip(0), context).clip(0) for z in (facet, -facet))
-            return np.asarray(above - below)
+            images = np.ascontiguousarray(facet)[None]
+            given = {"mean": images[:, :1], "context": context}
+            if self.channels > 1:
+                given["others"] = images[:, 1:]
+            (output,) = self._session.run(None, given)
+            return np.asarray(output[0, 0])
 
         def denoise(seen: Cube) -> Image:
-            return in_facets(apply, seen, self._facetsize, COMPACT.stride, COMPACT.halo)
+            return in_facets(apply, seen, self._facetsize, COMPACT_STRIDE, COMPACT_HALO)
 
         return through_symmetry(denoise, inputs, hints.symmetry) * level
 
-    def _run(self, facet: Cube, context: Cube) -> Image:
-        images = np.ascontiguousarray(facet)[None]
-        others = {"others": images[:, 1:]} if self.channels > 1 else {}
-        (output,) = self._session.run(None, {"mean": images[:, :1], "context": context} | others)
-        return np.asarray(output[0, 0])
 
-
-def _session(model: bytes, threads: int) -> Any:
-    # Its makers' builds report their use over the network, unless this is set before they load.
+def _session(graph: Path, threads: int) -> Any:
+    # Microsoft's builds report their use over the network, unless this is set before they load.
     os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
     import onnxruntime
 
@@ -82,4 +82,4 @@ def _session(model: bytes, threads: int) -> Any:
     options.intra_op_num_threads, options.log_severity_level = threads, 3
     options.enable_mem_pattern = False  # It would keep a plan for every size of image.
     options.add_session_config_entry("session.force_spinning_stop", "1")
-    return onnxruntime.InferenceSession(model, options, ["CPUExecutionProvider"])
+    return onnxruntime.InferenceSession(graph, options, ["CPUExecutionProvider"])

@@ -4,19 +4,19 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from casa_hyperairi.engine.priors.learned.facets import COMPACT
+from casa_hyperairi.engine.priors.learned.facets import COMPACT_FACET, COMPACT_HALO, COMPACT_STRIDE
 from casa_hyperairi.engine.priors.learned.network import Network
-from casa_hyperairi.engine.priors.learned.sampling import encoded
+from casa_hyperairi.engine.priors.learned.sampling import encode_context
 
 WIDTHS = (32, 48, 64)
 """Features at a half, a quarter and an eighth of the image's resolution."""
-TOLD = 5
+CONTEXT_SIZE = 5
 """Numbers in the context."""
 
 
 def context(headroom: Tensor, beam_pixels: Tensor, norm: Tensor, sidelobes: Tensor) -> Tensor:
-    """Return `sampling.encoded` for a batch, as (batch, TOLD)."""
-    return torch.stack(encoded(torch.log, headroom, beam_pixels, norm, sidelobes), dim=1)
+    """Return `sampling.encode_context` for a batch, as (batch, CONTEXT_SIZE)."""
+    return torch.stack(encode_context(torch.log, headroom, beam_pixels, norm, sidelobes), dim=1)
 
 
 class Residual(nn.Module):
@@ -46,10 +46,10 @@ class Contrast(nn.Module):
 
     def forward(self, image: Tensor, dtype: torch.dtype) -> Tensor:
         filters = self.filters - self.filters.mean(dim=(2, 3), keepdim=True)
-        padded = _fold(functional.pad(image, (2, 2, 2, 2), mode="replicate"))
+        padded = functional.pad(image, (2, 2, 2, 2), mode="replicate")
         # The filters cancel a background of up to 1e5 noise levels, which needs single precision.
         with torch.autocast(image.device.type, enabled=False):
-            response = functional.conv2d(padded, _fold(filters)).to(dtype)
+            response = functional.conv2d(padded, _channels_last(filters), stride=2).to(dtype)
         coupling = self.coupling.square().to(dtype)
         one = torch.ones(len(coupling), dtype=dtype, device=image.device)
         return response * functional.conv2d(response * response, coupling, one).rsqrt()
@@ -59,11 +59,10 @@ class CompactNetwork(Network):
     """Returns mean + correction, with a correction of order 1 that cannot add flux.
 
     With three channels it also sees how far each spectrally corrected neighbour pulls the plane.
-    `compact_graph` states the same layers for ONNX Runtime.
     """
 
     architecture = "compact"
-    stride, halo, facet = COMPACT
+    stride, halo, facet = COMPACT_STRIDE, COMPACT_HALO, COMPACT_FACET
     reducible = True
 
     def __init__(self, channels: int) -> None:
@@ -72,7 +71,9 @@ class CompactNetwork(Network):
         self.channels = channels
         self.contrast = Contrast(fine)
         self.levels = nn.Conv2d(4 * channels, fine, 1)
-        self.context = nn.Sequential(nn.Linear(TOLD, 32), nn.SiLU(), nn.Linear(32, fine + 1))
+        self.context = nn.Sequential(
+            nn.Linear(CONTEXT_SIZE, 32), nn.SiLU(), nn.Linear(32, fine + 1)
+        )
         self.encode_fine = Residual(fine)
         self.to_middle = nn.Conv2d(fine, middle, 2, stride=2)
         self.encode_middle = Residual(middle)
@@ -90,10 +91,13 @@ class CompactNetwork(Network):
     def forward(self, mean: Tensor, others: Tensor | None, context: Tensor) -> Tensor:
         """Denoise `mean` (batch, 1, H, W), in noise units; `others` holds the two pulls."""
         dtype = _compute_type(mean, self.head)
-        levels = (mean.abs() + 1).log().copysign(mean)
-        levels = _fold((levels if others is None else torch.cat([levels, others], dim=1)).to(dtype))
+        levels = (mean.abs() + 1).log() * mean.sign()
+        levels = (levels if others is None else torch.cat([levels, others], dim=1)).to(dtype)
+        # The stored weights take each 2 x 2 block of pixels as four channels.
+        blocks = _channels_last(self.levels.weight.reshape(-1, self.channels, 2, 2))
+        levels = functional.conv2d(levels, blocks, self.levels.bias, stride=2)
         told = self.context(context.to(dtype))[:, :, None, None]
-        features = self.levels(levels).add_(self.contrast(mean, dtype)).add_(told[:, 1:])
+        features = levels.add_(self.contrast(mean, dtype)).add_(told[:, 1:])
 
         fine = self.encode_fine(features)
         middle = self.encode_middle(self.to_middle(fine))
@@ -134,13 +138,9 @@ def _compute_type(image: Tensor, layer: nn.Conv2d) -> torch.dtype:
     return torch.get_autocast_dtype(device) if autocast else layer.weight.dtype
 
 
-def _fold(images: Tensor) -> Tensor:
-    """Move each 2 x 2 block of pixels into channels, stored last."""
-    batch, channels, height, width = images.shape
-    blocks = images.reshape(batch, channels, height // 2, 2, width // 2, 2).permute(
-        0, 2, 4, 1, 3, 5
-    )
-    return blocks.reshape(batch, height // 2, width // 2, 4 * channels).permute(0, 3, 1, 2)
+def _channels_last(kernel: Tensor) -> Tensor:
+    """Return a kernel whose output has the layout in which torch convolves fastest."""
+    return kernel.to(memory_format=torch.channels_last)
 
 
 def _enlarge(features: Tensor) -> Tensor:
@@ -150,5 +150,5 @@ def _enlarge(features: Tensor) -> Tensor:
 def _local_mean(correction: Tensor) -> Tensor:
     """Average the four sub-pixel planes over 10 x 10 image pixels."""
     mean = correction.mean(dim=1, keepdim=True)
-    rows = functional.pad(mean, (2, 2, 2, 2)).unfold(2, 5, 1).sum(-1)
-    return rows.unfold(3, 5, 1).sum(-1) / 25
+    rows = functional.avg_pool2d(mean, (5, 1), stride=1, padding=(2, 0))
+    return functional.avg_pool2d(rows, (1, 5), stride=1, padding=(0, 2))

@@ -1,22 +1,17 @@
 """Applying a network to an image in overlapping pieces, to bound its memory."""
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
 
 import numpy as np
 
 from casa_hyperairi.arrays import Cube, Image
 
-
-class Geometry(NamedTuple):
-    """The fields of `Network` that have these names."""
-
-    stride: int
-    halo: int
-    facet: int
-
-
-COMPACT = Geometry(stride=8, halo=64, facet=640)
+COMPACT_STRIDE = 8
+"""The compact network halves the resolution three times."""
+COMPACT_HALO = 64
+"""Its receptive radius in pixels, rounded up to a multiple of the stride."""
+COMPACT_FACET = 640
+"""The automatic facet size. It bounds a thread's memory, while halos add 44% at most."""
 
 
 def through_symmetry(denoise: Callable[[Cube], Image], inputs: Cube, symmetry: int) -> Image:

@@ -9,7 +9,7 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save_file
 from torch.nn import functional
 
-from casa_hyperairi.engine.priors.learned.compact import TOLD, CompactNetwork, OddNetwork
+from casa_hyperairi.engine.priors.learned.compact import CONTEXT_SIZE, CompactNetwork, OddNetwork
 from casa_hyperairi.engine.priors.learned.convex import ConvexNetwork
 from casa_hyperairi.engine.priors.learned.dncnn import DnCnn, FixedLevel
 from casa_hyperairi.engine.priors.learned.network import Network
@@ -69,7 +69,7 @@ def load_network(path: Path, sigma: float | None = None) -> Network:
 
 def widened_context(weight: torch.Tensor) -> torch.Tensor:
     """Return the first context layer of format 1, which gives what it was not told no weight."""
-    return functional.pad(weight, (0, TOLD - weight.shape[1]))
+    return functional.pad(weight, (0, CONTEXT_SIZE - weight.shape[1]))
 
 
 def _load_safetensors(path: Path) -> Network:

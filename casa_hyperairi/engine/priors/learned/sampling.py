@@ -25,7 +25,7 @@ class Sampling(NamedTuple):
     """See `sidelobe_power`."""
 
 
-def encoded(
+def encode_context(
     log: Callable[[Array], Any], headroom: Array, beam_pixels: Array, norm: Array, sidelobes: Array
 ) -> list[Any]:
     """Return what a network is told besides its images, from NumPy's or torch's arrays.

@@ -4,9 +4,10 @@ import zlib
 from dataclasses import dataclass
 from pathlib import Path
 
+from casa_hyperairi.engine.priors.learned.built_in import BUILT_IN
 from casa_hyperairi.engine.priors.learned.network import Network
 from casa_hyperairi.engine.priors.learned.network_file import load_network
-from casa_hyperairi.engine.priors.learned.shelf_file import BUILT_IN, LIST_NAME, read_shelf_list
+from casa_hyperairi.engine.priors.learned.shelf_file import LIST_NAME, read_shelf_list
 from casa_hyperairi.errors import DataError, ParameterError
 
 NONEXPANSIVE = "nonexpansive"

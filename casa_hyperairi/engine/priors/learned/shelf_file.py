@@ -8,7 +8,6 @@ from pathlib import Path
 
 from casa_hyperairi.errors import DataError
 
-BUILT_IN = Path(__file__).parent / "weights"
 LIST_NAME = "shelf.csv"
 """The list's name inside a shelf's folder."""
 SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])$")

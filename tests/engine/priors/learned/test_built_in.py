@@ -4,21 +4,15 @@ import subprocess
 import sys
 
 import numpy as np
-import onnx
 import pytest
-from safetensors.numpy import load_file
 
 from casa_hyperairi.engine.priors.learned import inference
-from casa_hyperairi.engine.priors.learned.built_in import BuiltInDenoiser
-from casa_hyperairi.engine.priors.learned.compact_graph import compact_graph
+from casa_hyperairi.engine.priors.learned.built_in import BUILT_IN, GRAPHS, BuiltInDenoiser
 from casa_hyperairi.engine.priors.learned.denoiser import Hints, Side
 from casa_hyperairi.engine.priors.learned.sampling import Sampling
 from casa_hyperairi.engine.priors.learned.shelf import load_shelf
 from casa_hyperairi.engine.priors.learned.shelf_denoiser import ShelfDenoiser
-from casa_hyperairi.engine.priors.learned.shelf_file import BUILT_IN
 from casa_hyperairi.engine.priors.settings import PriorSettings
-
-NAMES = {"hyperairi": 3, "airi": 1, "signed": 1}
 
 
 def noisy_sky(seed, shape=(75, 52)):
@@ -32,11 +26,12 @@ def hints_for(shape=(75, 52), **changes):
     return Hints(sides, sampling=Sampling(6.0, 300.0, 50.0), shared_noise=0.6, **changes)
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", GRAPHS)
 @pytest.mark.parametrize(("symmetry", "headroom"), [(0, 1.0), (5, 30.0)])
 def test_it_gives_what_torch_gives(name, symmetry, headroom, monkeypatch):
+    """If this fails, export the graphs again: see `casa_hyperairi.training.export`."""
     monkeypatch.setattr(inference, "has_fast_bfloat16", lambda device: False)
-    shelf = load_shelf(BUILT_IN / f"{name}.safetensors", NAMES[name])
+    shelf = load_shelf(BUILT_IN / f"{name}.safetensors", GRAPHS[name])
     image, hints = noisy_sky(0), hints_for(symmetry=symmetry, headroom=headroom)
     expected = ShelfDenoiser(shelf, PriorSettings(device="cpu"))(image, 1.5, hints)
     assert abs(expected - image).max() > 1
@@ -50,13 +45,6 @@ def test_threads_do_not_change_a_bit(shape):
         for threads in (1, 3)
     )
     np.testing.assert_array_equal(one, three)
-
-
-def test_the_graph_is_valid_onnx():
-    model = onnx.load_from_string(compact_graph(load_file(BUILT_IN / "hyperairi.safetensors")))
-    inferred = onnx.shape_inference.infer_shapes(model, strict_mode=True)
-    onnx.checker.check_model(inferred)
-    assert [each.name for each in model.graph.input] == ["mean", "others", "context"]
 
 
 def test_a_run_on_the_cpu_needs_no_torch_and_turns_telemetry_off():

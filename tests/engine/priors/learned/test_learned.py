@@ -11,10 +11,10 @@ from toy_band import SHAPE, STORED, toy_band, toy_plane, toy_sky, with_data
 from casa_hyperairi.engine.priors.build import build_prior, check_prior
 from casa_hyperairi.engine.priors.learned import inference
 from casa_hyperairi.engine.priors.learned.band_spectra import BandSpectra
-from casa_hyperairi.engine.priors.learned.compact import TOLD
+from casa_hyperairi.engine.priors.learned.built_in import BUILT_IN
+from casa_hyperairi.engine.priors.learned.compact import CONTEXT_SIZE
 from casa_hyperairi.engine.priors.learned.sampling import Sampling
 from casa_hyperairi.engine.priors.learned.shelf import load_shelf, signed_shelf
-from casa_hyperairi.engine.priors.learned.shelf_file import BUILT_IN
 from casa_hyperairi.engine.priors.prior import PriorContext
 from casa_hyperairi.engine.priors.settings import PriorSettings
 from casa_hyperairi.engine.solver import loop
@@ -153,7 +153,7 @@ def test_facets_equal_one_pass(network, symmetry):
 def test_the_halo_covers_all_that_the_network_sees(network):
     inputs = torch.rand(1, 3, 8, 200, generator=torch.Generator().manual_seed(0)) + 50
     inputs.requires_grad_()
-    output = network(inputs[:, :1], inputs[:, 1:], torch.zeros(1, TOLD))
+    output = network(inputs[:, :1], inputs[:, 1:], torch.zeros(1, CONTEXT_SIZE))
     output[..., 96:104].square().sum().backward()
     seen = np.flatnonzero(inputs.grad.abs().sum(dim=(0, 1, 2)))
     assert 96 - network.halo <= seen.min() < 60
