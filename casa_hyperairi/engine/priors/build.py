@@ -48,7 +48,7 @@ def build_prior(band: Band, settings: PriorSettings, stopwatch: Stopwatch | None
         BuiltInDenoiser(name, band.threads_per_plane, settings.facetsize)
         for name in ("hyperairi" if windowed else "airi", "signed")
     )
-    return LearnedPrior(band, settings, denoiser, stopwatch, signed=signed, portable=True)
+    return LearnedPrior(band, settings, denoiser, stopwatch, signed=signed)
 
 
 def _on_torch(band: Band, settings: PriorSettings, stopwatch: Stopwatch, windowed: bool) -> Prior:

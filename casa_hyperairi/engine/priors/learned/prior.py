@@ -6,10 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from casa_hyperairi.arrays import Cube, Image, Vector
+from casa_hyperairi.arrays import Cube, Image, Mask, Vector
 from casa_hyperairi.engine.priors.learned.band_spectra import BandSpectra
 from casa_hyperairi.engine.priors.learned.denoiser import Denoiser, Hints, Side, denoise_signed
-from casa_hyperairi.engine.priors.learned.lending import Page, denoise_together
 from casa_hyperairi.engine.priors.learned.sampling import band_sampling
 from casa_hyperairi.engine.priors.learned.spectral_correction import CONTINUUM_LIMIT, LINE_LIMIT
 from casa_hyperairi.engine.priors.prior import PriorContext, Schedule, State
@@ -31,7 +30,7 @@ class LearnedPrior:
     `threads(n)` is a context in which one call of the denoiser uses n threads. `signed` is an
     odd denoiser for planes that may be negative everywhere. A `steady` prior comes to be the same
     map in every iteration, as convergence demands: its spectra freeze, and only the window
-    couples its planes. `portable` denoisers give the same on any rank, so ranks can share work.
+    couples its planes.
     """
 
     def __init__(
@@ -44,9 +43,7 @@ class LearnedPrior:
         *,
         signed: Denoiser | None = None,
         steady: bool = False,
-        portable: bool = False,
     ) -> None:
-        self._lends = all(band.comm.gather(portable)) and band.comm.size > 1
         self._signed, self._steady = signed, steady
         limit = STEADY_LIMIT if steady else CONTINUUM_LIMIT
         self._limit = limit if settings.continuum else LINE_LIMIT
@@ -80,36 +77,29 @@ class LearnedPrior:
             below, above = band.borders(noisy)
         row = [below, *noisy, above]
         atlases = context.regions.planes if context.regions else [self._everywhere] * len(noisy)
-        shapes = [(0, 0) if atlas.empty else atlas.page for atlas in atlases]
 
-        def prepare(k: int) -> Page:
+        def denoise(k: int) -> None:
             atlas, index = atlases[k], band.mine.start + k
             sides = self._sides(row[k], row[k + 2], index, context.noise, atlas)
             signed = context.constraint.may_be_negative(k)
             if isinstance(signed, np.ndarray):
                 signed = atlas.pack(signed) if signed[atlas.bounds].any() else False
             hints = self._hints(k, sides, context, atlas)
-            return Page(atlas.pack(noisy[k]), float(context.noise[index]), hints, signed)
+            page = self._denoise(atlas.pack(noisy[k]), float(context.noise[index]), hints, signed)
+            atlas.unpack(page, denoised[k])
 
-        def deliver(k: int, page: Image) -> None:
-            atlases[k].unpack(page, denoised[k])
-
-        if self._lends:
-            denoise_together(band, shapes, prepare, self._denoise, deliver)
-        else:
-            lit = [k for k, atlas in enumerate(atlases) if not atlas.empty]
-            with self._threads(band.threads_per_plane):
-                band.map(lambda k: deliver(k, self._denoise(prepare(k))), lit)
+        with self._threads(band.threads_per_plane):
+            band.map(denoise, [k for k, atlas in enumerate(atlases) if not atlas.empty])
         return denoised
 
-    def _denoise(self, page: Page) -> Image:
-        given = page.image, page.sigma, page.hints
+    def _denoise(self, image: Image, sigma: float, hints: Hints, signed: Mask | bool) -> Image:
+        given = image, sigma, hints
         with self._stopwatch("denoiser"):
-            if page.signed is False:
+            if signed is False:
                 return self._denoiser(*given)
-            if page.signed is True and self._signed:
+            if signed is True and self._signed:
                 return self._signed(*given)
-            return denoise_signed(self._denoiser, *given, page.signed, shield=not self._steady)
+            return denoise_signed(self._denoiser, *given, signed, shield=not self._steady)
 
     def _hints(
         self, k: int, sides: tuple[Side | None, Side | None], context: PriorContext, atlas: Atlas
