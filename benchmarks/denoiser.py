@@ -19,18 +19,16 @@ import torch
 from ledger import hardware, print_table
 from torch.utils.flop_counter import FlopCounterMode
 
-from casa_hyperairi.engine.priors.learned import inference
+from casa_hyperairi.engine.priors.learned import device
 from casa_hyperairi.engine.priors.learned.built_in import BUILT_IN, BuiltInDenoiser
-from casa_hyperairi.engine.priors.learned.compact import CONTEXT_SIZE
-from casa_hyperairi.engine.priors.learned.denoiser import Hints
-from casa_hyperairi.engine.priors.learned.network import Network
+from casa_hyperairi.engine.priors.learned.denoiser import Hints, Sampling
 from casa_hyperairi.engine.priors.learned.network_file import load_network
-from casa_hyperairi.engine.priors.learned.sampling import Sampling
+from casa_hyperairi.engine.priors.learned.networks import CONTEXT_SIZE, Network
+from casa_hyperairi.engine.priors.learned.shelf import run_network
 from casa_hyperairi.engine.terms.convolution import PsfConvolution
 from casa_hyperairi.training import episodes
-from casa_hyperairi.training.jacobian import jacobian_norm
-from casa_hyperairi.training.patches import Batch, random_patches
-from casa_hyperairi.training.problems import Problems, stack
+from casa_hyperairi.training.paper_loss import NetworkInput, jacobian_norm, random_patches
+from casa_hyperairi.training.problems import RandomProblems, stack
 
 HELD_OUT_SEED = 987654
 SIZE = 256
@@ -44,7 +42,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     args = options.parse_args(argv)
     shelf = Path(args.shelf) if "." in args.shelf else BUILT_IN / f"{args.shelf}.safetensors"
     print(hardware())
-    with inference.torch_settings(1):
+    with device.torch_settings(1):
         if args.only != "speed":
             _print_norms(load_network(shelf).requires_grad_(False), args.count)
         if args.only != "jacobian":
@@ -54,18 +52,20 @@ def main(argv: Sequence[str] | None = None) -> None:
 def _print_norms(network: Network, count: int) -> None:
     rng = np.random.default_rng(HELD_OUT_SEED)
     batches = {"white noise": random_patches(rng, network, count)[0]}
-    problems = Problems(HELD_OUT_SEED, network.channels)
+    problems = RandomProblems(HELD_OUT_SEED, network.channels)
     state = stack([problems.draw(rng) for _ in range(count)])
     middle = slice(network.channels // 2, None, network.channels)
     for iteration in range(1, 121):
         seen = episodes.iterate(network, state, rng)
         if iteration in (15, 120):
-            batches[f"iteration {iteration}"] = Batch(seen.inputs[middle], seen.context[middle])
+            batches[f"iteration {iteration}"] = NetworkInput(
+                seen.inputs[middle], seen.context[middle]
+            )
     rows = []
     for name, batch in batches.items():
         generator = torch.Generator().manual_seed(0)
         singles = (
-            Batch(x[None], c[None]) for x, c in zip(batch.inputs, batch.context, strict=True)
+            NetworkInput(x[None], c[None]) for x, c in zip(batch.inputs, batch.context, strict=True)
         )
         norms = [float(jacobian_norm(network, one, generator, 2000, 1e-6)) for one in singles]
         rows.append([name, *(f"{f(norms):.4g}" for f in (np.min, np.median, np.max))])
@@ -81,14 +81,14 @@ def _print_speeds(shelf: Path) -> None:
             images[:, :1], images[:, 1:] if len(inputs) > 1 else None, torch.zeros(1, CONTEXT_SIZE)
         )
     cpu = torch.device("cpu")
-    inference.prepare(network, cpu)
+    device.prepare(network, cpu)
     convolve = PsfConvolution(rng.random((2 * SIZE, 2 * SIZE), np.float32), (SIZE, SIZE))
     # Two real transforms at 2.5 N log2 N each, less the quarter that the padding saves.
     fft_flops = 0.75 * 2 * 2.5 * (2 * SIZE) ** 2 * math.log2((2 * SIZE) ** 2)
-    precision = torch.bfloat16 if inference.has_fast_bfloat16(cpu) else torch.float32
+    precision = torch.bfloat16 if device.has_fast_bfloat16(cpu) else torch.float32
     stages = {
         "denoiser in torch": (
-            lambda: inference.denoise(network, inputs, 1.0, Sampling()),
+            lambda: run_network(network, inputs, 1.0, Sampling()),
             counter.get_total_flops(),
             precision,
         ),

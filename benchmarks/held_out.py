@@ -27,7 +27,7 @@ from casa_hyperairi.engine.terms.convolution import PsfConvolution
 from casa_hyperairi.engine.terms.normal import NormalOperator
 from casa_hyperairi.engine.terms.plane import Plane
 from casa_hyperairi.report.scores import snr
-from casa_hyperairi.training import scenes, skies
+from casa_hyperairi.training import skies
 from casa_hyperairi.training.coverage import Coverage, random_coverages
 
 SEED, SIZE = 987654, 96
@@ -107,10 +107,10 @@ def _sky(rng: Generator, kind: str, beam: float, rms: float) -> Image:
         return skies.faint_cloud(rng, SIZE) * (rng.uniform(1, 3) * rms / (1.13 * beam**2))
     if kind == "points":
         spots = rng.uniform(3, SIZE - 4, (14, 2))
-        return sum(scenes.point(SIZE, *at)[1] * rms * skies.log_uniform(rng, 3, 40) for at in spots)
+        return sum(skies.point(SIZE, *at)[1] * rms * skies.log_uniform(rng, 3, 40) for at in spots)
     peak = skies.log_uniform(rng, 30, 3000)
-    scene = scenes.random_scene(rng, SIZE, peak, beam, rms, kind == "sparse")
-    return (scenes.signed_scene(rng, scene) if kind == "signed" else scene)[1]
+    scene = skies.random_scene(rng, SIZE, peak, beam, rms, kind == "sparse")
+    return (skies.signed_scene(rng, scene) if kind == "signed" else scene)[1]
 
 
 def _observe(

@@ -8,8 +8,7 @@ from typing import Any
 
 from casa_hyperairi.cli.image import parse_assignments
 from casa_hyperairi.comparison.compare import compare
-from casa_hyperairi.comparison.crosscheck_page import findings
-from casa_hyperairi.comparison.page import table_rows
+from casa_hyperairi.comparison.page import findings, table_rows
 
 _NAMES = ("imagename", "tcleanname")
 _PATHS = (*_NAMES, "truth", "outfile")

@@ -6,15 +6,19 @@ from dataclasses import fields
 from pathlib import Path
 
 from casa_hyperairi.errors import ParameterError
-from casa_hyperairi.training.recipe import Recipe
+from casa_hyperairi.training.plan import TrainingPlan
 
 
 def main(argv: list[str]) -> int:
     """Train a denoiser. Run again after an interruption, the same command goes on."""
     options = _parser().parse_args(argv)
     if options.learning_rate is None:
-        options.learning_rate = 1e-4 if options.architecture == "dncnn" else Recipe.learning_rate
-    recipe = Recipe(**{field.name: getattr(options, field.name) for field in fields(Recipe)})
+        options.learning_rate = (
+            1e-4 if options.architecture == "dncnn" else TrainingPlan.learning_rate
+        )
+    plan = TrainingPlan(
+        **{field.name: getattr(options, field.name) for field in fields(TrainingPlan)}
+    )
     if options.output.suffix != ".safetensors" or not options.output.parent.is_dir():
         raise ParameterError(
             f"{options.output} must be a .safetensors file in a folder that exists."
@@ -22,7 +26,7 @@ def main(argv: list[str]) -> int:
 
     import torch
 
-    from casa_hyperairi.engine.priors.learned.inference import torch_settings
+    from casa_hyperairi.engine.priors.learned.device import torch_settings
     from casa_hyperairi.training.trainer import Trainer, log
 
     if not hasattr(torch.optim, "Muon"):
@@ -32,7 +36,7 @@ def main(argv: list[str]) -> int:
     log.setLevel(logging.INFO)
     try:
         with torch_settings(options.nthreads or torch.get_num_threads()):
-            Trainer(recipe, options.output, options.initial).train()
+            Trainer(plan, options.output, options.initial).train()
     finally:
         log.removeHandler(handler)
     print(f"Trained {options.output}. Use it with shelf={str(options.output)!r}.")
@@ -45,7 +49,7 @@ def _parser() -> argparse.ArgumentParser:
         description=main.__doc__,
         formatter_class=argparse.ArgumentDefaultsHelpFormatter,
     )
-    add, default = parser.add_argument, Recipe()
+    add, default = parser.add_argument, TrainingPlan()
     add("output", type=Path, help="the .safetensors file to write")
     architectures = ["compact", "signed", "convex", "dncnn"]
     add("--architecture", choices=architectures, default=default.architecture, help="network")

@@ -1,6 +1,7 @@
 """thyperairi beside tclean."""
 
 import math
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -9,16 +10,22 @@ import numpy as np
 from casa_hyperairi.casa.log import casa_log
 from casa_hyperairi.casa.ms.stokes import POLARISED
 from casa_hyperairi.comparison.clean_run import run_matching_tclean, tclean_record
-from casa_hyperairi.comparison.common_view import View, common_views, enclosing_beam
-from casa_hyperairi.comparison.contender import Contender, tclean_contender, thyperairi_contender
+from casa_hyperairi.comparison.contender import (
+    Contender,
+    View,
+    common_views,
+    enclosing_beam,
+    tclean_contender,
+    thyperairi_contender,
+)
 from casa_hyperairi.comparison.crosscheck import CrossCheck
+from casa_hyperairi.comparison.truth import Truth, residual_to_dirty
 from casa_hyperairi.engine.image.beam import Beam
 from casa_hyperairi.errors import DataError, ParameterError
 from casa_hyperairi.report import scores
 from casa_hyperairi.report.authorship import is_foreign_page
 from casa_hyperairi.report.beam_scores import best_smoothed
 from casa_hyperairi.report.finished_run import FinishedRun
-from casa_hyperairi.report.truth import Truth, residual_to_dirty
 
 
 def compare(
@@ -62,9 +69,8 @@ def compare(
         first Stokes parameter; by_stokes has those of Q, U and V, and linear the polarised flux
         and angle. 'crosscheck' holds better, ratio and interval, and the same by baseline length.
     """
-    # These load matplotlib.
+    # This loads matplotlib.
     from casa_hyperairi.comparison.page import write_comparison
-    from casa_hyperairi.comparison.stokes import stokes_figures, stokes_views
 
     if crosscheck not in (True, False):
         raise ParameterError(f"crosscheck={crosscheck!r} must be True or False.")
@@ -174,3 +180,42 @@ def _add_scores(
 
 def _ratio(first: float, second: float) -> float:
     return first / second if second else math.nan
+
+
+def stokes_views(run: FinishedRun, tcleanname: str, beam: Beam) -> dict[str, list[View]]:
+    """Return both imagers' views of each further Stokes parameter that tclean imaged too."""
+    views, frequencies = {}, run.column("frequencies")
+    for part in run.further():
+        filled = frequencies[part.filled]
+        theirs = tclean_contender(tcleanname, filled, part.stokes)
+        if theirs.terms[0].image.stokes == part.stokes:
+            views[part.stokes] = common_views([thyperairi_contender(part), theirs], filled, beam)
+    return views
+
+
+def stokes_figures(views: Mapping[str, list[View]]) -> dict[str, Any]:
+    """Return the entries 'by_stokes' and, with Q and U, 'linear' of the comparison's figures."""
+    figures: dict[str, Any] = {}
+    for name, pair in views.items():
+        difference = np.square(pair[0].image - pair[1].image, dtype=np.float64)
+        sides = {view.name: _stokes_side(view) for view in pair}
+        sides_and_difference = sides | {"difference_rms": math.sqrt(np.nanmean(difference))}
+        figures.setdefault("by_stokes", {})[name] = sides_and_difference
+    if {"Q", "U"} <= views.keys() and len(views["Q"][0].fluxes) == len(views["U"][0].fluxes):
+        pairs = zip(views["Q"], views["U"], strict=True)
+        figures["linear"] = {q.name: _linear(q.fluxes + 1j * u.fluxes) for q, u in pairs}
+    return figures
+
+
+def _stokes_side(view: View) -> dict[str, Any]:
+    flux = {"flux": float(view.fluxes.mean()), "spectrum": view.fluxes.tolist()}
+    return flux | {
+        "peak": float(np.fmax.reduce(abs(view.image), axis=None, initial=0.0)),
+        "residual_rms": view.rms,
+    }
+
+
+def _linear(spectrum: Any) -> dict[str, float]:
+    """Describe the models' total Q + iU: its mean size in a plane, and the angle of its mean."""
+    angle = math.degrees(np.angle(spectrum.mean())) / 2
+    return {"flux": float(np.abs(spectrum).mean()), "angle_deg": angle}

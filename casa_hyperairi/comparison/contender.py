@@ -1,23 +1,28 @@
-"""One imager's products, seen at the frequencies of a thyperairi run's planes."""
+"""Each imager's products at the frequencies of a thyperairi run, and at a beam common to both."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from casa_hyperairi.arrays import Image, Vector
+from casa_hyperairi.arrays import Image, Mask, Vector
+from casa_hyperairi.casa.images.files import common_beam
 from casa_hyperairi.casa.images.products import Product
 from casa_hyperairi.engine.image.beam import Beam
-from casa_hyperairi.engine.image.restoration import restore
+from casa_hyperairi.engine.image.restoration import encloses, restore
 from casa_hyperairi.errors import DataError
 from casa_hyperairi.report.finished_run import FinishedRun
 from casa_hyperairi.units import frequency_text
 
+_DETECTION = 10
+"""The index is fitted where the band's mean is this many times the rms of its residual."""
+
 
 @dataclass(frozen=True)
-class Term:
+class StoredPlane:
     """A stored plane: one channel of a cube, or one Taylor term."""
 
     image: Product
@@ -47,7 +52,7 @@ class Contender:
     """Each plane is a weighted sum of terms."""
 
     name: str
-    terms: tuple[Term, ...]
+    terms: tuple[StoredPlane, ...]
     mix: Vector
     """Shape (planes, terms)."""
     residual_mix: Vector
@@ -61,7 +66,7 @@ class Contender:
         return self._sum(self.mix[plane], lambda term: term.restored(beam))
 
     def per_pixel(self, plane: int) -> Image:
-        return self._sum(self.mix[plane], Term.per_pixel)
+        return self._sum(self.mix[plane], StoredPlane.per_pixel)
 
     def model(self, plane: int) -> Image:
         return self._sum(self.mix[plane], lambda t: np.nan_to_num(t.model.plane(t.channel)))
@@ -69,7 +74,7 @@ class Contender:
     def band_residual(self) -> Image:
         return self._sum(self.residual_mix, lambda term: term.residual.plane(term.channel))
 
-    def _sum(self, weights: Vector, read: Callable[[Term], Image]) -> Image:
+    def _sum(self, weights: Vector, read: Callable[[StoredPlane], Image]) -> Image:
         total = np.zeros(self.terms[0].image.grid.shape, np.float32)
         for weight, term in zip(weights, self.terms, strict=True):
             if weight:
@@ -84,7 +89,9 @@ def thyperairi_contender(run: FinishedRun) -> Contender:
             "restoration=True and without niter=0."
         )
     products = [run.open(suffix) for suffix in ("image", "model", "residual")]
-    terms = tuple(Term(products[0], products[1], products[2], channel) for channel in run.filled)
+    terms = tuple(
+        StoredPlane(products[0], products[1], products[2], channel) for channel in run.filled
+    )
     weights = _sum_of_weights(run.open("sumwt"))[run.filled]
     return Contender("thyperairi", terms, np.eye(len(terms)), weights / weights.sum())
 
@@ -93,9 +100,9 @@ def tclean_contender(imagename: str, frequencies: Vector, stokes: str = "") -> C
     """Return tclean's cube, single plane or Taylor terms, at the given frequencies in Hz."""
     if Path(f"{imagename}.image").exists() or not Path(f"{imagename}.image.tt0").exists():
         return _from_cube(imagename, frequencies, stokes)
-    terms: list[Term] = []
+    terms: list[StoredPlane] = []
     while Path(f"{imagename}.image.tt{len(terms)}").exists():
-        terms.append(Term(*_open_all(imagename, stokes, f".tt{len(terms)}")))
+        terms.append(StoredPlane(*_open_all(imagename, stokes, f".tt{len(terms)}")))
     offsets = frequencies / terms[0].image.frequencies[0] - 1
     mix = offsets[:, None] ** np.arange(len(terms))
     return Contender("tclean", tuple(terms), mix, np.eye(len(terms))[0])
@@ -118,7 +125,7 @@ def _from_cube(imagename: str, frequencies: Vector, stokes: str) -> Contender:
     member = (distance == distance.min(axis=0)) & (distance <= 0.501 * spacing)
     member[np.arange(len(frequencies)), distance.argmin(axis=1)] = True
     mix, used = member * weights[filled], member.any(axis=0) * weights[filled]
-    terms = tuple(Term(*products, int(channel)) for channel in filled)
+    terms = tuple(StoredPlane(*products, int(channel)) for channel in filled)
     return Contender("tclean", terms, mix / mix.sum(axis=1, keepdims=True), used / used.sum())
 
 
@@ -140,3 +147,75 @@ def _open_all(imagename: str, stokes: str, term: str = "") -> tuple[Product, Pro
 def _sum_of_weights(sumwt: Product) -> Vector:
     channels = range(len(sumwt.frequencies))
     return np.nan_to_num([float(sumwt.plane(channel)[0, 0]) for channel in channels])
+
+
+@dataclass(frozen=True)
+class View:
+    """One imager's result over the whole band."""
+
+    name: str
+    image: Image
+    """The weighted mean of the restored planes, in Jy per common beam."""
+    residual: Image
+    """The weighted mean of the residual planes, in Jy per the imager's own beam."""
+    alpha: Image
+    """Fitted to the planes at the common beam; NaN where it cannot be."""
+    fluxes: Vector
+    """Of the model, in Jy, for each plane."""
+
+    @property
+    def rms(self) -> float:
+        return float(np.sqrt(np.nanmean(np.square(self.residual, dtype=np.float64))))
+
+    def figures(self, weights: Image) -> dict[str, Any]:
+        """Return the comparison's numbers. `weights` say how much each pixel's index counts."""
+        peak = float(self.image.flat[np.nanargmax(abs(self.image))])
+        fitted = np.isfinite(self.alpha) & (weights > 0)
+        alpha = np.average(self.alpha[fitted], weights=weights[fitted]) if fitted.any() else np.nan
+        return {
+            "flux": float(self.fluxes.mean()),
+            "spectrum": self.fluxes.tolist(),
+            "peak": peak,
+            "residual_rms": self.rms,
+            "dynamic_range": abs(peak) / self.rms if self.rms else math.inf,
+            "alpha": float(alpha),
+        }
+
+
+def enclosing_beam(contenders: Sequence[Contender]) -> Beam:
+    """Return a beam that every plane of every contender can be smoothed to."""
+    beams = list({term.beam: None for contender in contenders for term in contender.terms})
+    beam = common_beam(beams)
+    # CASA's answer may fall short by a rounding error, and smoothing would then be skipped.
+    while not all(encloses(beam, other) for other in beams):
+        beam = replace(beam, major=1.002 * beam.major, minor=1.002 * beam.minor)
+    return beam
+
+
+def common_views(contenders: Sequence[Contender], frequencies: Vector, beam: Beam) -> list[View]:
+    """Return each contender's view, with the index kept only where all of them are bright.
+
+    The first contender's terms are the planes, and its weights average the band for all.
+    """
+    weights = contenders[0].residual_mix
+    views = [_view(contender, frequencies, weights, beam) for contender in contenders]
+    bright: Mask = np.logical_and.reduce(
+        [abs(view.image) > _DETECTION * view.rms for view in views]
+    )
+    return [replace(view, alpha=np.where(bright, view.alpha, np.float32("nan"))) for view in views]
+
+
+def _view(contender: Contender, frequencies: Vector, weights: Vector, beam: Beam) -> View:
+    residual = contender.band_residual()
+    mean, alpha = np.zeros_like(residual), np.full_like(residual, np.nan)
+    lever = np.log(frequencies) - np.log(frequencies).mean()
+    if contender.has_spectrum:
+        alpha[:], lever = 0, lever / (lever @ lever)
+    for plane in range(len(frequencies)):
+        image = contender.restored(plane, beam)
+        if plane == 0:
+            sign = np.sign(image)  # A spectrum that changes its sign has no index.
+        mean += np.float32(weights[plane]) * image
+        alpha += np.float32(lever[plane]) * np.log(np.where(sign * image > 0, abs(image), np.nan))
+    fluxes = [contender.model(plane).sum(dtype=np.float64) for plane in range(len(frequencies))]
+    return View(contender.name, mean, residual, alpha, np.array(fluxes))

@@ -9,10 +9,9 @@ import numpy as np
 from casa_hyperairi.engine.diagnosis.checks import Diagnosis
 from casa_hyperairi.report import plots
 from casa_hyperairi.report.finished_run import FinishedRun
-from casa_hyperairi.report.mosaic_picture import mosaic_picture
 from casa_hyperairi.report.page import Picture, plain_style, write_page
 from casa_hyperairi.report.panels import Scale, SkyFigure, peak_of
-from casa_hyperairi.report.polarisation import polarisation_pictures
+from casa_hyperairi.report.pictures import mosaic_picture, polarisation_pictures
 from casa_hyperairi.units import frequency_text
 
 

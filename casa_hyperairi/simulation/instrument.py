@@ -12,13 +12,13 @@ from casa_hyperairi.engine.image.grid import Grid
 from casa_hyperairi.engine.image.operator import LIGHT_SPEED, Operator
 from casa_hyperairi.engine.terms.convolution import PsfConvolution
 from casa_hyperairi.engine.terms.norm import top_eigenvalue
-from casa_hyperairi.simulation.sky import Sky, log_ratios
+from casa_hyperairi.simulation.sky import TrueSky, log_ratios
 
 _GAIN_SECONDS = 1200
 
 
 def visibilities(
-    sky: Sky, uvw: Vector, frequencies: Vector, grid: Grid, dynamic_range: float
+    sky: TrueSky, uvw: Vector, frequencies: Vector, grid: Grid, dynamic_range: float
 ) -> NDArray[np.complex128]:
     """Return the sky's visibilities (rows, planes), with w, exact far below the noise."""
     # Padding makes the middle one of the central pixel's fine ones the phase centre.

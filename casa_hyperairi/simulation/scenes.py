@@ -16,7 +16,7 @@ from casa_hyperairi.engine.image.blur import FWHM_PER_SIGMA
 from casa_hyperairi.report.case import Case
 from casa_hyperairi.simulation.simulation import Simulation, simulate
 from casa_hyperairi.simulation.skies import ripples
-from casa_hyperairi.simulation.sky import Line, PointSources, Sky
+from casa_hyperairi.simulation.sky import Line, PointSources, TrueSky
 
 _SMALL = Simulation(size=96, nchan=3, configs="b", hours=5, integration=1200, dec=40)
 _SPARSE = replace(_SMALL, size=64, nchan=1, antennas=5, integration=600)
@@ -75,14 +75,14 @@ class Canvas:
             radius, turns = self.rng.random(2)
             self.point(0.42 * math.sqrt(radius) * np.exp(2j * np.pi * turns), flux)
 
-    def sky(self) -> Sky:
+    def sky(self) -> TrueSky:
         places = np.array([[place.real, place.imag] for place, _ in self._points]).reshape(-1, 2)
         fluxes = np.array([flux for _, flux in self._points], float)
         alphas = self.rng.normal(-0.5, 0.4, len(fluxes))
         points = PointSources(self.size // 2 + self.size * places, fluxes, alphas)
         alpha = -0.7 + 0.15 * ripples(self.size, self.rng)
         intensity = self._intensity.astype(np.float32)
-        return Sky(intensity, alpha, np.zeros_like(alpha), points, tuple(self._lines))
+        return TrueSky(intensity, alpha, np.zeros_like(alpha), points, tuple(self._lines))
 
     @property
     def _beam_area(self) -> float:
@@ -167,7 +167,7 @@ class Scene:
         """Return the parameters with which thyperairi images it."""
         return case.parameters() | self.imaging
 
-    def _sky(self, beam: float, rng: np.random.Generator) -> Sky:
+    def _sky(self, beam: float, rng: np.random.Generator) -> TrueSky:
         canvas = Canvas(self.simulation, beam, rng)
         if self.draw:
             self.draw(canvas)

@@ -21,14 +21,14 @@ from casa_hyperairi.errors import DataError, ParameterError
 from casa_hyperairi.report.case import Case
 from casa_hyperairi.simulation import instrument
 from casa_hyperairi.simulation.skies import make_sky
-from casa_hyperairi.simulation.sky import Sky, log_ratios
+from casa_hyperairi.simulation.sky import TrueSky, log_ratios
 
 _VLA_LATITUDE = 34.08
 _SUPERRESOLUTION = 1.5
 _RECORDS = ("truth.fits", "alpha.fits", "case.json")
 _BANDLIMITED = "bandlimited.fits"
 
-Draw: TypeAlias = Callable[[float, np.random.Generator], Sky]
+Draw: TypeAlias = Callable[[float, np.random.Generator], TrueSky]
 """From the natural beam's FWHM in pixels to a sky, in units of the noise of the band's image."""
 
 
@@ -151,7 +151,7 @@ def _simulate(folder: Path, names: tuple[str, ...], wanted: Simulation, draw: Dr
 
 def _sky_and_noise(
     wanted: Simulation, draw: Draw | None, uvw: Vector, frequencies: Vector, grid: Grid
-) -> tuple[Sky, float, float]:
+) -> tuple[TrueSky, float, float]:
     """Return a sky whose brightest pixel holds 1 Jy, its dynamic range, and the noise `tau`."""
     rng, middle = np.random.default_rng(wanted.seed), frequencies[len(frequencies) // 2]
     image_noise = instrument.image_noise(uvw, middle, grid)
@@ -180,7 +180,7 @@ def _band_and_cell(uvw: NDArray[np.float64], wanted: Simulation) -> tuple[Vector
     return frequencies * scale, width * scale, float(f"{3600 * cell_deg / scale:.4g}")
 
 
-def _write_truth(case: Case, sky: Sky, declination: float, width: float) -> None:
+def _write_truth(case: Case, sky: TrueSky, declination: float, width: float) -> None:
     cell, centre = case.cell_arcsec / 3600, case.imsize // 2 + 1
     axes = [
         ("RA---SIN", simulator.RIGHT_ASCENSION, -cell, centre, "deg"),

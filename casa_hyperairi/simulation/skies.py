@@ -13,7 +13,7 @@ from casa_hyperairi.arrays import Image, Vector
 from casa_hyperairi.engine.image.blur import FULL_REACH, blur
 from casa_hyperairi.errors import DataError, ParameterError
 from casa_hyperairi.report.case import read_fits_cube
-from casa_hyperairi.simulation.sky import PointSources, Sky
+from casa_hyperairi.simulation.sky import PointSources, TrueSky
 
 Positions: TypeAlias = NDArray[np.complex128]
 """x + iy, where the field runs from -0.5 to 0.5."""
@@ -36,7 +36,7 @@ def make_sky(
     alpha: float,
     rng: np.random.Generator,
     oversample: int = 1,
-) -> Sky:
+) -> TrueSky:
     """Return a built-in sky or that of a FITS file, whose flux-weighted index is `alpha`.
 
     It is drawn `oversample` times finer than the image. Above 1, points lie between the pixels.
@@ -52,13 +52,13 @@ def make_sky(
     fine = np.asarray(drawing.image / (len(drawing.image) // size) ** 2, np.float32)
     flat = np.zeros((size, size), np.float32)
     points = PointSources(drawing.places, drawing.fluxes, 0 * drawing.fluxes)
-    intensity = Sky(fine, flat, flat, points).plane(0)
+    intensity = TrueSky(fine, flat, flat, points).plane(0)
     # As in radio galaxies, bright regions have the flattest spectra.
     depth = np.log1p(dynamic_range * ndimage.maximum_filter(intensity, 3)) / np.log1p(dynamic_range)
     index = 1.5 * blur(depth, 1.5, mirror=True, reach=FULL_REACH) + 0.15 * ripples(size, rng)
     index += alpha - np.average(index, weights=intensity if intensity.any() else None)
     points = replace(points, alpha=ndimage.map_coordinates(index, points.places.T, order=1))
-    return Sky(fine, index.astype(np.float32), 0.1 * ripples(size, rng), points)
+    return TrueSky(fine, index.astype(np.float32), 0.1 * ripples(size, rng), points)
 
 
 def galaxy(size: int, oversample: int, dynamic_range: float, rng: np.random.Generator) -> Drawing:

@@ -40,7 +40,7 @@ class Line:
 
 
 @dataclass(frozen=True)
-class Sky:
+class TrueSky:
     """Brightness proportional to intensity * r ** (alpha + beta log r) at r times mid-band."""
 
     intensity: Image
@@ -85,7 +85,7 @@ class Sky:
         """Return the flux of the brightest pixel in any plane, or 1 if the sky is empty."""
         return max(float(self.plane(log).max()) for log in log_ratios(frequencies)) or 1.0
 
-    def scaled(self, factor: float) -> "Sky":
+    def scaled(self, factor: float) -> "TrueSky":
         points = replace(self.points, flux=self.points.flux * factor)
         lines = tuple(replace(line, intensity=line.intensity * factor) for line in self.lines)
         return replace(self, intensity=self.intensity * factor, points=points, lines=lines)

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from scipy import fft, ndimage
 
 from casa_hyperairi.arrays import Image
-from casa_hyperairi.engine.priors.learned.sampling import sidelobe_power
+from casa_hyperairi.engine.priors.learned.denoiser import sidelobe_power
 from casa_hyperairi.training.skies import log_uniform
 
 FEW = 7

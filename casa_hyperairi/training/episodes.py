@@ -5,32 +5,34 @@ frequencies and its own earlier mistakes. Here it takes a few real iterations of
 is scored against the true sky, and leaves the problem in the pool to be taken up later.
 """
 
+from collections.abc import Mapping
+
 import torch
 from numpy.random import Generator
 from torch import Tensor
 
 from casa_hyperairi.engine.priors import schedule as acceleration
-from casa_hyperairi.engine.priors.learned.compact import context
-from casa_hyperairi.engine.priors.learned.network import Network
-from casa_hyperairi.engine.priors.learned.spectral_correction import CONTINUUM_LIMIT
-from casa_hyperairi.engine.priors.learned.window import window_images
+from casa_hyperairi.engine.priors.learned.inputs import CONTINUUM_LIMIT, window_images
+from casa_hyperairi.engine.priors.learned.networks import Network, context
 from casa_hyperairi.engine.solver.step import descent, forward_backward
-from casa_hyperairi.training.jacobian import apply
-from casa_hyperairi.training.losses import error, unrest
-from casa_hyperairi.training.patches import Batch
-from casa_hyperairi.training.problems import SIZE, Problem, Problems, convolve, stack
+from casa_hyperairi.training.paper_loss import NetworkInput, apply
+from casa_hyperairi.training.problems import SIZE, RandomProblems, TrainingProblem, convolve, stack
+
+AXES = (1, 2, 3)
+EMPTY = 0.005
+"""Sky that is fainter than this at the beam's resolution, in units of the noise, is empty."""
 
 
 class Episodes:
     """A pool of problems, which is kept full."""
 
-    def __init__(self, problems: Problems, size: int) -> None:
+    def __init__(self, problems: RandomProblems, size: int) -> None:
         self._problems, self._size = problems, size
-        self.pool: list[Problem] = []
+        self.pool: list[TrainingProblem] = []
 
     def loss(
         self, network: Network, rng: Generator, batch: int, unrolled: int
-    ) -> tuple[Tensor, Batch]:
+    ) -> tuple[Tensor, NetworkInput]:
         """Advance `batch` problems. Return their mean loss, and the network's last inputs."""
         while len(self.pool) < self._size:
             self.pool.append(self._problems.draw(rng))
@@ -66,10 +68,10 @@ class _SymmetricConvolution(torch.autograd.Function):
         return convolve(gradient, ctx.saved_tensors[0]), None
 
 
-def iterate(network: Network, state: Problem, rng: Generator) -> Batch:
+def iterate(network: Network, state: TrainingProblem, rng: Generator) -> NetworkInput:
     """Take one iteration of stacked problems, in place. Return what the network saw."""
     model, level, degree = state["model"], state["headroom"], int(state["degree"].max())
-    seen: list[Batch] = []
+    seen: list[NetworkInput] = []
 
     def blur(images: Tensor) -> Tensor:
         return _SymmetricConvolution.apply(images, state["transfer"])  # type: ignore
@@ -96,8 +98,8 @@ def iterate(network: Network, state: Problem, rng: Generator) -> Batch:
 
 
 def _denoise(
-    network: Network, noisy: Tensor, state: Problem, rng: Generator
-) -> tuple[Tensor, Batch]:
+    network: Network, noisy: Tensor, state: TrainingProblem, rng: Generator
+) -> tuple[Tensor, NetworkInput]:
     planes, gains = noisy.shape[1], state["gains"]
     rows = torch.arange(planes)
     neighbours = ((rows - 1).clamp(min=0), (rows + 1).clamp(max=planes - 1)) if planes > 1 else ()
@@ -108,17 +110,65 @@ def _denoise(
     flips = [axis for axis in (2, 3) if rng.random() < share]
     turned = rng.random() < share
     inputs = (inputs.transpose(2, 3) if turned else inputs).flip(flips).contiguous()
-    batch = Batch(inputs, told.repeat_interleave(planes, 0))
+    batch = NetworkInput(inputs, told.repeat_interleave(planes, 0))
     output = apply(network, batch).flip(flips)
     output = (output.transpose(2, 3) if turned else output).reshape(noisy.shape)
-    return output, Batch(inputs.detach(), batch.context)
+    return output, NetworkInput(inputs.detach(), batch.context)
 
 
-def _annealing(problem: Problem) -> bool:
+def _annealing(problem: TrainingProblem) -> bool:
     return float(problem["headroom"]) > 1
 
 
-def _finished(problem: Problem) -> bool:
+def _finished(problem: TrainingProblem) -> bool:
     flux, true = (problem[name].abs().sum() for name in ("model", "truth"))
     bounded = flux < 10 * (true + SIZE**2 * problem["headroom"])
     return bool(problem["settled"] >= problem["lifetime"]) or not bool(bounded)
+
+
+def error(state: Mapping[str, Tensor]) -> Tensor:
+    """Return the sum of the logarithms of several norms of the error.
+
+    They are the L1 norm, and L2 norms on linear and logarithmic scales, both by pixel and at the
+    beam's resolution. Logarithms give problems of any dynamic range an equal say. Norms by pixel
+    alone are best served by dropping faint emission, which a coarse scale holds the network to.
+    Flux on empty sky counts apart, since a real field has far more of that than these small ones.
+    """
+    model, truth = state["model"] / state["headroom"], state["truth"] / state["headroom"]
+    smooth, smooth_truth = (_blurred(image, state["beam"].clamp(2, 10)) for image in (model, truth))
+    faint = _compressed(smooth) - _compressed(smooth_truth)
+    return (
+        ((model - truth).abs().mean(AXES) + 0.01).log()
+        + 0.15 * ((model.abs() * (smooth_truth.abs() < EMPTY)).mean(AXES) + 0.003).log()
+        + 0.5 * _log_power(model - truth, 1e-3)
+        + 0.3 * _log_power(_compressed(model) - _compressed(truth), 3e-4)
+        + 0.2 * _log_power(smooth - smooth_truth, 3e-4)
+        + 0.3 * _log_power(faint, 1e-4)
+        + 0.1 * _log_power(_blurred(faint, torch.tensor(20.0)), 1e-4)
+    )
+
+
+def unrest(state: Mapping[str, Tensor]) -> Tensor:
+    """Penalise motion once a problem should have come to rest.
+
+    Five iterations barely change a bright source's error, yet hundreds would let it drift.
+    """
+    resting = (state["settled"] > 12) & (state["momentum"] > 0)
+    return 0.06 * resting.flatten() * _log_power(state["model"] - state["previous"], 1e-3)
+
+
+def _log_power(images: Tensor, floor: float) -> Tensor:
+    return (images.square().mean(AXES) + floor).log()
+
+
+def _compressed(images: Tensor) -> Tensor:
+    """Return the logarithm of 1 + brightness, continued as an odd function."""
+    return torch.where(images < 0, -(-images).clamp(min=0).log1p(), images.clamp(min=0).log1p())
+
+
+def _blurred(images: Tensor, width: Tensor) -> Tensor:
+    """Convolve square images with a Gaussian of this FWHM in pixels."""
+    pixels = torch.arange(images.shape[-1])
+    kernel = (-2.77 * ((pixels[:, None] - pixels) / width).square()).clamp(min=-30).softmax(-1)
+    with torch.autocast("cpu", enabled=False):
+        return kernel @ images @ kernel.mT

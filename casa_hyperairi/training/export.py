@@ -9,9 +9,8 @@ from pathlib import Path
 import torch
 
 from casa_hyperairi.engine.priors.learned.built_in import BUILT_IN, GRAPHS
-from casa_hyperairi.engine.priors.learned.compact import CONTEXT_SIZE
-from casa_hyperairi.engine.priors.learned.network import Network
 from casa_hyperairi.engine.priors.learned.network_file import load_network
+from casa_hyperairi.engine.priors.learned.networks import CONTEXT_SIZE, Network
 
 OPSET = 17
 """Every supported release of ONNX Runtime has this version of the operators."""

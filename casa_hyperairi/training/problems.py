@@ -9,21 +9,27 @@ from casa_hyperairi.arrays import Cube
 from casa_hyperairi.engine.priors import schedule as acceleration
 from casa_hyperairi.engine.terms.convolution import padded_convolution
 from casa_hyperairi.training.coverage import Coverage, random_coverages
-from casa_hyperairi.training.patches import WIDEST_RATIO
-from casa_hyperairi.training.recipe import PEAKS
-from casa_hyperairi.training.scenes import FAINT, random_scene, signed_scene
-from casa_hyperairi.training.skies import log_uniform, random_field, random_spectrum
+from casa_hyperairi.training.paper_loss import WIDEST_RATIO
+from casa_hyperairi.training.plan import PEAKS
+from casa_hyperairi.training.skies import (
+    FAINT,
+    log_uniform,
+    random_field,
+    random_scene,
+    random_spectrum,
+    signed_scene,
+)
 
 SIZE = 64
 ARRAYS = 1500
 """Distinct interferometers."""
 
-Problem = dict[str, Tensor]
+TrainingProblem = dict[str, Tensor]
 """Named tensors, so that it stacks and is stored as it is. Images are (planes, SIZE, SIZE) in
 units of the final noise level; numbers are (1, 1, 1)."""
 
 
-class Problems:
+class RandomProblems:
     """Draws problems with `planes` planes each, whose skies may be `signed`."""
 
     def __init__(
@@ -38,7 +44,7 @@ class Problems:
         self._peaks, self._signed = peaks, signed
         self._arrays: dict[int, tuple[list[float], list[Coverage]]] = {}
 
-    def draw(self, rng: Generator) -> Problem:
+    def draw(self, rng: Generator) -> TrainingProblem:
         """Observe a random sky with a random array."""
         frequencies, coverages = self._array(int(rng.integers(ARRAYS)))
         skies, gains = self._skies(rng, frequencies, coverages)
@@ -103,7 +109,7 @@ class Problems:
         return self._arrays[number]
 
 
-def stack(problems: list[Problem]) -> Problem:
+def stack(problems: list[TrainingProblem]) -> TrainingProblem:
     """Join problems along a new first axis."""
     return {name: torch.stack([problem[name] for problem in problems]) for name in problems[0]}
 

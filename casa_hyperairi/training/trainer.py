@@ -10,23 +10,21 @@ import numpy as np
 import torch
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save_file
-from torch import Tensor
+from torch import Tensor, nn
 
-from casa_hyperairi.engine.priors.learned.inference import has_fast_bfloat16
-from casa_hyperairi.engine.priors.learned.network import Network
+from casa_hyperairi.engine.priors.learned.device import has_fast_bfloat16
 from casa_hyperairi.engine.priors.learned.network_file import (
     load_network,
     new_network,
     save_network,
     widened_context,
 )
+from casa_hyperairi.engine.priors.learned.networks import Network
 from casa_hyperairi.errors import DataError, ParameterError
 from casa_hyperairi.training.episodes import Episodes
-from casa_hyperairi.training.jacobian import apply, jacobian_norm
-from casa_hyperairi.training.optimiser import Optimiser
-from casa_hyperairi.training.patches import Batch, random_patches
-from casa_hyperairi.training.problems import Problems, stack
-from casa_hyperairi.training.recipe import Recipe
+from casa_hyperairi.training.paper_loss import NetworkInput, apply, jacobian_norm, random_patches
+from casa_hyperairi.training.plan import TrainingPlan
+from casa_hyperairi.training.problems import RandomProblems, stack
 
 log = logging.getLogger(__name__)
 
@@ -40,56 +38,56 @@ JACOBIAN_BOUND = 0.99
 class Trainer:
     """Trains one network into `output`, keeping its progress in `output`.resume."""
 
-    def __init__(self, recipe: Recipe, output: Path, initial: Path | None = None) -> None:
-        self.recipe, self.output, self.step = recipe, output, 0
+    def __init__(self, plan: TrainingPlan, output: Path, initial: Path | None = None) -> None:
+        self.plan, self.output, self.step = plan, output, 0
         self._resume = output.with_name(output.name + ".resume")
-        self._provenance = asdict(recipe) | {"initial": initial and initial.name}
+        self._provenance = asdict(plan) | {"initial": initial and initial.name}
         self._seconds = 0.0
         with torch.random.fork_rng(devices=[]):
-            torch.manual_seed(recipe.seed)
-            self.network = new_network(recipe.architecture, recipe.channels, recipe.sigma)
+            torch.manual_seed(plan.seed)
+            self.network = new_network(plan.architecture, plan.channels, plan.sigma)
         if initial:
             _inherit(self.network, initial)
         self._optimiser = Optimiser(self.network)
-        peaks = recipe.least_peak, recipe.most_peak
-        problems = Problems(recipe.seed, recipe.channels, recipe.degree, peaks, self.network.odd)
-        self._episodes = Episodes(problems, recipe.pool)
+        peaks = plan.least_peak, plan.most_peak
+        problems = RandomProblems(plan.seed, plan.channels, plan.degree, peaks, self.network.odd)
+        self._episodes = Episodes(problems, plan.pool)
         if self._resume.exists():
             self._restore()
         elif output.exists():
             raise ParameterError(f"{output} exists. Remove it, or train into another file.")
 
     def train(self, until: int | None = None) -> None:
-        """Go on to step `until`, or to the end of the recipe."""
-        end, losses = min(until or self.recipe.steps, self.recipe.steps), []
+        """Go on to step `until`, or to the end of the plan."""
+        end, losses = min(until or self.plan.steps, self.plan.steps), []
         while self.step < end:
             started = time.process_time()
-            loss = self._loss(np.random.default_rng([self.recipe.seed, 1, self.step]))
-            self._optimiser.descend(loss, self.recipe.rate(self.step))
+            loss = self._loss(np.random.default_rng([self.plan.seed, 1, self.step]))
+            self._optimiser.descend(loss, self.plan.rate(self.step))
             losses.append(loss.item())
             self.step += 1
             self._seconds += time.process_time() - started
             if self.step % SAVE_EVERY == 0 or self.step == end:
                 self._save()
-                stage = self.recipe.stage(self.step - 1)
-                progress = (self.step, self.recipe.steps, stage, np.mean(losses), self._seconds)
+                stage = self.plan.stage(self.step - 1)
+                progress = (self.step, self.plan.steps, stage, np.mean(losses), self._seconds)
                 log.info("Step %d of %d (%s): loss %.4f, %.0f s of CPU time", *progress)
                 losses.clear()
 
     def _loss(self, rng: np.random.Generator) -> Tensor:
-        recipe, stage = self.recipe, self.recipe.stage(self.step)
+        plan, stage = self.plan, self.plan.stage(self.step)
         reduced = self.network.reducible and has_fast_bfloat16(torch.device("cpu"))
         with torch.autocast("cpu", torch.bfloat16, enabled=reduced):
-            if stage != "l1" and recipe.iteration_steps:
-                loss, batch = self._episodes.loss(self.network, rng, recipe.batch, recipe.unrolled)
+            if stage != "l1" and plan.iteration_steps:
+                loss, batch = self._episodes.loss(self.network, rng, plan.batch, plan.unrolled)
             else:
-                batch, truth = random_patches(rng, self.network, recipe.batch)
+                batch, truth = random_patches(rng, self.network, plan.batch)
                 loss = (apply(self.network, batch) - truth).abs().mean()
         if stage == "jacobian":
             generator = torch.Generator().manual_seed(int(rng.integers(2**31)))
-            few = Batch(batch.inputs[:2], batch.context[:2])
+            few = NetworkInput(batch.inputs[:2], batch.context[:2])
             norms = jacobian_norm(self.network, few, generator, POWER_STEPS, differentiable=True)
-            loss = loss + recipe.kappa * norms.clamp(min=JACOBIAN_BOUND).mean()
+            loss = loss + plan.kappa * norms.clamp(min=JACOBIAN_BOUND).mean()
         return loss
 
     def _save(self) -> None:
@@ -125,7 +123,7 @@ class Trainer:
             ) from None
         if header["format"] > FORMAT_VERSION:
             raise DataError(f"{self._resume} is from a later release. Upgrade casa-hyperairi.")
-        begun = asdict(Recipe()) | header["recipe"]
+        begun = asdict(TrainingPlan()) | header["recipe"]
         changed = [name for name, value in begun.items() if self._provenance[name] != value]
         if changed:
             raise ParameterError(
@@ -133,7 +131,7 @@ class Trainer:
                 "Repeat the first command to go on, or train into another file."
             )
         self.step, self._seconds = header["step"], header["seconds"]
-        if header["format"] == 1 and self.recipe.architecture == "compact":
+        if header["format"] == 1 and self.plan.architecture == "compact":
             _widen(groups)
         self.network.load_state_dict(groups["network"])
         self._optimiser.restore(groups["optimiser"])
@@ -164,3 +162,65 @@ def _inherit(network: Network, path: Path) -> None:
     if {k: v.shape for k, v in weights.items()} != {k: v.shape for k, v in own.items()}:
         raise ParameterError(f"--initial: {path} is another kind of network. Match --architecture.")
     network.load_state_dict(weights)
+
+
+class Optimiser:
+    """In equal time Muon's orthogonalised steps give better reconstructions than Adam alone."""
+
+    def __init__(self, network: nn.Module) -> None:
+        network.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+        self._parameters = list(network.parameters())
+        inner = {
+            name: weight
+            for name, weight in network.named_parameters()
+            if weight.ndim == 4 and min(weight.shape[:2]) >= 32 and "contrast" not in name
+        }
+        # Muon takes matrices. These share their memory with the kernels.
+        self._matrices = [
+            (kernel, nn.Parameter(_matrix(kernel.detach()))) for kernel in inner.values()
+        ]
+        rest = [weight for name, weight in network.named_parameters() if name not in inner]
+        self._parts: dict[str, torch.optim.Optimizer] = {
+            "adam": torch.optim.Adam(rest, betas=(0.9, 0.99)),
+        }
+        if self._matrices:
+            self._parts["muon"] = torch.optim.Muon(
+                [matrix for _, matrix in self._matrices],
+                weight_decay=0.02,
+                momentum=0.9,
+                adjust_lr_fn="match_rms_adamw",
+            )
+
+    def descend(self, loss: Tensor, rate: float) -> None:
+        """Take one step. A gradient that is not finite is passed over."""
+        for parameter in self._parameters:
+            parameter.grad = torch.zeros_like(parameter)
+        loss.backward(inputs=self._parameters)  # type: ignore[no-untyped-call]
+        if not nn.utils.clip_grad_norm_(self._parameters, 1.0).isfinite():
+            return
+        for kernel, matrix in self._matrices:
+            assert kernel.grad is not None
+            matrix.grad = _matrix(kernel.grad)
+        for part in self._parts.values():
+            part.param_groups[0]["lr"] = rate
+            part.step()
+
+    def state(self) -> dict[str, Tensor]:
+        return {
+            f"{name}.{index}.{key}": value
+            for name, part in self._parts.items()
+            for index, entry in part.state_dict()["state"].items()
+            for key, value in entry.items()
+        }
+
+    def restore(self, tensors: dict[str, Tensor]) -> None:
+        states = {name: part.state_dict() for name, part in self._parts.items()}
+        for label, value in tensors.items():
+            name, index, key = label.split(".")
+            states[name]["state"].setdefault(int(index), {})[key] = value
+        for name, part in self._parts.items():
+            part.load_state_dict(states[name])
+
+
+def _matrix(kernel: Tensor) -> Tensor:
+    return kernel.permute(0, 2, 3, 1).view(len(kernel), -1)

@@ -17,9 +17,8 @@ from casa_hyperairi.casa.ms.request import parse_request
 from casa_hyperairi.casa.ms.selection import select
 from casa_hyperairi.command import main
 from casa_hyperairi.comparison.baselines import FOLDS, Baseline, Baselines
-from casa_hyperairi.comparison.crosscheck import CrossCheck
+from casa_hyperairi.comparison.crosscheck import CrossCheck, verdict
 from casa_hyperairi.comparison.misfit import HiddenData, layout_to_predict
-from casa_hyperairi.comparison.verdict import verdict
 from casa_hyperairi.report.finished_run import FinishedRun
 from casa_hyperairi.task.call.entry import checked_parameters
 

@@ -19,7 +19,7 @@ from casa_hyperairi.report.scores import spectral_index
 from casa_hyperairi.simulation import instrument
 from casa_hyperairi.simulation.simulation import Simulation, simulate
 from casa_hyperairi.simulation.skies import make_sky
-from casa_hyperairi.simulation.sky import PointSources, Sky, log_ratios
+from casa_hyperairi.simulation.sky import PointSources, TrueSky, log_ratios
 
 TINY = Simulation(sky="points", size=32, nchan=3, configs="d", hours=4, integration=3600)
 ON_PIXELS = replace(TINY, oversample=1)
@@ -57,8 +57,8 @@ def test_fine_pixels_are_where_points_of_their_places_are(size):
     rng, fine, flat = np.random.default_rng(0), np.zeros((3 * size,) * 2), np.zeros((size, size))
     pixels = np.array([[4, 80], [50, 49], [91, 17]])
     fine[tuple(pixels.T)] = 1
-    drawn = Sky(fine, flat, flat)
-    points = Sky(flat, flat, flat, PointSources((pixels - 1) / 3, np.ones(3), np.zeros(3)))
+    drawn = TrueSky(fine, flat, flat)
+    points = TrueSky(flat, flat, flat, PointSources((pixels - 1) / 3, np.ones(3), np.zeros(3)))
     view = (
         rng.uniform(-30, 30, (40_000, 3)),
         np.array([LIGHT_SPEED]),

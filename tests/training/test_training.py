@@ -11,16 +11,15 @@ from safetensors.torch import save_file
 
 from casa_hyperairi.command import main
 from casa_hyperairi.engine.priors.learned.built_in import BUILT_IN
-from casa_hyperairi.engine.priors.learned.compact import CONTEXT_SIZE
 from casa_hyperairi.engine.priors.learned.network_file import load_network, new_network
+from casa_hyperairi.engine.priors.learned.networks import CONTEXT_SIZE
 from casa_hyperairi.engine.priors.learned.shelf import load_shelf
 from casa_hyperairi.errors import ParameterError
-from casa_hyperairi.training import scenes
+from casa_hyperairi.training import skies
 from casa_hyperairi.training.export import export_graph
-from casa_hyperairi.training.jacobian import apply, jacobian_norm
-from casa_hyperairi.training.patches import Batch, random_patches
-from casa_hyperairi.training.problems import SIZE, Problems, convolve
-from casa_hyperairi.training.recipe import Recipe
+from casa_hyperairi.training.paper_loss import NetworkInput, apply, jacobian_norm, random_patches
+from casa_hyperairi.training.plan import TrainingPlan
+from casa_hyperairi.training.problems import SIZE, RandomProblems, convolve
 from casa_hyperairi.training.skies import random_sky, random_spectrum
 from casa_hyperairi.training.trainer import Trainer
 
@@ -41,7 +40,7 @@ def test_skies_run_from_empty_to_full_and_spectra_both_ways():
 
 def test_the_noise_of_a_training_problem_is_the_heuristic_one():
     """On the best measured mode, a step of 1 / L must carry noise of about 1."""
-    problems, rng = Problems(0, planes=1), np.random.default_rng(0)
+    problems, rng = RandomProblems(0, planes=1), np.random.default_rng(0)
     powers = []
     for _ in range(30):
         problem = problems.draw(rng)
@@ -51,19 +50,19 @@ def test_the_noise_of_a_training_problem_is_the_heuristic_one():
 
 
 def test_a_resumed_run_equals_an_unbroken_one_through_every_stage(tmp_path):
-    recipe = Recipe(l1_steps=1, iteration_steps=2, jacobian_steps=1, batch=1, seed=3, pool=3)
+    plan = TrainingPlan(l1_steps=1, iteration_steps=2, jacobian_steps=1, batch=1, seed=3, pool=3)
     whole, broken = tmp_path / "whole.safetensors", tmp_path / "broken.safetensors"
-    Trainer(recipe, whole).train()
-    Trainer(recipe, broken).train(until=2)
+    Trainer(plan, whole).train()
+    Trainer(plan, broken).train(until=2)
     assert not torch.equal(weights(whole), weights(broken))
-    Trainer(recipe, broken).train()
+    Trainer(plan, broken).train()
     assert torch.equal(weights(whole), weights(broken))
     with pytest.raises(ParameterError, match="another seed"):
-        Trainer(Recipe(**vars(recipe) | {"seed": 4}), broken)
+        Trainer(TrainingPlan(**vars(plan) | {"seed": 4}), broken)
 
 
 def test_training_lowers_the_held_out_loss(tmp_path):
-    trainer = Trainer(Recipe(channels=1, l1_steps=40, batch=4), tmp_path / "net.safetensors")
+    trainer = Trainer(TrainingPlan(channels=1, l1_steps=40, batch=4), tmp_path / "net.safetensors")
     batch, truth = random_patches(np.random.default_rng(99), trainer.network, 16)
     before = (apply(trainer.network, batch) - truth).abs().mean()
     trainer.train()
@@ -83,19 +82,21 @@ def test_the_command_trains_the_papers_network(tmp_path, capsys):
 
 def test_a_single_channel_network_seeds_a_wider_one_and_nothing_is_overwritten(tmp_path):
     seed = BUILT_IN / "airi.safetensors"
-    wide = Trainer(Recipe(), tmp_path / "wide.safetensors", seed).network
+    wide = Trainer(TrainingPlan(), tmp_path / "wide.safetensors", seed).network
     batch, _ = random_patches(np.random.default_rng(0), wide, 2)
     narrow = apply(load_network(seed), batch, batch.inputs[:, :1])
     torch.testing.assert_close(apply(wide, batch), narrow, atol=1e-3, rtol=1e-5)
     (tmp_path / "mine.safetensors").write_text("mine")
     with pytest.raises(ParameterError, match="exists"):
-        Trainer(Recipe(), tmp_path / "mine.safetensors")
+        Trainer(TrainingPlan(), tmp_path / "mine.safetensors")
 
 
 def test_the_power_method_finds_the_norm_of_the_full_jacobian():
     network = load_shelf(None, 1).networks[0]
     generator = torch.Generator().manual_seed(0)
-    batch = Batch(5 + torch.randn(1, 1, 8, 16, generator=generator), torch.zeros(1, CONTEXT_SIZE))
+    batch = NetworkInput(
+        5 + torch.randn(1, 1, 8, 16, generator=generator), torch.zeros(1, CONTEXT_SIZE)
+    )
     full = torch.autograd.functional.jacobian(
         lambda x: 2 * apply(network, batch, x) - x, batch.inputs
     )
@@ -106,22 +107,22 @@ def test_the_power_method_finds_the_norm_of_the_full_jacobian():
 
 def test_the_papers_untrained_window_is_measured_through_its_mean():
     network = new_network("dncnn", 3, 1e-4)
-    batch = Batch(torch.full((1, 4, 4, 4), 9.0), torch.zeros(1, CONTEXT_SIZE))
+    batch = NetworkInput(torch.full((1, 4, 4, 4), 9.0), torch.zeros(1, CONTEXT_SIZE))
     norm = jacobian_norm(network, batch, torch.Generator().manual_seed(0), 3)
     assert float(norm) == pytest.approx(np.linalg.norm([2 / 3, -1 / 3, 2 / 3]))
 
 
 def test_a_range_of_peaks_trains_one_rung_of_a_shelf():
-    problems, rng = Problems(0, planes=1, peaks=(1e4, 2e4)), np.random.default_rng(0)
+    problems, rng = RandomProblems(0, planes=1, peaks=(1e4, 2e4)), np.random.default_rng(0)
     peaks = np.array([float(problems.draw(rng)["truth"].max()) for _ in range(12)])
     assert 7e3 < np.median(peaks) < 3e4
     assert peaks.max() < 3.1e4
     with pytest.raises(ParameterError, match="--most-peak"):
-        Recipe(least_peak=500, most_peak=100)
+        TrainingPlan(least_peak=500, most_peak=100)
 
 
 def test_the_data_of_a_point_between_pixels_are_those_of_its_true_place():
-    held, seen = scenes.point(64, 30.5, 27.3)
+    held, seen = skies.point(64, 30.5, 27.3)
     waves = np.exp(-2j * np.pi * np.outer([0.3, -0.2], np.arange(64)))
     true = np.exp(-2j * np.pi * (0.3 * 30.5 - 0.2 * 27.3))
     assert waves[0] @ seen @ waves[1] == pytest.approx(true, abs=0.03)
@@ -134,16 +135,16 @@ def test_a_finer_sky_keeps_its_flux_place_and_width_on_the_pixels():
         return np.exp(-((x[:, None] - 15.3) ** 2 + (x - 17.6) ** 2) / 3)
 
     expected = 4 * gaussian(np.arange(32))
-    held, seen = scenes.binned(gaussian(np.arange(64) / 2 - 0.25))
+    held, seen = skies.binned(gaussian(np.arange(64) / 2 - 0.25))
     np.testing.assert_allclose(seen, expected, atol=0.005)
     np.testing.assert_allclose(held, expected, atol=0.04)
 
 
 def test_a_stored_run_of_format_1_goes_on(tmp_path):
     """Its network was told three numbers, and its problems knew no more."""
-    recipe = Recipe(channels=1, l1_steps=0, iteration_steps=2, batch=1, pool=2)
+    plan = TrainingPlan(channels=1, l1_steps=0, iteration_steps=2, batch=1, pool=2)
     path = tmp_path / "a.st"
-    first = Trainer(recipe, path)
+    first = Trainer(plan, path)
     first.train(until=1)
     with safe_open(tmp_path / "a.st.resume", "pt") as stored:
         header = json.loads(stored.metadata()["training"]) | {"format": 1}
@@ -154,7 +155,7 @@ def test_a_stored_run_of_format_1_goes_on(tmp_path):
         k: v[:, :3].contiguous() if v.shape == (32, CONTEXT_SIZE) else v for k, v in tensors.items()
     }
     save_file(old, tmp_path / "a.st.resume", {"training": json.dumps(header)})
-    resumed = Trainer(recipe, path)
+    resumed = Trainer(plan, path)
     assert torch.equal(resumed.network.head.weight, first.network.head.weight)
     resumed.train()
     assert resumed.step == 2

@@ -38,4 +38,4 @@ def blurred_variance(variances: NDArray[Any], sigma: float) -> NDArray[Any]:
     """Return the variance of a blurred image whose pixels have independent errors."""
     # The square of a Gaussian is one that is narrower by the root of 2.
     narrow = blur(variances, sigma / math.sqrt(2), reach=REACH * math.sqrt(2))
-    return narrow * blurred_noise(sigma) ** 2
+    return np.asarray(narrow * blurred_noise(sigma) ** 2)

@@ -52,9 +52,8 @@ def build_prior(band: Band, settings: PriorSettings, stopwatch: Stopwatch | None
 
 
 def _on_torch(band: Band, settings: PriorSettings, stopwatch: Stopwatch, windowed: bool) -> Prior:
-    from casa_hyperairi.engine.priors.learned.inference import torch_settings
-    from casa_hyperairi.engine.priors.learned.shelf import load_shelf, signed_shelf
-    from casa_hyperairi.engine.priors.learned.shelf_denoiser import ShelfDenoiser
+    from casa_hyperairi.engine.priors.learned.device import torch_settings
+    from casa_hyperairi.engine.priors.learned.shelf import ShelfDenoiser, load_shelf, signed_shelf
 
     shelf = load_shelf(settings.shelf, 3 if windowed else 1)
     denoiser = ShelfDenoiser(shelf, settings)

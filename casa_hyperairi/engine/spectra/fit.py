@@ -7,14 +7,14 @@ over planes. These are linear in the cube, so they are a reduction over ranks an
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from casa_hyperairi.arrays import Cube, Image, Mask, Vector
 from casa_hyperairi.engine.communicator import Communicator
 from casa_hyperairi.engine.image.blur import FULL_REACH, FWHM_PER_SIGMA, blur
-from casa_hyperairi.engine.spectra.pooling import steady_ratio
 
 STEEPEST = 6.0
 """The largest |alpha|."""
@@ -24,6 +24,11 @@ FINEST = 0.3
 """The scale on which alpha may vary, as a share of the finest beam. Beta has the whole beam."""
 ALPHA_NOISE, BETA_NOISE = 0.04, 0.1
 """A pixel whose own estimate is noisier than this leans mainly on its surroundings."""
+
+Pixels: TypeAlias = NDArray[np.floating[Any]]
+
+POOLING = 5.0
+"""How much more an estimate is trusted at half the resolution."""
 
 
 @dataclass(frozen=True)
@@ -40,7 +45,7 @@ class Spectra:
         return np.exp(self.alpha * (to - origin) + self.beta * (to**2 - origin**2))
 
 
-class Sampling(Protocol):
+class BandLayout(Protocol):
     """What the fit needs of a Band."""
 
     frequencies: Vector
@@ -54,7 +59,7 @@ class Sampling(Protocol):
 class SpectralFit:
     """Fits the cubes of one band. `noise` gives the planes' relative weights."""
 
-    def __init__(self, band: Sampling) -> None:
+    def __init__(self, band: BandLayout) -> None:
         self._band = band
         self.weights = band.noise**-2 / (band.noise**-2).sum()
         self.centre = float(np.exp(self.weights @ np.log(band.frequencies)))
@@ -154,3 +159,41 @@ def _look_up(values: Image, keys: Vector, tables: list[Vector]) -> list[Image]:
     position -= np.floor(position)
     uniform = [np.interp(grid, keys, table).astype(np.float32) for table in tables]
     return [table[cell] + position * np.diff(table)[cell] for table in uniform]
+
+
+def steady_ratio(numerator: Pixels, denominator: Pixels, enough: float) -> Image:
+    """Divide, leaning on ever wider surroundings where the denominator is below `enough`.
+
+    Each pixel's say is capped, so a bright source does not set the ratio of faint ones nearby.
+    """
+    scale = denominator / (denominator * denominator + enough**2)
+    return np.ascontiguousarray(_fill(numerator * scale, denominator * scale), np.float32)
+
+
+def _fill(weighted: Pixels, trust: Pixels) -> Pixels:
+    """Return `weighted` + (1 - `trust`) times the same estimate at half the resolution."""
+    if max(trust.shape) <= 2:
+        return np.full_like(trust, weighted.sum() / (trust.sum() + 1e-3))
+    coarse_weighted, coarse_trust = _halve(weighted), _halve(trust)
+    gain = POOLING / (1 + (POOLING - 1) * coarse_trust)
+    coarse = _fill(coarse_weighted * gain, coarse_trust * gain)
+    return np.asarray(weighted + (1 - trust) * _double(coarse, trust.shape))
+
+
+def _halve(image: Pixels) -> Pixels:
+    """Filter each axis by (1, 3, 3, 1) / 8 and keep every second pixel."""
+    for _ in range(2):
+        rows = np.concatenate([image[:1], image, *[image[-1:]] * (1 + len(image) % 2)])
+        image = ((rows[:-3:2] + rows[3::2]) * 0.125 + (rows[1:-2:2] + rows[2:-1:2]) * 0.375).T
+    return image
+
+
+def _double(image: Pixels, shape: tuple[int, ...]) -> Pixels:
+    """Interpolate linearly back to `shape`."""
+    for length in shape:
+        rows = np.concatenate([image[:1], image, image[-1:]])
+        doubled = np.repeat(0.75 * image, 2, axis=0)
+        doubled[0::2] += 0.25 * rows[:-2]
+        doubled[1::2] += 0.25 * rows[2:]
+        image = doubled[:length].T
+    return image

@@ -14,8 +14,12 @@ from casa_hyperairi.casa.ms.layout import Layout
 from casa_hyperairi.engine.image.operator import LIGHT_SPEED
 from casa_hyperairi.engine.image.restoration import restore
 from casa_hyperairi.engine.image.sums import robust_rms
-from casa_hyperairi.engine.spectra.faraday import FaradaySynthesis, Linear
-from casa_hyperairi.engine.spectra.rotation_maps import RotationMaps, rotation_maps
+from casa_hyperairi.engine.spectra.faraday import (
+    FaradaySynthesis,
+    Linear,
+    RotationMaps,
+    rotation_maps,
+)
 from casa_hyperairi.task.products.store import Store
 
 log = logging.getLogger(__name__)

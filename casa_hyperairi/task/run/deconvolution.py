@@ -23,8 +23,12 @@ from casa_hyperairi.engine.priors.settings import PriorSettings
 from casa_hyperairi.engine.solver.insets import Field, solve_field
 from casa_hyperairi.engine.solver.outcome import Solution
 from casa_hyperairi.engine.solver.variability import model_error
-from casa_hyperairi.engine.spectra.between import between_planes, interpolated_maps
-from casa_hyperairi.engine.spectra.maps import band_intensity, spectral_maps
+from casa_hyperairi.engine.spectra.maps import (
+    band_intensity,
+    between_planes,
+    interpolated_maps,
+    spectral_maps,
+)
 from casa_hyperairi.engine.spectra.points import with_components
 from casa_hyperairi.engine.terms.band import Band
 from casa_hyperairi.task.earlier import previous_run

@@ -3,8 +3,7 @@
 import numpy as np
 import pytest
 
-from casa_hyperairi.engine.spectra.faraday import FaradaySynthesis
-from casa_hyperairi.engine.spectra.rotation_maps import rotation_maps
+from casa_hyperairi.engine.spectra.faraday import FaradaySynthesis, rotation_maps
 
 FREQUENCIES = np.array([1.0, 1.05, 1.1, 1.15, 1.2, 1.5, 1.55, 1.6, 1.65, 1.7]) * 1e9
 SQUARES = (299792458.0 / FREQUENCIES) ** 2

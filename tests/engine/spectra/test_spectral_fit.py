@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from toy_band import SHAPE, toy_band, toy_plane
 
-from casa_hyperairi.engine.priors.learned.spectral_correction import pull
+from casa_hyperairi.engine.priors.learned.inputs import pull
 from casa_hyperairi.engine.spectra.maps import band_intensity, spectral_maps
 from casa_hyperairi.engine.terms.band import Band
 

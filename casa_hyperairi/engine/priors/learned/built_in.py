@@ -12,15 +12,15 @@ import numpy as np
 
 from casa_hyperairi.arrays import Cube, Image
 from casa_hyperairi.engine.priors.learned.denoiser import Hints
-from casa_hyperairi.engine.priors.learned.facets import (
+from casa_hyperairi.engine.priors.learned.inputs import (
     COMPACT_FACET,
     COMPACT_HALO,
     COMPACT_STRIDE,
+    encode_context,
     in_facets,
+    network_inputs,
     through_symmetry,
 )
-from casa_hyperairi.engine.priors.learned.sampling import encode_context
-from casa_hyperairi.engine.priors.learned.window import network_inputs
 from casa_hyperairi.engine.priors.settings import PriorSettings
 
 BUILT_IN = Path(__file__).parent / "weights"

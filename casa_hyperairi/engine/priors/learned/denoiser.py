@@ -1,4 +1,4 @@
-"""The seam for denoisers: a call on an image and a noise level."""
+"""The interface of a denoiser: a call on an image, a noise level, and hints about the data."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -7,19 +7,54 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from casa_hyperairi.arrays import Image, Mask
-from casa_hyperairi.engine.priors.learned.sampling import Sampling
-from casa_hyperairi.engine.priors.learned.spectral_correction import CONTINUUM_LIMIT, pull
+from casa_hyperairi.engine.priors.learned.inputs import CONTINUUM_LIMIT, Side, pull
+from casa_hyperairi.engine.terms.band import Band
+from casa_hyperairi.engine.terms.plane import Plane
 from casa_hyperairi.errors import ParameterError
 
+NEAR = 32
+"""Sidelobes count out to this many pixels from the PSF's peak."""
 
-class Side(NamedTuple):
-    """A neighbouring plane."""
 
-    image: Image
-    gain: Image | float
-    """The factor that takes it to the centre's frequency."""
-    noise_ratio: float
-    """Its noise over the centre's."""
+class Sampling(NamedTuple):
+    """The defaults are those of a well-filled array."""
+
+    beam_pixels: float = 4.0
+    norm: float = 60.0
+    """L. Its root is about the noise of the dirty image, in units of the denoiser's."""
+    sidelobes: float = 12.0
+    """See `sidelobe_power`."""
+
+
+def sidelobe_power(psf: Image, peak: tuple[int, int]) -> float:
+    """Return the sum of the squares of a PSF of peak 1 near its peak, in pixels.
+
+    For a Gaussian that is half of the beam's area, and for a sparse array many times as much.
+    """
+    x, y = (slice(max(0, at - NEAR), at + NEAR) for at in peak)
+    return float(np.square(psf[x, y] / psf[peak], dtype=np.float64).sum())
+
+
+def band_sampling(band: Band, tied: bool) -> list[Sampling]:
+    """Describe each plane of the band. Tied planes all act as the finest. Collective."""
+    norms = band.gather(plane.operator.norm for plane in band.planes)
+    powers = band.gather(band.map(_sidelobes, band.planes))
+    rows = [Sampling(*row) for row in np.transpose([band.beam_pixels, norms, powers]).tolist()]
+    return [min(rows)] * band.size if tied else rows
+
+
+def _sidelobes(plane: Plane) -> float:
+    """Measure the response to the observed pixel that is nearest to the image's centre."""
+    if (convolve := plane.operator.convolution) and convolve.rough:
+        return sidelobe_power(convolve.psf(NEAR), (NEAR, NEAR))
+    point, observed = np.zeros_like(plane.dirty), plane.operator.observed
+    x, y = np.array(point.shape) // 2
+    if observed is not None and observed.any() and not observed[x, y]:
+        spots = np.argwhere(observed)
+        x, y = spots[np.square(spots - (x, y)).sum(axis=1).argmin()]
+    point[x, y] = 1
+    response = plane.operator.apply(point)
+    return sidelobe_power(response, (x, y)) if response[x, y] > 0 else Sampling().sidelobes
 
 
 @dataclass(frozen=True)

@@ -1,9 +1,14 @@
-"""Where the networks run: the CPU, or a GPU that has been seen to work."""
+"""How torch runs the networks: on which device, in what precision, and with how many threads."""
 
 import logging
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
 
 import torch
 
+from casa_hyperairi.engine.priors.learned.networks import Network
 from casa_hyperairi.errors import ParameterError
 
 log = logging.getLogger(__name__)
@@ -62,3 +67,50 @@ def _fault(device: torch.device) -> str | None:
     except (RuntimeError, AssertionError, torch.cuda.DeferredCudaCallError) as error:
         return str(error).strip().partition("\n")[0]
     return None
+
+
+def has_fast_bfloat16(device: torch.device) -> bool:
+    """Say whether the CPU multiplies bfloat16 natively. Emulated, it is slower than float32."""
+    limit = os.environ.get("ONEDNN_MAX_CPU_ISA", "ALL").upper()
+    allowed = limit in ("ALL", "DEFAULT") or any(name in limit for name in ("BF16", "FP16", "AMX"))
+    native = getattr(torch.cpu, "_is_avx512_bf16_supported", lambda: False)()
+    return device.type == "cpu" and allowed and bool(native)
+
+
+def prepare(network: Network, device: torch.device) -> None:
+    """Put a network into its fastest form for inference, in place."""
+    network.requires_grad_(False).to(device, memory_format=torch.channels_last)  # type: ignore
+    if network.reducible and has_fast_bfloat16(device):
+        network.cast_body(torch.bfloat16)
+
+
+@contextmanager
+def torch_settings(threads: int) -> Iterator[None]:
+    """Set torch's threads and keep CUDA in true single precision, then put both back."""
+    before = torch.get_num_threads()
+    if before != threads:
+        torch.set_num_threads(threads)
+    try:
+        with _without_tf32():
+            yield
+    finally:
+        if before != threads:
+            torch.set_num_threads(before)
+
+
+@contextmanager
+def _without_tf32() -> Iterator[None]:
+    """Use torch's newer switch where it has one: the older raises once the newer has been set."""
+    cudnn: Any = torch.backends.cudnn
+    off: str | bool
+    if hasattr(cudnn, "conv"):
+        owner, switch, off = cudnn.conv, "fp32_precision", "ieee"
+        inherited = owner.fp32_precision == cudnn.fp32_precision
+        before = "none" if inherited else owner.fp32_precision
+    else:
+        owner, switch, off, before = cudnn, "allow_tf32", False, cudnn.allow_tf32
+    setattr(owner, switch, off)
+    try:
+        yield
+    finally:
+        setattr(owner, switch, before)

@@ -8,9 +8,13 @@ import numpy as np
 
 from casa_hyperairi.arrays import Cube, Image, Mask, Vector
 from casa_hyperairi.engine.priors.learned.band_spectra import BandSpectra
-from casa_hyperairi.engine.priors.learned.denoiser import Denoiser, Hints, Side, denoise_signed
-from casa_hyperairi.engine.priors.learned.sampling import band_sampling
-from casa_hyperairi.engine.priors.learned.spectral_correction import CONTINUUM_LIMIT, LINE_LIMIT
+from casa_hyperairi.engine.priors.learned.denoiser import (
+    Denoiser,
+    Hints,
+    band_sampling,
+    denoise_signed,
+)
+from casa_hyperairi.engine.priors.learned.inputs import CONTINUUM_LIMIT, LINE_LIMIT, Side
 from casa_hyperairi.engine.priors.prior import PriorContext, Schedule, State
 from casa_hyperairi.engine.priors.schedule import ANNEALING_DEGREE, last_headroom
 from casa_hyperairi.engine.priors.settings import PriorSettings

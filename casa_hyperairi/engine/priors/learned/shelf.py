@@ -1,13 +1,27 @@
-"""A shelf of denoisers, and the choice among them by dynamic range."""
+"""A shelf: networks for several dynamic ranges, as a denoiser in torch."""
 
 import zlib
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+import torch
+
+from casa_hyperairi.arrays import Cube, Image
 from casa_hyperairi.engine.priors.learned.built_in import BUILT_IN
-from casa_hyperairi.engine.priors.learned.network import Network
+from casa_hyperairi.engine.priors.learned.denoiser import Hints, Sampling
+from casa_hyperairi.engine.priors.learned.device import choose_device, prepare
+from casa_hyperairi.engine.priors.learned.inputs import (
+    Side,
+    in_facets,
+    network_inputs,
+    pull,
+    through_symmetry,
+)
 from casa_hyperairi.engine.priors.learned.network_file import load_network
+from casa_hyperairi.engine.priors.learned.networks import Network, context
 from casa_hyperairi.engine.priors.learned.shelf_file import LIST_NAME, read_shelf_list
+from casa_hyperairi.engine.priors.settings import PriorSettings
 from casa_hyperairi.errors import DataError, ParameterError
 
 NONEXPANSIVE = "nonexpansive"
@@ -81,3 +95,65 @@ def _find(path: Path) -> Path:
 
 def _is_network(path: Path) -> bool:
     return path.suffix.lower() in (".safetensors", ".onnx")
+
+
+class ShelfDenoiser:
+    """Denoises each image with the network that its dynamic range selects."""
+
+    def __init__(self, shelf: Shelf, settings: PriorSettings) -> None:
+        self._shelf, self._facetsize = shelf, settings.facetsize
+        device = choose_device(settings.device)
+        for network in shelf.networks:
+            prepare(network, device)
+
+    def __call__(self, image: Image, sigma: float, hints: Hints, /) -> Image:
+        network = self._shelf.select(sigma, hints.peak)
+        level = sigma * hints.shared_noise if network.takes_pulls else sigma
+        sides = [side for side in hints.sides if side]
+        if not (network.nonexpansive and sides):
+            inputs = network_inputs(network, image, hints.sides, level, hints.limit)
+            return self._run(network, inputs, hints) * level
+        # The mean of two firmly non-expansive maps is one too, which their composition is not.
+        # Each works at twice the level, so that it can move a pixel as far as it would alone.
+        pulls = sum(_mutual_pull(image, side, 2 * hints.limit * level) for side in sides)
+        denoised = self._run(network, image[None] / (2 * level), hints) * (2 * level)
+        return np.asarray((denoised + image + pulls) / 2, np.float32)
+
+    def _run(self, network: Network, inputs: Image, hints: Hints) -> Image:
+        symmetry = 0 if network.nonexpansive else hints.symmetry
+        return run_network(
+            network, inputs, hints.headroom, hints.sampling, symmetry, self._facetsize
+        )
+
+
+def _mutual_pull(centre: Image, side: Side, limit: float) -> Image:
+    """Return `pull`, limited just where the centre's pull on the neighbour is.
+
+    The two are then the gradient of one convex function of both planes, in units of their noise.
+    """
+    spread = side.gain * side.noise_ratio
+    return pull(centre, *side, limit * (2 / (1 + spread * spread)) ** 0.5)
+
+
+def run_network(
+    network: Network,
+    inputs: Cube,
+    headroom: float,
+    sampling: Sampling,
+    symmetry: int = 0,
+    facetsize: int | None = None,
+) -> Image:
+    """Denoise `inputs[0]`, in units of the noise, seen through one of the square's 8 symmetries."""
+    device = next(network.parameters()).device
+    told = context(*torch.tensor([headroom, *sampling], dtype=torch.float32)[:, None]).to(device)
+
+    def apply(facet: Cube) -> Image:
+        images = torch.from_numpy(facet.copy())[None].to(device)
+        with torch.inference_mode():
+            output = network(images[:, :1], images[:, 1:] if len(facet) > 1 else None, told)
+        return np.asarray(output[0, 0].cpu().numpy())
+
+    def whole(seen: Cube) -> Image:
+        return in_facets(apply, seen, facetsize or network.facet, network.stride, network.halo)
+
+    return through_symmetry(whole, inputs, symmetry)

@@ -13,7 +13,7 @@ import numpy as np
 from casa_hyperairi.arrays import Cube, Vector
 from casa_hyperairi.engine.priors.prior import PriorContext, Schedule, State
 from casa_hyperairi.engine.priors.sara.prox import BASES, SaraProx
-from casa_hyperairi.engine.priors.sara.wavelet_kernels import Floats
+from casa_hyperairi.engine.priors.sara.wavelet import Floats
 from casa_hyperairi.engine.terms.band import Band
 from casa_hyperairi.stopwatch import Stopwatch
 

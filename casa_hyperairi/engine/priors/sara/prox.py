@@ -12,8 +12,7 @@ import numpy as np
 
 from casa_hyperairi.arrays import Cube, Image, Vector
 from casa_hyperairi.engine.priors.constraint import Constraint
-from casa_hyperairi.engine.priors.sara.wavelet import Dirac, Wavelet
-from casa_hyperairi.engine.priors.sara.wavelet_kernels import Floats, compiled
+from casa_hyperairi.engine.priors.sara.wavelet import Dirac, Floats, Wavelet, compiled
 from casa_hyperairi.engine.terms.band import Band
 
 ORDERS = range(1, 9)

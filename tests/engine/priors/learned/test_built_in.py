@@ -6,12 +6,11 @@ import sys
 import numpy as np
 import pytest
 
-from casa_hyperairi.engine.priors.learned import inference
+from casa_hyperairi.engine.priors.learned import device
 from casa_hyperairi.engine.priors.learned.built_in import BUILT_IN, GRAPHS, BuiltInDenoiser
-from casa_hyperairi.engine.priors.learned.denoiser import Hints, Side
-from casa_hyperairi.engine.priors.learned.sampling import Sampling
-from casa_hyperairi.engine.priors.learned.shelf import load_shelf
-from casa_hyperairi.engine.priors.learned.shelf_denoiser import ShelfDenoiser
+from casa_hyperairi.engine.priors.learned.denoiser import Hints, Sampling
+from casa_hyperairi.engine.priors.learned.inputs import Side
+from casa_hyperairi.engine.priors.learned.shelf import ShelfDenoiser, load_shelf
 from casa_hyperairi.engine.priors.settings import PriorSettings
 
 
@@ -30,7 +29,7 @@ def hints_for(shape=(75, 52), **changes):
 @pytest.mark.parametrize(("symmetry", "headroom"), [(0, 1.0), (5, 30.0)])
 def test_it_gives_what_torch_gives(name, symmetry, headroom, monkeypatch):
     """If this fails, export the graphs again: see `casa_hyperairi.training.export`."""
-    monkeypatch.setattr(inference, "has_fast_bfloat16", lambda device: False)
+    monkeypatch.setattr(device, "has_fast_bfloat16", lambda _: False)
     shelf = load_shelf(BUILT_IN / f"{name}.safetensors", GRAPHS[name])
     image, hints = noisy_sky(0), hints_for(symmetry=symmetry, headroom=headroom)
     expected = ShelfDenoiser(shelf, PriorSettings(device="cpu"))(image, 1.5, hints)

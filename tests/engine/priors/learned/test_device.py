@@ -45,7 +45,7 @@ def test_processes_take_the_gpus_in_turn(three_gpus, monkeypatch):
 
 PRECISIONS = """
 import torch
-from casa_hyperairi.engine.priors.learned.inference import torch_settings
+from casa_hyperairi.engine.priors.learned.device import torch_settings
 cudnn = torch.backends.cudnn
 
 for allowed in (True, False):

@@ -9,12 +9,12 @@ import torch
 from toy_band import SHAPE, STORED, toy_band, toy_plane, toy_sky, with_data
 
 from casa_hyperairi.engine.priors.build import build_prior, check_prior
-from casa_hyperairi.engine.priors.learned import inference
+from casa_hyperairi.engine.priors.learned import device
 from casa_hyperairi.engine.priors.learned.band_spectra import BandSpectra
 from casa_hyperairi.engine.priors.learned.built_in import BUILT_IN
-from casa_hyperairi.engine.priors.learned.compact import CONTEXT_SIZE
-from casa_hyperairi.engine.priors.learned.sampling import Sampling
-from casa_hyperairi.engine.priors.learned.shelf import load_shelf, signed_shelf
+from casa_hyperairi.engine.priors.learned.denoiser import Sampling
+from casa_hyperairi.engine.priors.learned.networks import CONTEXT_SIZE
+from casa_hyperairi.engine.priors.learned.shelf import load_shelf, run_network, signed_shelf
 from casa_hyperairi.engine.priors.prior import PriorContext
 from casa_hyperairi.engine.priors.settings import PriorSettings
 from casa_hyperairi.engine.solver import loop
@@ -144,8 +144,8 @@ def network():
 @pytest.mark.parametrize("symmetry", [0, 3, 5])
 def test_facets_equal_one_pass(network, symmetry):
     inputs = np.random.default_rng(0).lognormal(0, 1.5, (3, 203, 150)).astype(np.float32)
-    whole = inference.denoise(network, inputs, 2.0, Sampling(), symmetry)
-    faceted = inference.denoise(network, inputs, 2.0, Sampling(), symmetry, facetsize=70)
+    whole = run_network(network, inputs, 2.0, Sampling(), symmetry)
+    faceted = run_network(network, inputs, 2.0, Sampling(), symmetry, facetsize=70)
     np.testing.assert_allclose(faceted, whole, rtol=1e-5, atol=1e-4)
     assert 0.01 < abs(whole.clip(0) - inputs[0]).mean() < 3
 
@@ -164,7 +164,7 @@ def test_the_network_adds_no_flux_to_a_bright_smooth_sky(network):
     inputs = np.zeros((3, 96, 96), np.float32)
     for level in (30, 1e3, 1e5):
         inputs[0] = level
-        change = inference.denoise(network, inputs, 1.0, Sampling()) - inputs[0]
+        change = run_network(network, inputs, 1.0, Sampling()) - inputs[0]
         assert change[24:72, 24:72].mean() < 0.02
 
 
@@ -172,7 +172,7 @@ def test_the_quality_is_the_same_with_and_without_bfloat16(monkeypatch):
     """A CPU without it emulates it, so the two runs differ on any."""
     band, models = toy_band((0, 2, 4)), []
     for reduced in (False, True):
-        monkeypatch.setattr(inference, "has_fast_bfloat16", lambda _, reduced=reduced: reduced)
+        monkeypatch.setattr(device, "has_fast_bfloat16", lambda _, reduced=reduced: reduced)
         models.append(solve(band, shelf=BUILT_IN / "hyperairi.safetensors").model)
     assert not np.array_equal(*models)
     single, half = (snr(model, truth_of(band)) for model in models)
@@ -183,7 +183,7 @@ def test_bfloat16_is_not_used_where_the_user_forbids_it(monkeypatch):
     monkeypatch.setattr(torch.cpu, "_is_avx512_bf16_supported", lambda: True, raising=False)
     for limit, expected in (("ALL", True), ("AVX2", False)):
         monkeypatch.setenv("ONEDNN_MAX_CPU_ISA", limit)
-        assert inference.has_fast_bfloat16(torch.device("cpu")) is expected
+        assert device.has_fast_bfloat16(torch.device("cpu")) is expected
 
 
 @pytest.mark.parametrize("bad", [{"device": "tpu"}, {"device": "cuda:99"}, {"facetsize": 3}])

@@ -8,10 +8,10 @@ import torch
 from toy_band import toy_band, toy_sky
 
 from casa_hyperairi.engine.priors.build import build_prior, check_prior
-from casa_hyperairi.engine.priors.learned import band_spectra, inference
-from casa_hyperairi.engine.priors.learned.convex import ConvexNetwork
-from casa_hyperairi.engine.priors.learned.sampling import Sampling
-from casa_hyperairi.engine.priors.learned.shelf import load_shelf
+from casa_hyperairi.engine.priors.learned import band_spectra
+from casa_hyperairi.engine.priors.learned.denoiser import Sampling
+from casa_hyperairi.engine.priors.learned.networks import ConvexNetwork
+from casa_hyperairi.engine.priors.learned.shelf import load_shelf, run_network
 from casa_hyperairi.engine.priors.prior import PriorContext
 from casa_hyperairi.engine.priors.settings import PriorSettings
 from casa_hyperairi.engine.solver.loop import solve
@@ -82,7 +82,7 @@ def test_the_plain_iteration_falls_steadily_to_its_tolerance(deconvolver, monkey
 def test_facets_equal_one_pass_with_the_convex_network():
     network = load_shelf(SHELF, 3).networks[0]
     inputs = np.random.default_rng(0).normal(0, 0.2, (1, 61, 47)).astype(np.float32)
-    whole, faceted = (inference.denoise(network, inputs, 1.0, Sampling(), 0, n) for n in (None, 16))
+    whole, faceted = (run_network(network, inputs, 1.0, Sampling(), 0, n) for n in (None, 16))
     np.testing.assert_allclose(faceted, whole, atol=1e-6)
 
 

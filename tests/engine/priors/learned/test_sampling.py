@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from toy_band import toy_band
 
-from casa_hyperairi.engine.priors.learned.sampling import band_sampling, sidelobe_power
+from casa_hyperairi.engine.priors.learned.denoiser import band_sampling, sidelobe_power
 
 
 def test_the_sidelobe_power_of_a_gaussian_is_half_of_its_area():

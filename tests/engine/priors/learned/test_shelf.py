@@ -12,15 +12,14 @@ from safetensors.torch import save_file
 from toy_band import SHAPE, toy_band
 
 from casa_hyperairi.engine.priors.build import build_prior, check_prior
-from casa_hyperairi.engine.priors.learned import inference
+from casa_hyperairi.engine.priors.learned.denoiser import Sampling
 from casa_hyperairi.engine.priors.learned.network_file import (
     HEADER,
     load_network,
     new_network,
     save_network,
 )
-from casa_hyperairi.engine.priors.learned.sampling import Sampling
-from casa_hyperairi.engine.priors.learned.shelf import load_shelf
+from casa_hyperairi.engine.priors.learned.shelf import load_shelf, run_network
 from casa_hyperairi.engine.priors.learned.shelf_file import read_shelf_list
 from casa_hyperairi.engine.priors.prior import PriorContext
 from casa_hyperairi.engine.priors.settings import PriorSettings
@@ -62,8 +61,10 @@ def oracle(path, images):
 
 @pytest.fixture
 def unturned(monkeypatch):
-    denoise = inference.denoise
-    monkeypatch.setattr(inference, "denoise", lambda *given: denoise(*given[:4], 0, given[5]))
+    monkeypatch.setattr(
+        "casa_hyperairi.engine.priors.learned.shelf.run_network",
+        lambda *given: run_network(*given[:4], 0, given[5]),
+    )
 
 
 @pytest.mark.parametrize(("deconvolver", "channels"), [("hyperairi", 3), ("airi", 1)])
@@ -92,9 +93,9 @@ def test_published_files_give_the_papers_formula(tmp_path, unturned, deconvolver
 def test_a_file_of_fixed_size_runs_at_any_size_and_in_facets(tmp_path):
     network = load_network(export(tmp_path / "a.onnx", 1, depth=5, width=8), 1e-2)
     inputs = np.random.default_rng(0).normal(0, 5, (1, 61, 47)).astype(np.float32)
-    whole = inference.denoise(network, inputs, 1.0, Sampling())
+    whole = run_network(network, inputs, 1.0, Sampling())
     np.testing.assert_allclose(
-        inference.denoise(network, inputs, 1.0, Sampling(), 0, 16), whole, atol=1e-4
+        run_network(network, inputs, 1.0, Sampling(), 0, 16), whole, atol=1e-4
     )
     assert whole.any()
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import pywt
 
-from casa_hyperairi.engine.priors.sara import wavelet_kernels
+from casa_hyperairi.engine.priors.sara import wavelet
 from casa_hyperairi.engine.priors.sara.wavelet import Wavelet, daubechies_filter
 
 pytestmark = pytest.mark.filterwarnings("ignore:Level value")
@@ -65,4 +65,4 @@ def test_threads_within_one_image_change_nothing():
 def test_code_with_no_place_for_its_cache_still_compiles():
     scope = {}
     exec(compile("def double(x): return 2 * x", "/no/such/folder/kernel.py", "exec"), scope)
-    assert wavelet_kernels.compiled(scope["double"])(21) == 42
+    assert wavelet.compiled(scope["double"])(21) == 42

@@ -12,7 +12,7 @@ PEAKS = (1.0, 2e5)
 
 
 @dataclass(frozen=True)
-class Recipe:
+class TrainingPlan:
     """The network, and the steps of each stage. The stages run in this order."""
 
     architecture: str = "compact"

@@ -1,10 +1,11 @@
-"""The report's pictures of further Stokes parameters, and of what follows from Q and U."""
+"""The pictures that only some reports have: a mosaic's response, and polarisation."""
 
 from typing import Any
 
 import numpy as np
 
 from casa_hyperairi.arrays import Image
+from casa_hyperairi.casa.ms.request import POWERS
 from casa_hyperairi.casa.ms.stokes import POLARISED
 from casa_hyperairi.report.finished_run import FinishedRun
 from casa_hyperairi.report.page import Picture
@@ -13,6 +14,23 @@ from casa_hyperairi.units import frequency_text
 
 _MOST_STICKS = 40
 """Along a side."""
+
+
+def mosaic_picture(run: FinishedRun) -> Picture:
+    channel, product = run.shown[len(run.shown) // 2], run.open("pb")
+    response, lit = product.plane(channel), run.has("model") and bool(run.column("flux").any())
+    sky = SkyFigure(product, columns=1 + lit)
+    sky.add("Response", response, Scale.linear(0, 1, "gain"))
+    if lit:
+        power = POWERS[run.summary["parameters"]["normtype"]]
+        true_sky = run.open("model").plane(channel) / response**power
+        scale = Scale.holding([true_sky], run.column("noise")[channel], "pixel")
+        sky.add("Model of the true sky", true_sky, scale)
+    return Picture.of(
+        sky.figure,
+        f"Channel {channel}. The noise of the true sky rises as the response falls. Grey pixels "
+        "are below pblimit, and have no model.",
+    )
 
 
 def polarisation_pictures(run: FinishedRun) -> list[Picture]:
