@@ -23,6 +23,11 @@ _LIMITS = {
 
 def residual_warning(band: Band, solution: Solution) -> str:
     """Return the warning, or nothing if the residual is like noise. Collective."""
+    if not band.anywhere(plane.dirty for plane in band.planes):
+        return (
+            "The visibilities are all exactly zero, so the image is empty. If they come from the "
+            "cross hands, those were never filled: check datacolumn, or change stokes."
+        )
     even = [p.operator.whitened(r) for p, r in zip(band.planes, solution.residual, strict=True)]
     pixels = band.gather(image.size for image in even)
     ratios = band.gather(norm(np.atleast_2d(image)) for image in even) / pixels**0.5 / band.rms
@@ -39,7 +44,7 @@ def residual_warning(band: Band, solution: Solution) -> str:
         worst = int(peaks.argmax())
         finding = f"it peaks at {peaks[worst]:.0f} times the noise in channel {indices[worst]}, "
         finding += f"where chance gives {chance:.0f}"
-    elif np.median(ratios + slack) < 1:
+    elif np.median(ratios + slack) < 1 and band.anywhere(solution.model):
         return (
             f"The residual is not noise-like: its rms is only {np.median(ratios):.2f} of the "
             "noise, so the model may have fitted noise. Raise noisescale and see what remains."

@@ -6,10 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from casa_hyperairi.arrays import Mask
+from casa_hyperairi.casa.ms.stokes import POLARISED
 from casa_hyperairi.task.earlier.guidance import read_support
 from casa_hyperairi.task.results.as_written import with_outline
 from casa_hyperairi.task.results.band_images import band_images
 from casa_hyperairi.task.results.result import BandImages, Result
+from casa_hyperairi.task.run.alpha_checks import warn_of_flux_scale, warn_of_smearing
 from casa_hyperairi.task.run.job import Job
 
 log = logging.getLogger(__name__)
@@ -25,12 +27,26 @@ def finish(job: Job, result: Result) -> Result:
     if nterms:
         result = replace(result, band=band_images(job, result.channels, nterms))
         _warn_of_missing_terms(result.band)
+    _check_alpha(job, result)
     if job.settings.output.outlining and convention.cleans:
         band = result.band
         if band is None and job.settings.prior.continuum:
             band = band_images(job, result.channels, 1)
         result = with_outline(job, result, band, _earlier_outline(job))
     return result
+
+
+def _check_alpha(job: Job, result: Result) -> None:
+    """Collective."""
+    layout, prior, maps = job.layout, job.settings.prior, result.maps
+    fitted = maps.valid.any() if maps else job.settings.band_terms > 1 and result.iterations
+    windows = {(route.part.vis, route.part.window.spw) for route in layout.routes if route.taps}
+    line = not prior.continuum and len(windows) == 1
+    if not fitted or line or prior.fix_alpha or layout.stokes in POLARISED:
+        return
+    warn_of_flux_scale(layout, result.channels, job.comm)
+    if maps:
+        warn_of_smearing(layout, result.channels, maps, job.comm)
 
 
 def _earlier_outline(job: Job) -> Mask | None:
