@@ -191,7 +191,7 @@
     </param>
     <param name="nchan" type="int" subparam="true">
       <shortdescription>Number of channels in the output image</shortdescription>
-      <description>-1 chooses for specmode='mvc', and takes every channel for cubes.</description>
+      <description>-1 chooses for specmode='mvc', and takes every channel for cubes. A cube may have up to 200,000.</description>
       <value type="int">-1</value>
     </param>
     <param name="start" type="any" subparam="true">
@@ -465,9 +465,9 @@
     </param>
     <param name="npixels" type="int" subparam="true">
       <shortdescription>Number of pixels that set the uv-cell size</shortdescription>
-      <description>Half the side of the box over which the weight density is summed.</description>
+      <description>Half the side of the box over which the weight density is summed. At most 32768.</description>
       <value type="int">0</value>
-      <allowed kind="range"><value range="min">0</value></allowed>
+      <allowed kind="range"><value range="min">0</value><value range="max">32768</value></allowed>
     </param>
     <param name="uvtaper" type="stringVec" subparam="true">
       <shortdescription>Taper on outer baselines</shortdescription>
@@ -611,6 +611,7 @@
       <shortdescription>Growth steps in auto-masking</shortdescription>
       <description>The outline of a peak grows by this many pixels at most.</description>
       <value type="int">75</value>
+      <allowed kind="range"><value range="max">1000000</value></allowed>
     </param>
     <param name="dogrowprune" type="bool" subparam="true">
       <shortdescription>Pruning after growth in auto-masking</shortdescription>
@@ -735,9 +736,9 @@
     </param>
     <param name="nthreads" type="int">
       <shortdescription>Threads for each process (0: its share of the cores)</shortdescription>
-      <description>Gridding, FFTs and the prior all use them.</description>
+      <description>Gridding, FFTs and the prior all use them. At most 2048.</description>
       <value type="int">0</value>
-      <allowed kind="range"><value range="min">0</value></allowed>
+      <allowed kind="range"><value range="min">0</value><value range="max">2048</value></allowed>
     </param>
     <param name="seed" type="int" subparam="true">
       <shortdescription>Seed of the random flips and turns</shortdescription>
@@ -749,10 +750,10 @@
       <shortdescription>Reconstructions for .model.error (0: none)</shortdescription>
       <description>
         With 2 or more (8 is a fair number), the model is made again under other flips, turns and
-        noise, and its scatter is written.
+        noise, and its scatter is written. At most 1000.
       </description>
       <value type="int">0</value>
-      <allowed kind="range"><value range="min">0</value></allowed>
+      <allowed kind="range"><value range="min">0</value><value range="max">1000</value></allowed>
     </param>
     <param name="report" type="bool">
       <shortdescription>Write IMAGENAME.report.html</shortdescription>

@@ -42,10 +42,11 @@ def casa_log(speak: bool = True) -> Iterator[list[str]]:
 
 
 @contextmanager
-def alarms_as_warnings() -> Iterator[None]:
+def alarms_as_warnings(harmless: bool = False) -> Iterator[None]:
     """Make one warning of what CASA calls WARN or SEVERE in the body, and drop its other lines.
 
-    Scripts search the log for SEVERE, so a run that succeeds must not leave it there.
+    Scripts search the log for SEVERE, so a run that succeeds must not leave it there. What is
+    known to be `harmless` becomes a plain note.
     """
     with tempfile.TemporaryDirectory(prefix="thyperairi-") as folder:
         path, aside = _sink().logfile() or os.devnull, Path(folder, "casa.log")
@@ -58,13 +59,17 @@ def alarms_as_warnings() -> Iterator[None]:
             _send_log_to(path)
             rows = [line.split("\t") for line in aside.read_text(errors="replace").splitlines()]
             if alarms := [row[-1].strip() for row in rows if {"WARN", "SEVERE"} & set(row[1:2])]:
-                post(f"CASA says: {' '.join(alarms)}".replace("SEVERE", ""), "WARN")
+                text = " ".join(alarms).replace("SEVERE", "")
+                post(f"CASA says: {text}", "INFO" if harmless else "WARN")
 
 
 @functools.cache
 def _sound_leap_second_alarm() -> None:
-    """casacore gives it once in a process, if its tables are months old."""
-    with alarms_as_warnings():
+    """Log it as a plain note. casacore gives it once in a process, if its tables are months old.
+
+    A missing leap second changes a Doppler shift by less than 0.1 m/s, and nothing else here.
+    """
+    with alarms_as_warnings(harmless=True):
         consult_leap_seconds(load_casatools())
 
 

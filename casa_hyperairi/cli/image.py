@@ -56,7 +56,7 @@ def parse_assignments(assignments: list[str]) -> dict[str, Any]:
 
 
 def _value(name: str, text: str) -> Any:
-    with suppress(ValueError, SyntaxError):
+    with suppress(ValueError, SyntaxError, TypeError, MemoryError, RecursionError):
         value = ast.literal_eval(text)
         if isinstance(value, str):
             return value

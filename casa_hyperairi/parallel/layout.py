@@ -10,6 +10,8 @@ from casa_hyperairi.engine.communicator import Communicator
 from casa_hyperairi.parallel.launcher import find_launcher
 
 CGROUP = Path("/sys/fs/cgroup")
+_MOST_THREADS_PER_CORE = 8
+"""More would only wait for one another. The images do not depend on the number."""
 
 
 def share(count: int, comm: Communicator) -> range:
@@ -27,7 +29,7 @@ def threads_per_rank(comm: Communicator, requested: int = 0, busy: bool = True) 
     host, cores = socket.gethostname(), _allowed_cores()
     everyone = comm.gather([host, cores if busy else []])
     if requested > 0:
-        return requested
+        return min(requested, _MOST_THREADS_PER_CORE * len(cores))
     rivals = [theirs for their_host, theirs in everyone if their_host == host and theirs]
     users = Counter(core for theirs in rivals for core in theirs)
     mine = math.fsum(1 / max(1, users[core]) for core in cores)

@@ -30,5 +30,6 @@ def test_a_run_that_succeeds_logs_nothing_severe(tmp_path, first):
     assert done.returncode == 0, done.stderr
     text = (tmp_path / "run.log").read_text()
     assert "SEVERE" not in text + done.stderr
-    assert "Leap second table" in text
+    (note,) = (line for line in text.splitlines() if "Leap second table" in line)
+    assert "\tINFO\t" in note and "Leap second" not in done.stderr
     assert "End Task: thyperairi" in text

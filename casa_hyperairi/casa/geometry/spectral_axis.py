@@ -24,6 +24,8 @@ log = logging.getLogger(__name__)
 _OUTFRAMES = ("LSRK", "LSRD", "BARY", "GEO", "TOPO", "GALACTO", "LGROUP", "CMB")
 _CUBES = ("cube", "cubedata", "cubesource")
 _VELTYPES = ("radio", "optical", "z", "ratio", "beta", "relativistic", "gamma")
+MOST_CUBE_CHANNELS = 200_000
+"""Three times as many as the SKA's correlator gives. 'mvc' never has more planes than the data."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +59,13 @@ def checked(spectral: Spectral) -> Spectral:
     specmode = one_of("specmode", specmode, ("mvc", "mfs", *_CUBES))
     if spectral.nchan == 0 or spectral.nchan < -1:
         raise ParameterError(f"nchan={spectral.nchan} must be a number of planes, or -1.")
+    if spectral.nchan > MOST_CUBE_CHANNELS and takes_cube_axis(
+        replace(spectral, specmode=specmode)
+    ):
+        raise ParameterError(
+            f"nchan={spectral.nchan} must be at most {MOST_CUBE_CHANNELS:,} in a cube. -1 takes "
+            "every selected channel."
+        )
     if specmode == "mfs" and (spectral.nchan > 1 or _has_grid(spectral)):
         log.info("specmode='mfs' makes one plane: nchan, start and width have no effect.")
     return replace(

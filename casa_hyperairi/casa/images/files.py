@@ -1,5 +1,6 @@
 """CASA images, written and read one plane at a time."""
 
+import os
 import tempfile
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
@@ -170,7 +171,7 @@ class ImageReader:
 @contextmanager
 def open_image(path: Path, role: str, stokes: str = "") -> Iterator[ImageReader]:
     """Open an image for reading. `role` is the parameter to blame if it cannot be."""
-    if not path.exists():
+    if not os.path.exists(path):  # noqa: PTH110 - Path.exists raises for a long name
         raise DataError(f"{role}: the image {path} does not exist.")
     image = load_casatools().image()
     try:

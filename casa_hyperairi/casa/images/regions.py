@@ -13,7 +13,7 @@ from casa_hyperairi.casa.images.coordinates import Coordinates, stokes_planes
 from casa_hyperairi.casa.setup import load_casatools
 from casa_hyperairi.errors import ParameterError
 
-_SHAPE = re.compile(r"^\s*[+-]?\s*(ann\s+)?[a-z]+\s*\[", re.IGNORECASE | re.MULTILINE)
+_SHAPE = re.compile(r"^[^\S\n]*([+-]\s*)?(ann\s+)?[a-z]+\s*\[", re.IGNORECASE | re.MULTILINE)
 _MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32"}
 _MARKS |= {codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
 

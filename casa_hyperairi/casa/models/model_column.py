@@ -37,7 +37,8 @@ def check_writable(layout: Layout) -> None:
             raise DataError(f"savemodel: {vis} is read-only. Copy it, or use savemodel='none'.")
         if is_being_written(vis):
             raise DataError(f"savemodel: another process is writing {vis}. Let it finish first.")
-        needed, free = _column_bytes(vis), shutil.disk_usage(vis).free
+        needed = _column_bytes(vis) + max(0, _predicted_bytes(layout, vis) - MEMORY)
+        free = shutil.disk_usage(vis).free
         if needed > free:
             raise DataError(
                 f"savemodel: writing {_COLUMN} in {vis} takes {needed / 1e9:.2f} GB of disk, and "
@@ -114,6 +115,13 @@ def _column_bytes(vis: Path) -> int:
     with open_table(vis) as table:
         counts = np.bincount(table.getcol("DATA_DESC_ID"))
     return sum(int(counts[n]) * cell.nbytes for n, cell in _default_cells(vis).items())
+
+
+def _predicted_bytes(layout: Layout, vis: Path) -> int:
+    """Return the size of the visibilities that wait, partly in a scratch file, to be written."""
+    parts = (route.part for route in layout.routes if route.part.vis == vis)
+    count = sum(len(part.rows) * len(part.window.channels) for part in parts)
+    return count * len(layout.stokes_axis) * np.dtype(np.complex64).itemsize
 
 
 def _add_column(table: Any, shape: tuple[int, ...]) -> None:

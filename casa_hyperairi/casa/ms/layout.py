@@ -6,6 +6,7 @@ import zlib
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import asdict, dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -97,7 +98,7 @@ class Layout:
         )
         return replace(self, stokes=name, routes=routes)
 
-    @property
+    @cached_property
     def rising(self) -> list[int]:
         """The output channels in order of rising frequency."""
         return [int(channel) for channel in np.argsort(self.axis.frequencies)]

@@ -11,6 +11,8 @@ SELECTION = ("field", "spw", "timerange", "uvrange", "antenna", "scan", "observa
 POWERS = {"flatsky": 0, "flatnoise": 1, "pbsquare": 2}
 A_PROJECTION = ("awproject", "awprojectft", "awp2", "awphpg")
 MOSAIC_GRIDDERS = ("mosaic", "ftmosaic", "mosaicft", *A_PROJECTION)
+_LARGEST_SIDE = 1_000_000
+"""Pixels. One such plane would take 4 TB."""
 
 
 @dataclass(frozen=True)
@@ -161,6 +163,8 @@ def _imsize(value: Any) -> tuple[int, int]:
     sides = as_list(value)
     if len(sides) not in (1, 2) or min(sides) < 1:
         raise ParameterError(f"imsize={value!r} must be one or two numbers of pixels.")
+    if max(sides) > _LARGEST_SIDE:
+        raise ParameterError(f"imsize={value!r} must be at most {_LARGEST_SIDE:,} pixels a side.")
     return sides[0], sides[-1]
 
 

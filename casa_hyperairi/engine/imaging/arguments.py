@@ -12,6 +12,8 @@ from casa_hyperairi.engine.image.grid import Grid
 from casa_hyperairi.errors import ParameterError
 
 _SMALLEST_SIDE = 4
+MOST_THREADS = 2048
+"""The task's limit too: several times the cores of the largest hosts."""
 
 
 def numbers(name: str, value: Any, unit: str = "", kinds: str = "biuf") -> NDArray[Any]:
@@ -35,9 +37,11 @@ def require_shape(name: str, array: NDArray[Any], shape: tuple[int, ...], meanin
         )
 
 
-def whole(name: str, value: Any, least: int) -> int:
+def whole(name: str, value: Any, least: int, most: float = math.inf) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ParameterError(f"{name}={value!r} must be a whole number, at least {least}.")
+    if int(value) > most:
+        raise ParameterError(f"{name}={value!r} must be at most {most}.")
     return int(value)
 
 

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from casa_hyperairi.arrays import Image, Mask
 from casa_hyperairi.engine.diagnosis.checks import diagnose
 from casa_hyperairi.engine.imaging.arguments import (
+    MOST_THREADS,
     choice,
     numbers,
     optional_count,
@@ -121,7 +122,7 @@ def reconstruct(
     """
     grid, nchan = pixel_grid(imsize, cell), optional_count("nchan", nchan, 1)
     sigma = None if sigma is None else positive("sigma", sigma)
-    threads = whole("nthreads", nthreads, 0) or _cores()
+    threads = whole("nthreads", nthreads, 0, MOST_THREADS) or _cores()
     solver = _solver_settings(niter, tolerance, accelerate, noisescale, signed, without)
     with _warnings() as warnings:
         prior = _prior_settings(deconvolver, continuum, denoiser, shelf, device, seed)

@@ -1,5 +1,6 @@
 """From the caller's arguments to a run, in this process or on every rank."""
 
+import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,8 @@ from casa_hyperairi.task.call.parameters import PARAMETERS
 
 _MAY_NAME_FILES = ("startmodel", "mask", "alpha", "shelf", "vptable", "outlierfile")
 _STAND_INS = {("savemodel", "virtual"): "modelcolumn", ("interpolation", "cubic"): "linear"}
+_LONGEST_NAME = 239
+"""File systems allow 255 bytes, and the longest suffix of a product takes 16."""
 
 
 def call(arguments: dict[str, Any]) -> dict[str, Any]:
@@ -84,6 +87,11 @@ def _imagename(value: Any) -> str:
             "such as 'images/target'."
         )
     path = _absolute(names[0])
+    if max(len(os.fsencode(part)) for part in Path(path).parts) > _LONGEST_NAME:
+        raise ParameterError(
+            f"imagename: {path[:80]}... is too long for a file system. Keep each part of the path "
+            f"within {_LONGEST_NAME} characters."
+        )
     if "$" in path:
         raise ParameterError(
             f"imagename: CASA would read the $ in {path!r} as a variable. Choose another name."

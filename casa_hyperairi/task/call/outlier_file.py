@@ -19,6 +19,8 @@ _WHOLE_NUMBERS = ("imsize", "nchan", "nterms", "wprojplanes")
 _LISTS = ("imsize", "cell", "startmodel")
 _QUOTES = "'\"\u2018\u2019\u201c\u201d"
 _LARGEST_BYTES = 10_000_000
+MOST_FIELDS = 1000
+"""Each field reads all the data several times, so a large image is quicker long before this."""
 
 
 def read_outlier_file(path: Path) -> list[dict[str, Any]]:
@@ -60,6 +62,11 @@ def _take(line: str, fields: list[dict[str, Any]]) -> None:
     if key != "mask" and re.search(rf"[\s,;]({'|'.join(KEYS)})\s*=", text):
         raise ParameterError("it has several keys. Give each a line of its own.")
     if key == "imagename":
+        if len(fields) == MOST_FIELDS:
+            raise ParameterError(
+                f"there may be at most {MOST_FIELDS} fields. Keep those of the brightest sources, "
+                "or raise imsize to hold them."
+            )
         fields.append({})
     if not fields:
         raise ParameterError(f"{key} comes before imagename, with which each field begins.")
@@ -78,8 +85,8 @@ def _value(key: str, text: str) -> Any:
         brackets = text[:1] + text[-1:] in ("[]", "()")
         items = [_unquoted(item) for item in (text[1:-1] if brackets else text).split(",")]
     if key in _WHOLE_NUMBERS:
-        if not all(re.fullmatch(r"[-+]?[0-9]+", item) for item in items):
-            raise ParameterError(f"{key}={text} must be in whole numbers.")
+        if not all(re.fullmatch(r"[-+]?[0-9]{1,18}", item) for item in items):
+            raise ParameterError(f"{key}={text[:80]} must be in whole numbers.")
         items = list(map(int, items))
     if key == "cell" and len(items) == 2 and items[0].isdigit() and not items[1].isdigit():
         raise ParameterError(f"cell={text} is ambiguous. Write decimals with a point.")

@@ -2,6 +2,7 @@
 
 import math
 import os
+import sys
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -20,6 +21,8 @@ _TYPE_NAMES = {
     "pathVec": "a list of paths",
     "any": "a number, a string or a quantity",
 }
+_DEEPEST = 8
+"""Of lists and dictionaries within one another. A list of CASA's measures has three levels."""
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,10 @@ class Parameter:
 
     def checked(self, given: Any) -> Any:
         """Return the value in JSON's types, or raise an error that says what is allowed."""
+        if _is_nested(given, _DEEPEST):
+            raise ParameterError(
+                f"{self.name} has lists within lists. Give one value, or one list."
+            )
         value = self._typed(plain(self.default if given is None else given))
         if self.choices and value not in self.choices:
             raise ParameterError(
@@ -48,7 +55,7 @@ class Parameter:
             )
         if isinstance(value, int | float) and not self.minimum <= value <= self.maximum:
             limits = [("at least", self.minimum), ("at most", self.maximum)]
-            allowed = " and ".join(f"{text} {x:g}" for text, x in limits if math.isfinite(x))
+            allowed = " and ".join(f"{text} {x:.10g}" for text, x in limits if math.isfinite(x))
             raise ParameterError(f"{self.name}={value!r} must be {allowed}.")
         return value
 
@@ -79,18 +86,27 @@ def plain(value: Any) -> Any:
     return value
 
 
+def _is_nested(value: Any, levels: int) -> bool:
+    """Tell whether lists or dictionaries lie within one another more than `levels` deep."""
+    items = list(value.values()) if isinstance(value, Mapping) else value
+    if not isinstance(items, list | tuple):
+        return False
+    return not levels or any(_is_nested(item, levels - 1) for item in items)
+
+
 def _convert(value: Any, kind: str) -> Any:
     if kind.endswith("Vec"):
         items = value if isinstance(value, list) else [value] * (value != "")
         return [_convert(item, kind.removesuffix("Vec")) for item in items]
-    number = isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value)
+    number = isinstance(value, int | float) and not isinstance(value, bool)
+    number = number and abs(value) <= sys.float_info.max
     if kind == "bool" and isinstance(value, int) and value in (0, 1):
         return bool(value)
     if kind == "int" and number and value == int(value):
         return int(value)
     if kind == "double" and number:
         return float(value)
-    if kind in ("string", "path") and isinstance(value, str):
+    if kind in ("string", "path") and isinstance(value, str) and "\0" not in value:
         return value
     if kind == "any" and (number or isinstance(value, str | list | dict)):
         return value

@@ -189,7 +189,7 @@ def thyperairi(
         Left empty, it is the middle of the band.
     nchan = -1
         Number of channels in the output image. -1 chooses for specmode='mvc', and takes every
-        channel for cubes.
+        channel for cubes. A cube may have up to 200,000.
     start = ''
         First channel. A channel number, a frequency or a velocity, such as 3, '1.1GHz' or
         '15km/s'.
@@ -298,7 +298,7 @@ def thyperairi(
         depth of the reconstruction.
     npixels = 0
         Number of pixels that set the uv-cell size. Half the side of the box over which the
-        weight density is summed.
+        weight density is summed. At most 32768.
     uvtaper = ['']
         Taper on outer baselines. A Gaussian, as [major, minor, angle] on the sky or in
         wavelengths, such as ['5arcsec'] or ['10klambda'].
@@ -419,12 +419,13 @@ def thyperairi(
         otherwise. The ranks of a host take its GPUs in turn. 'cuda:1' names one GPU.
     nthreads = 0
         Threads for each process (0: its share of the cores). Gridding, FFTs and the prior all
-        use them.
+        use them. At most 2048.
     seed = 0
         Seed of the random flips and turns. The same seed gives the same model.
     nrealizations = 0
         Reconstructions for .model.error (0: none). With 2 or more (8 is a fair number), the
-        model is made again under other flips, turns and noise, and its scatter is written.
+        model is made again under other flips, turns and noise, and its scatter is written. At
+        most 1000.
     report = False
         Write IMAGENAME.report.html. One self-contained page of pictures, diagnostics and
         parameters.

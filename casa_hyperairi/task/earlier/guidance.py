@@ -2,6 +2,7 @@
 
 import logging
 import math
+import os
 from pathlib import Path
 
 import numpy as np
@@ -81,9 +82,9 @@ def _mask(job: Job, entry: str) -> list[Mask]:
     path = Path(entry)
     if not path.is_absolute() and is_region(entry):
         return draw_region(entry, job.coordinates, job.cube_shape, job.channels, job.stokes_index)
-    if not path.exists():
+    if not os.path.exists(path):  # noqa: PTH110 - Path.exists raises for a long name
         raise ParameterError(
-            f"mask: {entry!r} is neither a file nor a region such as "
+            f"mask: {entry[:200]!r} is neither a file nor a region such as "
             "'circle[[64pix, 64pix], 10pix]'."
         )
     if path.is_dir() or _is_fits(path):

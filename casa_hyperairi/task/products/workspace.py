@@ -69,6 +69,23 @@ def unused_name(imagename: Path) -> Path:
     return next(name for name in itertools.chain([imagename], numbered) if not has_images(name))
 
 
+def lack_of_space(folder: Path, sizes: Sequence[int]) -> str:
+    """Say why files of these sizes would not fit in a folder, which need not exist yet."""
+    existing = next(path for path in (folder, *folder.parents) if os.path.isdir(path))  # noqa: PTH112
+    if sum(sizes) > (free := shutil.disk_usage(existing).free):
+        return f"only {free / 1e6:,.1f} MB are free"
+    # Quotas and limits on file size do not show in the free space.
+    with ExitStack() as files:
+        try:
+            for size in filter(None, sizes) if hasattr(os, "posix_fallocate") else ():
+                file = files.enter_context(tempfile.TemporaryFile(dir=existing))
+                os.posix_fallocate(file.fileno(), 0, size)
+        except OSError as error:
+            if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+                return os.strerror(error.errno)
+    return ""
+
+
 class Workspace:
     """The folder in which one run prepares its products."""
 
@@ -104,9 +121,7 @@ class Workspace:
 
     def check_space(self, sizes: Sequence[int]) -> None:
         """Raise unless files of these sizes fit, since CASA may abort when a write fails."""
-        free = shutil.disk_usage(self.folder).free
-        problem = f"only {free / 1e6:,.1f} MB are free" if sum(sizes) > free else None
-        if problem := problem or self._try_to_allocate(sizes):
+        if problem := lack_of_space(self.scratch, sizes):
             raise DataError(
                 f"The products need {sum(sizes) / 1e6:,.1f} MB in {self.imagename.parent}: "
                 f"{problem}. Make room, or put imagename on another disk."
@@ -127,18 +142,6 @@ class Workspace:
             self._set_aside(precious, "previous", "models or edited images that would be lost")
             self._new.rename(self._ready)
             self._move_into_place()
-
-    def _try_to_allocate(self, sizes: Sequence[int]) -> str | None:
-        """Find quotas and limits on file size, which the free space does not show."""
-        with ExitStack() as files:
-            try:
-                for size in sizes if hasattr(os, "posix_fallocate") else ():
-                    file = files.enter_context(tempfile.TemporaryFile(dir=self.scratch))
-                    os.posix_fallocate(file.fileno(), 0, size)
-            except OSError as error:
-                if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-                    return error.strerror
-        return None
 
     def _lock(self, descriptor: int) -> None:
         try:

@@ -1,11 +1,11 @@
 """The images of a call: the main field, and those of its outlierfile."""
 
-import itertools
 import logging
 import math
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from casa_hyperairi.casa.geometry.footprints import Neighbours
@@ -63,13 +63,15 @@ def _refuse_mosaic(job: Job) -> None:
 
 
 def _check_names(fields: list[Job]) -> None:
-    for first, second in itertools.combinations(fields, 2):
-        ours, theirs = ({job.product(s).resolve() for s in IMAGES} for job in (first, second))
-        if shared := ours & theirs:
+    taken: set[Path] = set()
+    for job in fields:
+        mine = {job.product(suffix).resolve() for suffix in IMAGES}
+        if shared := mine & taken:
             raise ParameterError(
                 f"outlierfile: two fields would both write {min(shared)}. Give each an imagename "
                 "of its own."
             )
+        taken |= mine
 
 
 def outlier_name(job: Job) -> str:

@@ -1,8 +1,11 @@
-"""Whether a job fits in memory, decided before any visibility is read."""
+"""Whether a job fits in memory and scratch space, decided before any visibility is read."""
 
+import bisect
 import logging
 import math
 import resource
+from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
 import psutil
@@ -12,13 +15,15 @@ from casa_hyperairi.casa.ms.planes import memory_needed
 from casa_hyperairi.casa.ms.stokes import POLARISED
 from casa_hyperairi.engine.communicator import Communicator
 from casa_hyperairi.engine.solver.safeguards.convex_start import MOST_PIXELS
-from casa_hyperairi.errors import HyperAiriError
+from casa_hyperairi.errors import DataError, HyperAiriError
 from casa_hyperairi.parallel.layout import CGROUP, node_total
 from casa_hyperairi.task.call.settings import Settings
+from casa_hyperairi.task.products.workspace import lack_of_space
 
 log = logging.getLogger(__name__)
 
 _LIBRARIES = 400e6
+"""Bytes that Python, CASA and the networks take."""
 _IMAGES_PER_PLANE = {"dirty": 2, "hyperairi": 8, "airi": 8, "hyperusara": 20, "usara": 29}
 """Single-precision images of the solver and prior, besides those that reading the data keeps."""
 _POLARISED_IMAGES = 4
@@ -30,21 +35,41 @@ _SIGNED_IMAGES = 1
 _WORKING_IMAGES = 8
 """Whatever the number of planes. The fit and the writer also reuse the gridder's room."""
 _SHARE_FOR_VISIBILITIES = 0.5
+"""Of the memory that the images leave. The rest is a margin for errors of the estimate."""
+_STORED_BYTES_PER_VISIBILITY, _STORED_BYTES_PER_ROW = 16, 24
+"""A value with its two weights, and a row's uvw."""
+_SMALLEST_SIDE = 32
+"""Pixels. A smaller image is of no use, and so no remedy."""
 
 
 def visibility_allowance(
     settings: Settings, layout: Layout, channels: list[int], nthreads: int, comm: Communicator
 ) -> int:
     """Return the bytes that this rank's visibilities may take, or refuse the job. Collective."""
-    mine = estimate(settings, layout, channels, nthreads)
+    mine, capped = estimate(settings, layout, channels, nthreads), _address_space_left()
     needed, available = node_total(comm, mine), available_memory()
-    if mine > (limit := _address_space_left()):
-        needed, available = mine, limit
+    spare = min((available - needed) / node_total(comm, 1), capped - mine)
+    source = "is available"
+    if capped / mine < available / needed:
+        needed, available, source = mine, capped, "is left under the limit of `ulimit -v`"
+    figures = f"{needed / 1e9:,.2f} GB of memory, and {available / 1e9:,.2f} GB {source}"
+    (nx, ny), planes = layout.grid.shape, len(layout.axis.frequencies)
     if needed > available:
-        raise HyperAiriError(_refusal(settings, layout, needed, available))
-    log.info("Images need about %.2f GB of the %.1f GB available.", needed / 1e9, available / 1e9)
-    spare = min((available - needed) / node_total(comm, 1), limit - mine)
-    return int(_SHARE_FOR_VISIBILITIES * spare)
+
+        def fits(smaller: Layout, count: int) -> bool:
+            cost = estimate(settings, smaller, channels[:count], nthreads)
+            return cost / mine <= available / needed
+
+        raise HyperAiriError(
+            f"{nx} x {ny} pixels in {planes} plane(s) need about {figures}. "
+            f"To fit, {', or '.join(_remedies(settings, layout, fits))}."
+        )
+    log.info("The job needs about %s.", figures)
+    allowance = int(_SHARE_FOR_VISIBILITIES * spare)
+    if settings.grids:
+        spilled = _scratch_bytes(settings, layout, channels, allowance)
+        _check_scratch(settings.output.imagename.parent, comm.gather(spilled), comm)
+    return allowance
 
 
 def estimate(settings: Settings, layout: Layout, channels: list[int], nthreads: int) -> float:
@@ -54,13 +79,26 @@ def estimate(settings: Settings, layout: Layout, channels: list[int], nthreads: 
     if settings.iterates:
         per_plane += _SIGNED_IMAGES * (settings.solver.signed == "auto")
         per_plane += _convex_start_images(settings, layout)
-    stokes, together = set(layout.stokes_axis), 1
+    stokes, together = set(layout.stokes_axis), _read_together(settings, layout)
     if settings.iterates and stokes & set(POLARISED):
-        together, per_plane = 1 + ({"Q", "U"} <= stokes), per_plane + _POLARISED_IMAGES
+        per_plane += _POLARISED_IMAGES
     per_plane = together * per_plane + _FINISHED_IMAGES * (len(stokes) - together)
     images = per_plane * len(channels) + _WORKING_IMAGES
     reading = together * memory_needed(layout, channels, nthreads)
-    return float(_LIBRARIES + 4 * images * math.prod(layout.grid.shape) + reading)
+    pixels = math.prod(layout.grid.shape)
+    return float(_LIBRARIES + 4 * images * pixels + reading + _density_bytes(layout))
+
+
+def _density_bytes(layout: Layout) -> int:
+    """Return the size of the band's weight density, where npixels is its side, and two copies."""
+    scheme = layout.scheme
+    sized = scheme.needs_density and not scheme.per_plane and scheme.kind != "superuniform"
+    return 3 * 8 * scheme.npixels**2 if sized else 0
+
+
+def _read_together(settings: Settings, layout: Layout) -> int:
+    """Return how many Stokes parameters are held at once. Q and U are solved as a pair."""
+    return 2 if settings.iterates and {"Q", "U"} <= set(layout.stokes_axis) else 1
 
 
 def _convex_start_images(settings: Settings, layout: Layout) -> int:
@@ -78,20 +116,57 @@ def available_memory() -> float:
     return min([float(psutil.virtual_memory().available), *_cgroup_headroom()])
 
 
-def _refusal(settings: Settings, layout: Layout, needed: float, available: float) -> str:
-    (nx, ny), planes = layout.grid.shape, len(layout.axis.frequencies)
-    scale = max(0.0, available - _LIBRARIES) / max(1.0, needed - _LIBRARIES)
-    remedies = [f"lower imsize to about {int(math.sqrt(nx * ny * scale) * 0.95)}"]
+def _remedies(settings: Settings, layout: Layout, fits: Callable[[Layout, int], bool]) -> list[str]:
+    """Say what would help. `fits` judges another layout, with some number of this rank's planes."""
+    planes, smallest = len(layout.axis.frequencies), _resized(layout, _SMALLEST_SIDE)
+    fewer_planes = ["lower nchan", "spread the planes over more hosts with parallel=True"]
+    if not fits(smallest, planes):
+        if fits(replace(smallest, scheme=replace(layout.scheme, npixels=0)), planes):
+            return ["lower npixels"]
+        if fits(smallest, 1):
+            return fewer_planes
+        rows = max(len(route.part.rows) for route in layout.routes)
+        few = tuple(replace(r, part=replace(r.part, rows=r.part.rows[:1])) for r in layout.routes)
+        if not fits(replace(smallest, routes=few), 1):
+            return ["free some memory or raise the limit, since no image is small enough"]
+        return [
+            f"select fewer than the {rows:,} rows that one field has in one spectral window",
+            "average them in time, since a smaller imsize would not be enough",
+        ]
+    sides = range(_SMALLEST_SIDE, math.isqrt(math.prod(layout.grid.shape)) + 1)
+    fitting = bisect.bisect(sides, False, key=lambda n: not fits(_resized(layout, n), planes))
+    remedies = [f"lower imsize to about {_SMALLEST_SIDE + max(0, fitting - 1)}"]
     if planes > 1:
-        remedies += ["lower nchan", "spread the planes over more hosts with parallel=True"]
+        remedies += fewer_planes
     if len(layout.stokes_axis) > 1:
         remedies.append("image fewer Stokes parameters")
     if settings.iterates and "sara" in settings.prior.deconvolver:
         remedies.append("use deconvolver='hyperairi', which needs less")
-    return (
-        f"{nx} x {ny} pixels in {planes} plane(s) need about {needed / 1e9:,.1f} GB of memory, "
-        f"and {available / 1e9:,.1f} GB is available. To fit, {', or '.join(remedies)}."
-    )
+    return remedies
+
+
+def _resized(layout: Layout, side: int) -> Layout:
+    return replace(layout, grid=replace(layout.grid, shape=(side, side)))
+
+
+def _scratch_bytes(settings: Settings, layout: Layout, channels: list[int], allowance: int) -> int:
+    """Return the size of a rank's scratch file, or 0 if its visibilities all fit in memory."""
+    rows = sum(len(r.part.rows) for r in layout.routes if not r.taps.keys().isdisjoint(channels))
+    visibilities = int(layout.visibilities[channels].sum())
+    each = _STORED_BYTES_PER_VISIBILITY * visibilities + _STORED_BYTES_PER_ROW * rows
+    together = _read_together(settings, layout)
+    psfs = 4 * math.prod(layout.grid.shape) * len(channels)  # Those of large images wait there too.
+    return together * (each + psfs) - allowance if together * each > allowance else 0
+
+
+def _check_scratch(folder: Path, spilled: list[int], comm: Communicator) -> None:
+    """Refuse a job if the ranks' scratch files, of these sizes, would not fit. Collective."""
+    if any(spilled) and (lack := comm.gather(comm.rank == 0 and lack_of_space(folder, spilled))[0]):
+        raise DataError(
+            "The visibilities do not all fit in memory, and the rest need "
+            f"{sum(spilled) / 1e6:,.1f} MB of scratch space in {folder}: {lack}. Make room, put "
+            "imagename on another disk, or select or average the data."
+        )
 
 
 def _address_space_left() -> float:

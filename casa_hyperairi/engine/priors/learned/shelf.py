@@ -1,5 +1,6 @@
 """A shelf: networks for several dynamic ranges, as a denoiser in torch."""
 
+import os
 import zlib
 from dataclasses import dataclass
 from pathlib import Path
@@ -85,8 +86,8 @@ def shelf_checksum(path: Path) -> int:
 def _find(path: Path) -> Path:
     if str(path) == NONEXPANSIVE and not path.exists():
         return BUILT_IN / f"{NONEXPANSIVE}.safetensors"
-    path = path / LIST_NAME if path.is_dir() else path
-    if not path.is_file():
+    path = path / LIST_NAME if os.path.isdir(path) else path  # noqa: PTH112
+    if not os.path.isfile(path):  # noqa: PTH113 - Path raises for a long name
         raise DataError(
             f"shelf: {path} does not exist. The built-in ones are '' and {NONEXPANSIVE!r}."
         )

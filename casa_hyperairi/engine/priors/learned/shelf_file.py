@@ -3,6 +3,7 @@
 import codecs
 import csv
 import math
+import os
 import re
 from pathlib import Path
 
@@ -13,6 +14,10 @@ LIST_NAME = "shelf.csv"
 SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])$")
 """A cell such as #VALUE!, which must not pass for a comment."""
 REMEDY = "Each line must be 'sigma,path', such as '1e-4,low.onnx', with paths relative to the list."
+_LARGEST_BYTES = 1_000_000
+"""A shelf lists some tens of networks."""
+_LONGEST_LINE = 5000
+"""Room for a number and the longest path that Linux allows."""
 
 
 def read_shelf_list(path: Path) -> list[tuple[float, Path]]:
@@ -22,10 +27,12 @@ def read_shelf_list(path: Path) -> list[tuple[float, Path]]:
     """
     entries: dict[float, Path] = {}
     for number, line in enumerate(_text(path).splitlines(), 1):
-        fields = _fields(line)
+        where = f"shelf: line {number} of {path}"
+        if len(line) > _LONGEST_LINE and not line.lstrip().startswith("#"):
+            raise DataError(f"{where} has over {_LONGEST_LINE} characters. {REMEDY}")
+        fields = _fields(line[:_LONGEST_LINE])
         if not fields or (fields[0].startswith("#") and not SPREADSHEET_ERROR.match(fields[0])):
             continue
-        where = f"shelf: line {number} of {path}"
         sigma = _number(fields[0])
         if (
             sigma is None
@@ -35,8 +42,8 @@ def read_shelf_list(path: Path) -> list[tuple[float, Path]]:
             continue
         if sigma is None or len(fields) != 2 or not (math.isfinite(sigma) and 0 < sigma < 1):
             raise DataError(f"{where} is {line.strip()!r}. {REMEDY} Sigma lies between 0 and 1.")
-        file = path.parent / Path(fields[1].replace("\\", "/")).expanduser()
-        if not file.is_file():
+        file = path.parent / os.path.expanduser(fields[1].replace("\\", "/"))  # noqa: PTH111
+        if not os.path.isfile(file):  # noqa: PTH113 - Path raises for a long name or unknown ~user
             raise DataError(f"{where} names {file}, which does not exist. {REMEDY}")
         if entries.setdefault(sigma, file) != file:
             raise DataError(f"{where} gives sigma {sigma:g} a second network. Remove one of them.")
@@ -47,7 +54,10 @@ def read_shelf_list(path: Path) -> list[tuple[float, Path]]:
 
 def _text(path: Path) -> str:
     try:
-        raw = path.read_bytes()
+        with path.open("rb") as file:
+            raw = file.read(_LARGEST_BYTES + 1)
+        if len(raw) > _LARGEST_BYTES:
+            raise DataError(f"shelf: {path} is too large to be a list of networks. {REMEDY}")
         wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
         return raw.decode("utf-16" if wide else "utf-8-sig").replace("\x1a", "")
     except OSError as error:
