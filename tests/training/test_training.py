@@ -141,7 +141,7 @@ def test_a_finer_sky_keeps_its_flux_place_and_width_on_the_pixels():
 
 
 def test_a_stored_run_of_format_1_goes_on(tmp_path):
-    """Its network was told three numbers, and its problems knew no more."""
+    """Format 1 has three conditioning inputs, and its problems lack the other two."""
     plan = TrainingPlan(channels=1, l1_steps=0, iteration_steps=2, batch=1, pool=2)
     path = tmp_path / "a.st"
     first = Trainer(plan, path)

@@ -32,7 +32,7 @@ def test_the_default_models_a_negative_source_and_gives_its_index(folder):
     assert read(folder / "auto", "model").pixels[ROUND_IT].sum() < -1.5
     alpha = read(folder / "auto", "alpha")
     assert alpha.valid[HOLLOW].all()
-    assert alpha.pixels[HOLLOW] == pytest.approx(-0.7, abs=0.1)
+    assert alpha.pixels[HOLLOW] == pytest.approx(-0.7, abs=0.05)
 
 
 def test_false_allows_no_negative_pixel_and_starts_afresh(folder, tmp_path):

@@ -60,9 +60,17 @@ def solution(band):
 
 
 def test_coupled_planes_beat_single_ones(band, solution):
-    joint, single = (
-        snr(s.model, truth_of(band)) for s in (solution, solve(band, deconvolver="airi"))
-    )
+    """Coupling gains about 1.9 dB on the cloud, and 0.9 to 1.2 dB on the whole sky.
+
+    The point is fitted as a component in each plane apart, so its error is no smaller with
+    coupling. That dilutes the gain on the whole sky, which therefore has the lower bound.
+    """
+    models, truth = (solution.model, solve(band, deconvolver="airi").model), truth_of(band)
+    cloud = np.ones(SHAPE, bool)
+    cloud[15:20, 3:8] = False
+    joint, single = (snr(model[:, cloud], truth[:, cloud]) for model in models)
+    assert joint - 1 > single > 17
+    joint, single = (snr(model, truth) for model in models)
     assert joint - 0.5 > single > 17
     assert solution.model.min() >= 0
     assert solution.model.sum() == pytest.approx(truth_of(band).sum(), rel=0.03)
