@@ -22,6 +22,7 @@ _SAME = (
     *("datacolumn", "phasecenter", "stokes", "pblimit", "vptable", "psfcutoff", "mask", "pbmask"),
     *("weighting", "robust", "noise", "npixels", "uvtaper", "perchanweightdensity", "usemask"),
 )
+"""The parameters that tclean takes over from the thyperairi run."""
 _SAME_IN_CUBES = (
     *("specmode", "nchan", "start", "width", "outframe", "veltype", "restfreq", "interpolation"),
 )
@@ -31,6 +32,15 @@ _PRODUCT = re.compile(
     rf"{_NAME}\.(alpha|beta|image|mask|model|pb|psf|residual|sumwt|weight)(\.(tt\d+|error|pbcor))*"
 )
 _VERSION = 1
+"""Of the record's format."""
+_SCALES = (0, 2, 6)
+"""CLEAN's scales in beams: a point, then steps of about three."""
+_LEAST_SCALES_ACROSS = 6
+"""A scale is left out unless the image is this many times as wide."""
+_NOTABLE_W_PHASE = 0.1
+"""Radians at the field's edge, from which tclean needs W-projection."""
+_SPAN_FOR_SLOPE, _SPAN_FOR_CURVATURE = 0.01, 0.4
+"""The fractional bandwidths from which tclean gets a second and a third Taylor term."""
 
 
 def matching_parameters(run: FinishedRun) -> dict[str, Any]:
@@ -38,16 +48,18 @@ def matching_parameters(run: FinishedRun) -> dict[str, Any]:
     given, psf = run.summary["parameters"], run.open("psf")
     finest = min(psf.beams[channel].minor for channel in run.filled)
     beam_pixels = finest / max(psf.grid.cell)
-    scales = [math.ceil(beams * beam_pixels) for beams in (0, 2, 6)]
+    scales = [math.ceil(beams * beam_pixels) for beams in _SCALES]
     parameters = {name: given[name] for name in _SAME} | {
         "imsize": list(psf.grid.shape),
         "cell": [f"{math.degrees(cell) * 3600:.12g}arcsec" for cell in psf.grid.cell],
-        "scales": [scale for scale in scales if scale <= min(psf.grid.shape) / 6],
+        "scales": [
+            scale for scale in scales if scale <= min(psf.grid.shape) / _LEAST_SCALES_ACROSS
+        ],
         "niter": 10000,
         "nsigma": 3.0,
     }
     # The longest w is about one over the beam, which gives its phase at the field's edge.
-    w_matters = math.pi * psf.grid.radius**2 / 2 / finest > 0.1
+    w_matters = math.pi * psf.grid.radius**2 / 2 / finest > _NOTABLE_W_PHASE
     if given["gridder"] in MOSAIC_GRIDDERS:
         parameters |= {"gridder": "mosaic"} | {name: given[name] for name in _SAME_IN_MOSAICS}
     elif w_matters and given["gridder"] not in ("standard", "ft", "gridft"):
@@ -114,7 +126,7 @@ def _spectral_parameters(run: FinishedRun) -> dict[str, Any]:
     parameters = {"specmode": "mfs", "reffreq": f"{run.summary['reffreq']}Hz"}
     if given["weighting"] == "briggsbwtaper":  # tclean has this for cubes only.
         parameters["weighting"] = "briggs"
-    if span < 0.01:
+    if span < _SPAN_FOR_SLOPE:
         return parameters | {"deconvolver": "multiscale"}
-    nterms = 3 if span > 0.4 and len(frequencies) > 2 else 2
+    nterms = 3 if span > _SPAN_FOR_CURVATURE and len(frequencies) > 2 else 2
     return parameters | {"deconvolver": "mtmfs", "nterms": nterms}

@@ -29,17 +29,22 @@ from casa_hyperairi.task.call.entry import call, checked_parameters
 log = logging.getLogger(__name__)
 
 _FEWEST_BASELINES = 6
+"""Those of four antennas. With fewer, some fold would be empty or leave too little to image."""
 _ENOUGH_HIDDEN = 20
 """Further folds are hidden in turn, until so many baselines have been, or all."""
-_ALIKE = ("vis", "antenna", "datacolumn", "stokes", "normtype")
+_MUST_MATCH = ("vis", "antenna", "datacolumn", "stokes", "normtype")
+"""If tclean had other values of these, its model would predict other data."""
 _WITHOUT_W = ("standard", "ft", "gridft")
 # A starting model may have been made from the hidden data.
 _AFRESH = {"startmodel": "", "calcres": True, "calcpsf": True, "savemodel": "none"}
 _MODEL_ONLY = {"restoration": False, "pbcor": False, "interactive": False, "parallel": False}
+"""Only the model is needed."""
 
 _CONFIDENCE = 0.95
 _MOST_RANGES, _FEWEST_IN_A_RANGE = 6, 6
-_NOTHING = 1e-12
+"""Ranges of baseline length that are judged apart. Each needs enough baselines for a jackknife."""
+_LEAST_REMAINDER = 1e-12
+"""The jackknife skips a group that leaves less than this share of the misfit, as it is rounding."""
 
 
 @dataclass(frozen=True)
@@ -121,7 +126,7 @@ def _tclean_parameters(
             "tcleanname out and give its parameters as keywords, such as niter=50000."
         )
     parameters: dict[str, Any] = record["parameters"] if record else matching | dict(changes)
-    unlike = [n for n in _ALIKE if as_list(parameters.get(n)) != as_list(matching.get(n))]
+    unlike = [n for n in _MUST_MATCH if as_list(parameters.get(n)) != as_list(matching.get(n))]
     if len({p.get("gridder") in MOSAIC_GRIDDERS for p in (parameters, matching)}) > 1:
         unlike.append("gridder")
     if unlike:
@@ -168,7 +173,7 @@ def _judged(baselines: list[Baseline], sums: Vector) -> dict[str, Any]:
 
 
 def _half_width(baselines: list[Baseline], sums: Vector) -> float:
-    """Return that of the confidence interval of the log of the ratio, or NaN if none can be had.
+    """Return the half width of the log ratio's confidence interval, or NaN if there is none.
 
     Errors of a model, and of calibration, hold along a baseline's whole track, so the jackknife
     leaves out a baseline at a time. Baselines that share an antenna share its errors too, so a
@@ -190,5 +195,5 @@ def _half_width(baselines: list[Baseline], sums: Vector) -> float:
 def _jackknife(total: Vector, groups: Vector) -> float:
     """Return the sum of the squared changes of the log ratio, as each group is left out."""
     rest = (total - groups) / total
-    rest = rest[(rest > _NOTHING).all(axis=1)]
+    rest = rest[(rest > _LEAST_REMAINDER).all(axis=1)]
     return float(np.square(np.log(rest[:, 0] / rest[:, 1])).sum()) if len(rest) > 1 else math.nan

@@ -116,7 +116,7 @@ class HiddenData:
 
 
 def layout_to_predict(baselines: Baselines) -> Layout:
-    """Return the way from stored models to the data's own channels, with none interpolated."""
+    """Return a layout that predicts models at the data's own channels, with no interpolation."""
     request = baselines.request
     spectral = replace(request.spectral, interpolation="nearest")
     mosaic = request.mosaic and replace(request.mosaic, predicting=True)

@@ -20,6 +20,7 @@ from casa_hyperairi.report.panels import Scale, SkyFigure, peak_of
 from casa_hyperairi.units import angle_text, flux_text, frequency_text, number_text
 
 _SIDES = {"thyperairi": "o", "tclean": "s"}
+"""The two imagers, and their markers in plots."""
 
 
 def write_comparison(

@@ -4,6 +4,7 @@ from pathlib import Path
 
 _TITLE = b"<title>thyperairi"
 _HEAD_BYTES = 2000
+"""The title of every report and comparison begins with `_TITLE`, within this many bytes."""
 
 
 def is_foreign_page(path: Path) -> bool:

@@ -14,9 +14,9 @@ from casa_hyperairi.report.case import Case
 from casa_hyperairi.report.scores import snr
 
 BRIGHT = 500
-"""The brightness at the beam, over the noise of the band's image, that is not faint."""
-GLARE = 1.5
-"""Beams around bright pixels that are not faint either."""
+"""The brightness at the beam, over the noise of the band's image, from which a pixel is bright."""
+BRIGHT_MARGIN = 1.5
+"""Beams around bright pixels that are left out of the faint scores too."""
 _SMOOTHINGS = (0, 0.2, 0.3, 0.4, 0.5, 0.6, 0.75, 1)
 """In minor axes of the beam."""
 
@@ -31,7 +31,7 @@ def score_at_beam(case: Case, model: Cube, beams: Sequence[Beam]) -> dict[str, f
     truth, cell = case.truth(), math.radians(case.cell_arcsec / 3600)
     seen, true = (_smoothed(cube, beams, cell) for cube in (model, case.bandlimited_truth()))
     width = max(beam.major for beam in beams) / cell
-    faint = _farther(true.mean(axis=0) > BRIGHT * case.sigma, GLARE * width)
+    faint = _farther(true.mean(axis=0) > BRIGHT * case.sigma, BRIGHT_MARGIN * width)
     empty, total = _farther(abs(truth).max(axis=0) > 0, width), float(truth.sum(dtype=float))
     return {
         "beam": snr(seen, true),

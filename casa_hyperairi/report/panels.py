@@ -19,6 +19,7 @@ from casa_hyperairi.engine.image.beam import Beam
 from casa_hyperairi.units import flux_unit
 
 _MOST_PIXELS = 512
+"""A side of an image as it is drawn. A panel has fewer dots than this."""
 _SIDE, _GAP, _LEFT = 2.9, 1.0, 1.35
 """Inches: a panel, the room for its colour bar or its labels, and the room for declinations."""
 _DEEP = 6.0

@@ -13,7 +13,7 @@ from casa_hyperairi.report.panels import Scale, SkyFigure, peak_of
 from casa_hyperairi.units import frequency_text
 
 _MOST_STICKS = 40
-"""Along a side."""
+"""Polarisation sticks along a side. More would run together."""
 
 
 def mosaic_picture(run: FinishedRun) -> Picture:

@@ -15,13 +15,14 @@ from casa_hyperairi.engine.terms.norm import top_eigenvalue
 from casa_hyperairi.simulation.sky import TrueSky, log_ratios
 
 _GAIN_SECONDS = 1200
+"""Antenna gains are drawn anew this often, as between scans of a calibrator."""
 
 
 def visibilities(
     sky: TrueSky, uvw: Vector, frequencies: Vector, grid: Grid, dynamic_range: float
 ) -> NDArray[np.complex128]:
     """Return the sky's visibilities (rows, planes), with w, exact far below the noise."""
-    # Padding makes the middle one of the central pixel's fine ones the phase centre.
+    # Pad so that the phase centre is the middle fine pixel of the image's central pixel.
     extra = (sky.oversample - 1) * (1 - grid.shape[0] % 2)
     side, cell = len(sky.intensity) + extra, grid.cell[0] / sky.oversample
     fine = Grid((side, side), (cell, cell))

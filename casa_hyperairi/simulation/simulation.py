@@ -24,7 +24,9 @@ from casa_hyperairi.simulation.skies import make_sky
 from casa_hyperairi.simulation.sky import TrueSky, log_ratios
 
 _VLA_LATITUDE = 34.08
+"""Degrees."""
 _SUPERRESOLUTION = 1.5
+"""The cell is this many times finer than the longest baseline needs at the top frequency."""
 _RECORDS = ("truth.fits", "alpha.fits", "case.json")
 _BANDLIMITED = "bandlimited.fits"
 

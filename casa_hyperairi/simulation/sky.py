@@ -7,8 +7,10 @@ import numpy as np
 
 from casa_hyperairi.arrays import Image, Vector
 
-_FAITHFUL, _TAPS = 0.35, 16
-"""Cycles a pixel, a little beyond the longest baseline; and the pixels that stand for a point."""
+_BAND_LIMIT = 0.35
+"""Cycles a pixel. The longest baseline measures 1/3."""
+_TAPS = 16
+"""The pixels along each axis over which a band-limited point is spread."""
 
 
 @dataclass(frozen=True)
@@ -67,12 +69,12 @@ class TrueSky:
         return self._on_pixels(self.fine_plane(log_ratio), self.points.fluxes(log_ratio))
 
     def bandlimited_plane(self, log_ratio: float) -> Image:
-        """Return the image that has the sky's visibilities up to `_FAITHFUL`. It rings."""
+        """Return the image that has the sky's visibilities up to `_BAND_LIMIT`. It rings."""
         image, fine = self.fine_plane(log_ratio), np.arange(len(self.intensity))
         if self.oversample > 1:
-            shares = _ringing(len(self.alpha), (fine - self.oversample // 2) / self.oversample)
+            shares = _bandlimited(len(self.alpha), (fine - self.oversample // 2) / self.oversample)
             image = (shares @ image @ shares.T).astype(np.float32)
-        return image + self._deposit(_ringing, self.points.fluxes(log_ratio))
+        return image + self._deposit(_bandlimited, self.points.fluxes(log_ratio))
 
     def index(self) -> Image:
         """Return the spectral index of `plane` at mid-band, and `alpha` where there is no flux."""
@@ -115,15 +117,15 @@ def _tent(size: int, places: Vector) -> Vector:
     return np.asarray(np.maximum(1 - np.abs(np.subtract.outer(np.arange(size), places)), 0))
 
 
-def _ringing(size: int, places: Vector) -> Vector:
+def _bandlimited(size: int, places: Vector) -> Vector:
     """Return the shares (pixels, places) that fit a point's visibility by least squares.
 
     A sinc would do on an endless axis. Cut off at the edge, it leaves a false source there.
     """
     taps = np.arange(_TAPS)[:, None]
     pixels = taps + (np.floor(places).astype(int) + 1 - _TAPS // 2).clip(0, size - _TAPS)
-    overlap = np.sinc(2 * _FAITHFUL * (taps - taps.T))
+    overlap = np.sinc(2 * _BAND_LIMIT * (taps - taps.T))
     shares = np.zeros((size, len(places)))
-    fitted = np.linalg.solve(overlap, np.sinc(2 * _FAITHFUL * (pixels - places)))
+    fitted = np.linalg.solve(overlap, np.sinc(2 * _BAND_LIMIT * (pixels - places)))
     shares[pixels, np.arange(len(places))] = fitted
     return shares

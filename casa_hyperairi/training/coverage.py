@@ -11,7 +11,7 @@ from casa_hyperairi.arrays import Image
 from casa_hyperairi.engine.priors.learned.denoiser import sidelobe_power
 from casa_hyperairi.training.skies import log_uniform
 
-FEW = 7
+SPARSE_ANTENNAS = 7
 """Arrays of up to this many antennas are sparse: they can image only a small source."""
 
 
@@ -49,7 +49,7 @@ def random_coverages(rng: Generator, size: int, frequencies: list[float]) -> lis
     if rng.random() < 0.5:
         gains = 1j * rng.standard_normal(gains.shape)
     errors = gains[first] + gains[second].conj()
-    sparse = len(antennas) <= FEW
+    sparse = len(antennas) <= SPARSE_ANTENNAS
     unequal = rng.random() < (0.4 if sparse else 0.05)
     sensitivity = np.exp(rng.normal(0, rng.uniform(0.5, 2) * unequal, len(antennas)))
     weights = np.broadcast_to((sensitivity[first] * sensitivity[second])[:, None], uv.shape)
@@ -65,7 +65,7 @@ def random_coverages(rng: Generator, size: int, frequencies: list[float]) -> lis
     robust = rng.choice([rng.uniform(-1, 0), 0, rng.uniform(0, 1), 3], p=[0.08, 0.45, 0.15, 0.32])
     robust = 3 if sparse and rng.random() < 0.5 else robust
     errors, weights = (np.tile(values[keep], len(stretch)) for values in (errors, weights))
-    # On a large field the outer tracks fill ever less of the plane. A small one needs telling.
+    # On a large field, long baselines leave most uv cells empty. Imitate that with a taper.
     knee = abs(uv).max() * log_uniform(rng, 0.08, 0.6) if rng.random() < 0.7 else np.inf
     knee = np.inf if sparse else knee
     radius = np.hypot(fft.fftfreq(2 * size)[:, None], fft.rfftfreq(2 * size)) * 2 * size
@@ -79,7 +79,11 @@ def _antennas(rng: Generator) -> NDArray[np.float64]:
 
     Few antennas on a small field leave the gaps that many leave on a large one.
     """
-    count = rng.integers(4, FEW + 1) if rng.random() < 0.1 else int(log_uniform(rng, FEW + 1, 32))
+    count = (
+        rng.integers(4, SPARSE_ANTENNAS + 1)
+        if rng.random() < 0.1
+        else int(log_uniform(rng, SPARSE_ANTENNAS + 1, 32))
+    )
     kind = rng.integers(3)
     angle = rng.uniform(0, 2 * np.pi, count)
     if kind == 0:

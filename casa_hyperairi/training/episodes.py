@@ -11,6 +11,7 @@ import torch
 from numpy.random import Generator
 from torch import Tensor
 
+from casa_hyperairi.engine.image.blur import FWHM_PER_SIGMA
 from casa_hyperairi.engine.priors import schedule as acceleration
 from casa_hyperairi.engine.priors.learned.inputs import CONTINUUM_LIMIT, window_images
 from casa_hyperairi.engine.priors.learned.networks import Network, context
@@ -19,8 +20,11 @@ from casa_hyperairi.training.paper_loss import NetworkInput, apply
 from casa_hyperairi.training.problems import SIZE, RandomProblems, TrainingProblem, convolve, stack
 
 AXES = (1, 2, 3)
+"""Those of one problem in a stack: planes, x and y."""
 EMPTY = 0.005
 """Sky that is fainter than this at the beam's resolution, in units of the noise, is empty."""
+AT_REST = 12
+"""Iterations after annealing by which a problem should have stopped changing."""
 
 
 class Episodes:
@@ -46,7 +50,7 @@ class Episodes:
         total = torch.zeros(())
         for step in range(unrolled):
             seen = iterate(network, state, rng)
-            total = total + (step + 1) * (error(state) + unrest(state)).mean()
+            total = total + (step + 1) * (error(state) + motion_penalty(state)).mean()
         for row, k in enumerate(chosen):
             problem = {name: value[row].detach().clone() for name, value in state.items()}
             self.pool[k] = self._problems.draw(rng) if _finished(problem) else problem
@@ -73,14 +77,14 @@ def iterate(network: Network, state: TrainingProblem, rng: Generator) -> Network
     model, level, degree = state["model"], state["headroom"], int(state["degree"].max())
     seen: list[NetworkInput] = []
 
-    def blur(images: Tensor) -> Tensor:
+    def observe(images: Tensor) -> Tensor:
         return _SymmetricConvolution.apply(images, state["transfer"])  # type: ignore
 
     def forward(ahead: Tensor) -> Tensor:
-        residual = state["dirty"] - blur(ahead)
-        change = descent(residual, blur, 1.0, 1)
+        residual = state["dirty"] - observe(ahead)
+        change = descent(residual, observe, 1.0, 1)
         if (level > 1).any():
-            change = torch.where(level > 1, descent(residual, blur, 1.0, degree), change)
+            change = torch.where(level > 1, descent(residual, observe, 1.0, degree), change)
         return ahead + change
 
     def backward(noisy: Tensor) -> Tensor:
@@ -105,12 +109,14 @@ def _denoise(
     neighbours = ((rows - 1).clamp(min=0), (rows + 1).clamp(max=planes - 1)) if planes > 1 else ()
     sides = [(noisy[:, side], gains / gains[:, side], 1.0) for side in neighbours]
     inputs = torch.stack(window_images(network, noisy, sides, CONTINUUM_LIMIT), dim=2).flatten(0, 1)
-    told = context(*(state[name].flatten() for name in ("headroom", "beam", "norm", "sidelobes")))
+    conditioning = context(
+        *(state[name].flatten() for name in ("headroom", "beam", "norm", "sidelobes"))
+    )
     share = 0.0 if network.nonexpansive else 0.5
     flips = [axis for axis in (2, 3) if rng.random() < share]
     turned = rng.random() < share
     inputs = (inputs.transpose(2, 3) if turned else inputs).flip(flips).contiguous()
-    batch = NetworkInput(inputs, told.repeat_interleave(planes, 0))
+    batch = NetworkInput(inputs, conditioning.repeat_interleave(planes, 0))
     output = apply(network, batch).flip(flips)
     output = (output.transpose(2, 3) if turned else output).reshape(noisy.shape)
     return output, NetworkInput(inputs.detach(), batch.context)
@@ -130,8 +136,8 @@ def error(state: Mapping[str, Tensor]) -> Tensor:
     """Return the sum of the logarithms of several norms of the error.
 
     They are the L1 norm, and L2 norms on linear and logarithmic scales, both by pixel and at the
-    beam's resolution. Logarithms give problems of any dynamic range an equal say. Norms by pixel
-    alone are best served by dropping faint emission, which a coarse scale holds the network to.
+    beam's resolution. Logarithms give problems of any dynamic range equal weight. Norms by pixel
+    alone would reward dropping faint emission, and the coarse scales prevent that.
     Flux on empty sky counts apart, since a real field has far more of that than these small ones.
     """
     model, truth = state["model"] / state["headroom"], state["truth"] / state["headroom"]
@@ -148,12 +154,12 @@ def error(state: Mapping[str, Tensor]) -> Tensor:
     )
 
 
-def unrest(state: Mapping[str, Tensor]) -> Tensor:
+def motion_penalty(state: Mapping[str, Tensor]) -> Tensor:
     """Penalise motion once a problem should have come to rest.
 
     Five iterations barely change a bright source's error, yet hundreds would let it drift.
     """
-    resting = (state["settled"] > 12) & (state["momentum"] > 0)
+    resting = (state["settled"] > AT_REST) & (state["momentum"] > 0)
     return 0.06 * resting.flatten() * _log_power(state["model"] - state["previous"], 1e-3)
 
 
@@ -167,8 +173,12 @@ def _compressed(images: Tensor) -> Tensor:
 
 
 def _blurred(images: Tensor, width: Tensor) -> Tensor:
-    """Convolve square images with a Gaussian of this FWHM in pixels."""
+    """Convolve square images with a Gaussian of this FWHM in pixels. `blur` has no gradient."""
     pixels = torch.arange(images.shape[-1])
-    kernel = (-2.77 * ((pixels[:, None] - pixels) / width).square()).clamp(min=-30).softmax(-1)
+    kernel = (
+        (-(FWHM_PER_SIGMA**2) / 2 * ((pixels[:, None] - pixels) / width).square())
+        .clamp(min=-30)
+        .softmax(-1)
+    )
     with torch.autocast("cpu", enabled=False):
         return kernel @ images @ kernel.mT

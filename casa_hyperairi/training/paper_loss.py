@@ -23,8 +23,10 @@ from casa_hyperairi.training.skies import (
 )
 
 PATCH_SIZE = 48
+"""Pixels a side: more than the DnCNN's receptive field of 41, and a multiple of the U-Net's
+stride."""
 WIDEST_RATIO = 1.5
-"""Of neighbouring planes' frequencies."""
+"""The largest ratio of neighbouring planes' frequencies."""
 
 
 @dataclass(frozen=True)
@@ -40,8 +42,8 @@ def random_patches(rng: Generator, network: Network, count: int) -> tuple[Networ
     """Return noisy inputs for `network`, and the true skies."""
     inputs, truths = zip(*(_patch(rng, network) for _ in range(count)), strict=True)
     beams = torch.tensor([log_uniform(rng, 2, 10) for _ in range(count)])
-    told = context(torch.ones(count), beams, 4 * beams**2, beams**2)
-    batch = NetworkInput(torch.from_numpy(np.stack(inputs)), told)
+    conditioning = context(torch.ones(count), beams, 4 * beams**2, beams**2)
+    batch = NetworkInput(torch.from_numpy(np.stack(inputs)), conditioning)
     return batch, torch.from_numpy(np.stack(truths))[:, None]
 
 

@@ -21,8 +21,9 @@ from casa_hyperairi.training.skies import (
 )
 
 SIZE = 64
+"""Pixels a side. Small problems let a step on one core advance several."""
 ARRAYS = 1500
-"""Distinct interferometers."""
+"""Distinct interferometers. Each is gridded once and kept."""
 
 TrainingProblem = dict[str, Tensor]
 """Named tensors, so that it stacks and is stored as it is. Images are (planes, SIZE, SIZE) in

@@ -29,8 +29,11 @@ from casa_hyperairi.training.problems import RandomProblems, stack
 log = logging.getLogger(__name__)
 
 FORMAT_VERSION = 2
+"""Of the .resume file. It follows the networks' format."""
 SAVE_EVERY = 250
+"""Steps, which take about two minutes on one core."""
 POWER_STEPS = 8
+"""Of the power method in the Jacobian penalty. Each costs two passes through the network."""
 JACOBIAN_BOUND = 0.99
 """1 - delta in the paper's loss."""
 
@@ -142,7 +145,7 @@ class Trainer:
 
 
 def _widen(groups: dict[str, dict[str, Tensor]]) -> None:
-    """Bring a stored run from when the compact network was told less up to date, in place."""
+    """Migrate a stored run of format 1, which has fewer conditioning inputs, in place."""
     narrow = groups["network"]["context.0.weight"].shape
     for tensors in (groups["network"], groups["optimiser"]):
         for name in [name for name, value in tensors.items() if value.shape == narrow]:

@@ -12,6 +12,9 @@ from casa_hyperairi.engine.image.grid import Grid
 from casa_hyperairi.engine.image.restoration import restore
 from casa_hyperairi.engine.image.sums import robust_rms
 
+_LEAST_CUT = 1e-5
+"""The least `cutthreshold`. It is above the rounding of the convolution."""
+
 
 @dataclass(frozen=True)
 class Outlining:
@@ -78,5 +81,4 @@ def _widened(mask: Mask, beam: Beam, grid: Grid, rules: Outlining) -> Mask:
     kernel = Beam(beam.major * rules.smoothfactor, beam.minor * rules.smoothfactor, beam.angle)
     zeros = np.zeros(mask.shape, np.float32)
     smooth = restore(mask.astype(np.float32), zeros, kernel, kernel, grid.cell)
-    # The floor is above the rounding of the convolution.
-    return np.asarray(mask | (smooth > max(rules.cutthreshold, 1e-5) * smooth.max()))
+    return np.asarray(mask | (smooth > max(rules.cutthreshold, _LEAST_CUT) * smooth.max()))

@@ -14,6 +14,10 @@ from casa_hyperairi.engine.image.sky import Sky
 
 _REACH = 6
 """Standard deviations at which a Gaussian is below the rounding of single precision."""
+_LEAST_EXPONENT = -40
+"""Keeps denormal numbers, which are slow, out of the FFT."""
+_BEAM_ROUNDING = 1e-3
+"""The variance, over the square of the minor axis, by which a beam may fall short and enclose."""
 
 
 def restore(
@@ -54,7 +58,7 @@ def encloses(beam: Beam, other: Beam) -> bool:
     """Tell whether `other` can be smoothed to `beam`."""
     unit = (other.minor, other.minor)
     spare = np.linalg.eigvalsh(_covariance(beam, unit) - _covariance(other, unit))
-    return bool(spare.min() > -1e-3)
+    return bool(spare.min() > -_BEAM_ROUNDING)
 
 
 def _covariance(beam: Beam, cell: tuple[float, float]) -> NDArray[np.float64]:
@@ -85,8 +89,7 @@ def _gaussian(
 ) -> Image:
     (xx, xy), (_, yy) = form.astype(np.float32)
     x, y = x.astype(np.float32)[:, None], y.astype(np.float32)
-    # The floor keeps denormal numbers, which are slow, out of the FFT.
-    exponent = np.maximum(-0.5 * (xx * x**2 + 2 * xy * x * y + yy * y**2), -40)
+    exponent = np.maximum(-0.5 * (xx * x**2 + 2 * xy * x * y + yy * y**2), _LEAST_EXPONENT)
     values: Image = np.exp(exponent)
     return values
 

@@ -10,6 +10,7 @@ from casa_hyperairi.errors import ParameterError
 from casa_hyperairi.stopwatch import Stopwatch
 
 SMALLEST_FACET = 16
+"""Pixels. A smaller facet would be nearly all halo."""
 
 
 def check_prior(settings: PriorSettings) -> None:

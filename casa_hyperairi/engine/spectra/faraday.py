@@ -17,16 +17,20 @@ Linear: TypeAlias = NDArray[np.complex64]
 FEWEST_PLANES = 3
 """Two planes fit any number of turns between them equally well."""
 _TRIALS_PER_RADIAN = 4
-"""Trials lie so close that the next turns the band by an rms of 1 / this."""
+"""Neighbouring trial measures differ in phase by an rms of 1 / this, in radians, over the band."""
 _MOST_TRIALS = 2001
+"""Bounds the cost of the search, and so its range in a band of very many planes."""
 _VALUES_AT_ONCE = 2**20
+"""Of the Faraday spectra that are in memory together."""
 
 FAINTEST = 6.0
 """The least polarised intensity at which a measure is given, over the noise of the band's mean."""
 LEAST_EXPLAINED = 0.7
 """The share of the polarised power that one Faraday screen must account for."""
 LARGEST_ANGLE_ERROR = math.radians(20)
+"""Angles span only 180 degrees, so one with a larger error says little."""
 _VALUES_PER_READING = 2**24
+"""Of Q + iU that are kept from one pass over the planes: 128 MB."""
 
 
 @dataclass(frozen=True)

@@ -20,15 +20,21 @@ STEEPEST = 6.0
 """The largest |alpha|."""
 MOST_CURVED = 2.0
 """The largest |beta|."""
+AT_BOUND = 0.98 * STEEPEST
+"""A fit whose |alpha| ends above this has met something other than a power law."""
 FINEST = 0.3
 """The scale on which alpha may vary, as a share of the finest beam. Beta has the whole beam."""
 ALPHA_NOISE, BETA_NOISE = 0.04, 0.1
-"""A pixel whose own estimate is noisier than this leans mainly on its surroundings."""
+"""A pixel whose own alpha or beta is noisier than this takes it mainly from its surroundings."""
 
 Pixels: TypeAlias = NDArray[np.floating[Any]]
 
 POOLING = 5.0
-"""How much more an estimate is trusted at half the resolution."""
+"""The factor by which an estimate's weight grows at half the resolution."""
+_QUADRATURE_NODES = 6
+"""They give the band's mean of any polynomial in t of degree 11 exactly."""
+_ALPHA_STEPS, _LOOK_UP_STEPS = 241, 1024
+"""The tables have steps of 0.05 in alpha, and are resampled evenly in the first moment."""
 
 
 @dataclass(frozen=True)
@@ -68,14 +74,16 @@ class SpectralFit:
         self.span = float(np.sqrt(self.weights @ self.offsets**2)) if self._distinct > 1 else 0.0
         """The rms of t, which is the band's leverage on alpha."""
         self.beam_sigma = float(band.beam_pixels.min()) / FWHM_PER_SIGMA
-        self._quadrature = _gauss_rule(self.offsets, self.weights, min(6, self._distinct))
+        self._quadrature = _gauss_rule(
+            self.offsets, self.weights, min(_QUADRATURE_NODES, self._distinct)
+        )
         if self.span > 0:
             self._tabulate()
 
     def _tabulate(self) -> None:
         """Tabulate the moments of t under pure power laws, and their response to curvature."""
         t = self.offsets / self.span
-        self._alphas = np.linspace(-STEEPEST, STEEPEST, 241)
+        self._alphas = np.linspace(-STEEPEST, STEEPEST, _ALPHA_STEPS)
         share = self.weights * np.exp(self._alphas[:, None] * self.offsets)
         share /= share.sum(axis=1, keepdims=True)
         self._mean, self._square = share @ t, share @ t**2
@@ -110,7 +118,7 @@ class SpectralFit:
         total, first, second = (self.smooth(moment / noise) for moment in moments)
         sign = np.where(signed, np.sign(total), np.float32(1))
         total, first, second = (sign * total).clip(0), sign * first, sign * second
-        mean = steady_ratio(first, total, 1 / (ALPHA_NOISE * self.span))
+        mean = pooled_ratio(first, total, 1 / (ALPHA_NOISE * self.span))
         alpha, square, skew, leverage = _look_up(
             mean, self._mean, [self._alphas, self._square, self._skew, self._leverage]
         )
@@ -121,7 +129,7 @@ class SpectralFit:
         excess, total = (
             blur(x, self.beam_sigma, mirror=True, reach=FULL_REACH) for x in (excess, total)
         )
-        beta = steady_ratio(excess, total * leverage, 1 / (BETA_NOISE * self.span**2))
+        beta = pooled_ratio(excess, total * leverage, 1 / (BETA_NOISE * self.span**2))
         beta = (beta / self.span**2).clip(-MOST_CURVED, MOST_CURVED)
         return Spectra(alpha - beta * skew * self.span, beta, self.centre)
 
@@ -152,7 +160,7 @@ def _gauss_rule(offsets: Vector, weights: Vector, count: int) -> tuple[Vector, V
 
 def _look_up(values: Image, keys: Vector, tables: list[Vector]) -> list[Image]:
     """Interpolate several tables at once, through a uniform grid so that no search is needed."""
-    count = 1024
+    count = _LOOK_UP_STEPS
     grid = np.linspace(keys[0], keys[-1], count)
     position = ((values - float(grid[0])) / float(grid[1] - grid[0])).clip(0, count - 1.001)
     cell = position.astype(np.intp)
@@ -161,23 +169,23 @@ def _look_up(values: Image, keys: Vector, tables: list[Vector]) -> list[Image]:
     return [table[cell] + position * np.diff(table)[cell] for table in uniform]
 
 
-def steady_ratio(numerator: Pixels, denominator: Pixels, enough: float) -> Image:
-    """Divide, leaning on ever wider surroundings where the denominator is below `enough`.
+def pooled_ratio(numerator: Pixels, denominator: Pixels, enough: float) -> Image:
+    """Divide, averaging over ever wider surroundings where the denominator is below `enough`.
 
-    Each pixel's say is capped, so a bright source does not set the ratio of faint ones nearby.
+    Each pixel's weight is capped, so a bright source does not set the ratio of faint ones nearby.
     """
     scale = denominator / (denominator * denominator + enough**2)
     return np.ascontiguousarray(_fill(numerator * scale, denominator * scale), np.float32)
 
 
-def _fill(weighted: Pixels, trust: Pixels) -> Pixels:
-    """Return `weighted` + (1 - `trust`) times the same estimate at half the resolution."""
-    if max(trust.shape) <= 2:
-        return np.full_like(trust, weighted.sum() / (trust.sum() + 1e-3))
-    coarse_weighted, coarse_trust = _halve(weighted), _halve(trust)
-    gain = POOLING / (1 + (POOLING - 1) * coarse_trust)
-    coarse = _fill(coarse_weighted * gain, coarse_trust * gain)
-    return np.asarray(weighted + (1 - trust) * _double(coarse, trust.shape))
+def _fill(weighted: Pixels, weight: Pixels) -> Pixels:
+    """Return `weighted` + (1 - `weight`) times the same estimate at half the resolution."""
+    if max(weight.shape) <= 2:
+        return np.full_like(weight, weighted.sum() / (weight.sum() + 1e-3))
+    coarse_weighted, coarse_weight = _halve(weighted), _halve(weight)
+    gain = POOLING / (1 + (POOLING - 1) * coarse_weight)
+    coarse = _fill(coarse_weighted * gain, coarse_weight * gain)
+    return np.asarray(weighted + (1 - weight) * _double(coarse, weight.shape))
 
 
 def _halve(image: Pixels) -> Pixels:

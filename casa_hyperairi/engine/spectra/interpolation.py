@@ -13,6 +13,7 @@ from casa_hyperairi.engine.spectra.fit import Spectra, SpectralFit, noise_of_mea
 from casa_hyperairi.engine.spectra.points import fit_points
 
 _BEAM_PIXELS = 3.0
+"""A stored model has no beam. This is the width of one under the usual choice of cell."""
 _DEPTH = 1e-4
 """The noise over the peak, for a model whose noise is not known."""
 
@@ -28,10 +29,10 @@ class _StoredBand:
 
 
 class SpectralInterpolator:
-    """Carries the nearest planes along the spectra that are fitted to all of them.
+    """Scales the nearest planes to a frequency, by the spectra that are fitted to all of them.
 
     `read` gives the plane at a position in `frequencies`, which rise. `noise` is in Jy/pixel.
-    Without `power_law` it goes straight from plane to plane, and is flat beyond them.
+    Without `power_law` it interpolates linearly between planes, and is constant beyond them.
     """
 
     def __init__(
@@ -47,14 +48,14 @@ class SpectralInterpolator:
     def __call__(self, frequency: float) -> Sky:
         above = int(np.searchsorted(self._frequencies, frequency))
         if above in (0, len(self._frequencies)):
-            # Beyond the band a curvature would soon run away.
-            return self._carry(max(0, above - 1), frequency, curved=False)
+            # Beyond the band a curvature diverges quickly.
+            return self._scaled(max(0, above - 1), frequency, curved=False)
         low, high = self._frequencies[above - 1 : above + 1]
         share = float((frequency - low) / (high - low))
-        skies = [self._carry(position, frequency, curved=True) for position in (above - 1, above)]
+        skies = [self._scaled(position, frequency, curved=True) for position in (above - 1, above)]
         return weighted_sum(skies, [1 - share, share])
 
-    def _carry(self, position: int, frequency: float, curved: bool) -> Sky:
+    def _scaled(self, position: int, frequency: float, curved: bool) -> Sky:
         sky = self._read(position)
         if not self._power_law:
             return sky

@@ -12,24 +12,25 @@ from casa_hyperairi.arrays import Cube, Image, Mask, Vector
 from casa_hyperairi.engine.image.blur import FULL_REACH, blur
 from casa_hyperairi.engine.image.components import Points
 from casa_hyperairi.engine.image.sky import Sky, SkyCube
-from casa_hyperairi.engine.spectra.fit import STEEPEST, SpectralFit, noise_of_mean
+from casa_hyperairi.engine.spectra.fit import AT_BOUND, SpectralFit, noise_of_mean
 from casa_hyperairi.engine.terms.atlas import TILE, Atlas, lit_tiles
 from casa_hyperairi.engine.terms.band import Band
 
 FAINTEST = 3.0
 """The least brightness at which spectra are given, over the noise of the band's mean."""
 LARGEST_ERROR = 2.0
+"""An index with a larger error is masked: it cannot tell a falling spectrum from a rising one."""
 ERROR_SCALE, ROUGHNESS_POWER, SIGNAL_POWER = 1.75, 3 / 8, 2 / 3
 """The law of the error, fitted to simulations so that 68% of pixels lie within it."""
-TRUSTED = 10.0
-"""The brightness, over the same noise, at which a pixel has half a say in the roughness."""
+HALF_WEIGHT = 10.0
+"""The brightness, over the same noise, at which a pixel has half weight in the roughness."""
 LONE_ROUGHNESS, LONE_SHARE = 0.6, 0.03
-"""A source that lights less than this share of its surroundings is too small to show a roughness
-of its own, and is given this one."""
+"""A source that fills less than `LONE_SHARE` of its surroundings is too small for its roughness,
+the scatter of alpha, to be measured. It is given `LONE_ROUGHNESS`."""
 _LARGE = 10**6
-"""Pixels."""
+"""From this many pixels, only the parts that hold emission are fitted."""
 _MARGIN = 3.0
-"""Beams."""
+"""Beams around those parts, which the smoothing needs."""
 
 
 @dataclass(frozen=True)
@@ -57,8 +58,7 @@ def spectral_maps(band: Band, model: Cube, levels: Vector, reffreq: float) -> Sp
     alpha = spectra.alpha + 2 * spectra.beta * float(np.log(reffreq / fit.centre))
     depth = abs(moments[0]) / noise
     error = _alpha_error(spectra.alpha, depth, fit)
-    # A fit that ends at its bound has met something other than a power law.
-    measured = (error < LARGEST_ERROR) & (abs(spectra.alpha) < 0.98 * STEEPEST)
+    measured = (error < LARGEST_ERROR) & (abs(spectra.alpha) < AT_BOUND)
     valid = (depth > FAINTEST) & measured & (fit.span > 0)
     return SpectralMaps(*map(atlas.unpack, (intensity, alpha, error, spectra.beta, valid)))
 
@@ -68,7 +68,7 @@ def _around_emission(band: Band, model: Cube) -> Atlas:
     if math.prod(band.shape) < _LARGE:
         return Atlas.of_all(band.shape)
     lit = lit_tiles(band, model)
-    lit[0, 0] = True  # An atlas of nothing has no page.
+    lit[0, 0] = True  # The atlas must not be empty.
     reach = math.ceil(_MARGIN * band.beam_pixels.min() / TILE)
     return Atlas(ndimage.maximum_filter(lit, 1 + 2 * reach), band.shape)
 
@@ -79,14 +79,16 @@ def _alpha_error(alpha: Image, depth: Image, fit: SpectralFit) -> Image:
     It falls more slowly than the noise, because faint pixels share their fit over a wider area.
     That sharing errs most where the index changes fast.
     """
-    say = np.asarray(depth / (depth + TRUSTED) + 1e-6, np.float32)
+    weight = np.asarray(depth / (depth + HALF_WEIGHT) + 1e-6, np.float32)
 
     def smooth(image: Image, beams: float) -> Image:
         return blur(image, beams * fit.beam_sigma, mirror=True, reach=FULL_REACH)
 
-    departure = alpha - smooth(say * alpha, 2) / smooth(say, 2)
-    lit = smooth(say, 3)
-    variance = smooth(say * departure**2, 3) / lit + np.exp(-lit / LONE_SHARE) * LONE_ROUGHNESS**2
+    departure = alpha - smooth(weight * alpha, 2) / smooth(weight, 2)
+    lit = smooth(weight, 3)
+    variance = (
+        smooth(weight * departure**2, 3) / lit + np.exp(-lit / LONE_SHARE) * LONE_ROUGHNESS**2
+    )
     roughness = np.sqrt(variance + 1e-6)
     signal = depth.clip(1) * (fit.span or 1.0)
     return np.asarray(ERROR_SCALE * roughness**ROUGHNESS_POWER / signal**SIGNAL_POWER)

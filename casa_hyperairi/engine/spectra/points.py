@@ -7,11 +7,12 @@ import numpy as np
 from casa_hyperairi.arrays import Image, Vector
 from casa_hyperairi.engine.image.components import Components, Points
 from casa_hyperairi.engine.image.sky import Sky
-from casa_hyperairi.engine.spectra.fit import MOST_CURVED, STEEPEST
+from casa_hyperairi.engine.spectra.fit import AT_BOUND, MOST_CURVED, STEEPEST
 from casa_hyperairi.engine.spectra.maps import LARGEST_ERROR, SpectralMaps
 from casa_hyperairi.engine.terms.band import Band
 
 _STEPS = 25
+"""Of Gauss-Newton. Each moves alpha by at most 1, so this leaves room to reach either bound."""
 _PRIOR = np.array([0.0, 10.0**-2, 0.5**-2])
 """1 / variance of the flux, of alpha and of beta, before the data are seen."""
 _FINEST = 1e-6
@@ -77,19 +78,19 @@ def with_components(
         return maps, Sky(maps.intensity)
     fluxes = np.array([row for rows in band.comm.gather(components.flux.tolist()) for row in rows])
     found = fit_points(band.frequencies, fluxes, band.rms, reffreq)
-    measured = (found.alpha_error < LARGEST_ERROR) & (abs(found.alpha) < 0.98 * STEEPEST)
+    measured = (found.alpha_error < LARGEST_ERROR) & (abs(found.alpha) < AT_BOUND)
 
     def spread(values: Vector | float) -> Image:
         image = np.zeros(maps.intensity.shape, np.float32)
         Points(components.positions, abs(found.flux) * measured * values).deposit(image, False)
         return image
 
-    theirs = spread(1.0)
-    lit, own = theirs > 0, np.abs(maps.intensity) * maps.valid
+    point_flux = spread(1.0)
+    lit, own = point_flux > 0, np.abs(maps.intensity) * maps.valid
 
     def blend(pixels: Image, values: Vector) -> Image:
         total = own * np.nan_to_num(pixels) + spread(values)
-        return np.asarray(np.divide(total, own + theirs, out=pixels.copy(), where=lit))
+        return np.asarray(np.divide(total, own + point_flux, out=pixels.copy(), where=lit))
 
     sky = Sky(maps.intensity, Points(components.positions, found.flux), components.signed)
     alpha, beta = blend(maps.alpha, found.alpha), blend(maps.beta, found.beta)

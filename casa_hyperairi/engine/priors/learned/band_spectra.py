@@ -15,22 +15,25 @@ from casa_hyperairi.engine.terms.atlas import Atlas
 from casa_hyperairi.engine.terms.band import Band
 
 REFIT_EVERY = 2
-HELD = 12
-"""Iterations for which an initial index from the user stands."""
+"""Iterations between fits. Each costs three sums over the ranks."""
+GIVEN_INDEX_ITERATIONS = 12
+"""Iterations for which an initial index from the user is kept, while the model is still too blurred
+to fit."""
 LAST_REFIT = 1500
-"""The iteration after which steady spectra are frozen."""
+"""The iteration after which steady spectra are frozen, since convergence needs a fixed prior."""
 
-WEAKEST = 0.05
+WEAKEST_RESPONSE = 0.05
 """A response below this is too near a null for its spectrum to be followed."""
-_UNSEEN = 1e-3
-"""The tilt of a pixel that a plane did not observe: so small that the plane has no say in it."""
+_UNOBSERVED_TILT = 1e-3
+"""The tilt of a pixel that a plane did not observe. It gives that plane almost no weight there."""
 
 
 class BandSpectra:
     """Keeps maps of alpha and beta for a band of two or more planes.
 
-    `steady` spectra end frozen, and draw nothing towards themselves. They are no finer than the
-    beam, or they would record for good that the lower planes were still blurred.
+    `steady` spectra are frozen after `LAST_REFIT`, and the planes are not pulled towards them. They
+    are smoothed to the beam. Otherwise they would freeze in the false index that arises while the
+    low-frequency planes are still less sharp than the others.
     """
 
     def __init__(self, band: Band, settings: PriorSettings, steady: bool = False) -> None:
@@ -44,7 +47,7 @@ class BandSpectra:
         alpha = zero + np.float32(np.nan) if given is None else zero + given
         self._fixed = np.isfinite(alpha) & settings.fix_alpha
         self._first = Spectra(np.nan_to_num(alpha).astype(np.float32), zero, self._fit.centre)
-        self._first_fit = REFIT_EVERY if given is None else HELD
+        self._first_fit = REFIT_EVERY if given is None else GIVEN_INDEX_ITERATIONS
         self._spectra = self._first
 
     def gain(self, lower: int, atlas: Atlas) -> Image:
@@ -52,7 +55,7 @@ class BandSpectra:
         known = self._ratios.get(lower)
         if known is None or known[0] is not atlas:
             frequencies = self._band.frequencies
-            ratio = self._on(atlas).ratio(frequencies[lower + 1], frequencies[lower])
+            ratio = self._packed(atlas).ratio(frequencies[lower + 1], frequencies[lower])
             if self._response:
                 tilt = self._response.tilt(lower + 1) / self._response.tilt(lower)
                 ratio *= atlas.pack(tilt, gaps=1)
@@ -84,8 +87,8 @@ class BandSpectra:
             self._tie(noisy, moments, context.noise, atlas)
 
     def _tie(self, noisy: Cube, moments: Cube, noise: Vector, atlas: Atlas) -> None:
-        """Carry information across the whole band at once, where the window only diffuses it."""
-        band, spectra = self._band, self._on(atlas)
+        """Pull every plane towards the band's fitted spectrum. The window links only neighbours."""
+        band, spectra = self._band, self._packed(atlas)
         intensity = self._fit.intensity(moments, spectra)
 
         def draw(k: int) -> None:
@@ -98,11 +101,11 @@ class BandSpectra:
         band.map(draw, range(len(noisy)))
 
     def _moments(self, cube: Cube, spectra: Spectra, atlas: Atlas) -> Cube:
-        """Return those of the true sky, given the best guess of its spectra so far."""
+        """Return the spectral moments of the sky, with a mosaic's response divided out."""
         planes = self._response.of_sky(cube, spectra) if self._response else cube
         return self._fit.moments(map(atlas.pack, planes), atlas.page)
 
-    def _on(self, atlas: Atlas) -> Spectra:
+    def _packed(self, atlas: Atlas) -> Spectra:
         alpha, beta = (atlas.pack(image) for image in (self._spectra.alpha, self._spectra.beta))
         return Spectra(alpha, beta, self._fit.centre)
 
@@ -138,12 +141,14 @@ class BandResponse:
         self._band, self._fit = band, fit
         operators = [plane.operator for plane in band.planes]
         flat = np.ones(band.shape, np.float32)
-        responses = [flat if o.response is None else o.response.clip(WEAKEST) for o in operators]
+        responses = [
+            flat if o.response is None else o.response.clip(WEAKEST_RESPONSE) for o in operators
+        ]
         mean = self._mean(responses)
         self._seen = [flat > 0 if o.observed is None else o.observed for o in operators]
         tilts = band.zeros()
         for tilt, response, seen in zip(tilts, responses, self._seen, strict=True):
-            tilt[:] = np.where(seen, response / mean, _UNSEEN)
+            tilt[:] = np.where(seen, response / mean, _UNOBSERVED_TILT)
         below, above = band.borders(tilts)
         self._tilts = dict(enumerate([below, *tilts, above], band.mine.start - 1))
 
@@ -154,7 +159,7 @@ class BandResponse:
         return cls(band, fit) if found.any() else None
 
     def tilt(self, index: int) -> Image:
-        """Return that of a plane of the band, which must be mine or next to mine."""
+        """Return the tilt of a plane of the band that is this rank's, or next to one that is."""
         tilt = self._tilts[index]
         assert tilt is not None
         return tilt
@@ -168,11 +173,11 @@ class BandResponse:
         band, centre = self._band, self._fit.centre
         planes = [image / self.tilt(k) for k, image in enumerate(cube, band.mine.start)]
         ratios = [spectra.ratio(plane.frequency, centre) for plane in band.planes]
-        held, expected = (
+        measured, expected = (
             self._mean(image * seen for image, seen in zip(images, self._seen, strict=True))
             for images in (planes, ratios)
         )
-        intensity = np.divide(held, expected, out=np.zeros_like(held), where=expected > 0)
+        intensity = np.divide(measured, expected, out=np.zeros_like(measured), where=expected > 0)
         return [
             np.where(seen, plane, intensity * ratio)
             for seen, plane, ratio in zip(self._seen, planes, ratios, strict=True)

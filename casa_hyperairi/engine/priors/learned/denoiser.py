@@ -12,8 +12,8 @@ from casa_hyperairi.engine.terms.band import Band
 from casa_hyperairi.engine.terms.plane import Plane
 from casa_hyperairi.errors import ParameterError
 
-NEAR = 32
-"""Sidelobes count out to this many pixels from the PSF's peak."""
+SIDELOBE_REACH = 32
+"""Pixels from the PSF's peak within which sidelobes count: half the side of a training image."""
 
 
 class Sampling(NamedTuple):
@@ -31,7 +31,7 @@ def sidelobe_power(psf: Image, peak: tuple[int, int]) -> float:
 
     For a Gaussian that is half of the beam's area, and for a sparse array many times as much.
     """
-    x, y = (slice(max(0, at - NEAR), at + NEAR) for at in peak)
+    x, y = (slice(max(0, at - SIDELOBE_REACH), at + SIDELOBE_REACH) for at in peak)
     return float(np.square(psf[x, y] / psf[peak], dtype=np.float64).sum())
 
 
@@ -46,7 +46,7 @@ def band_sampling(band: Band, tied: bool) -> list[Sampling]:
 def _sidelobes(plane: Plane) -> float:
     """Measure the response to the observed pixel that is nearest to the image's centre."""
     if (convolve := plane.operator.convolution) and convolve.rough:
-        return sidelobe_power(convolve.psf(NEAR), (NEAR, NEAR))
+        return sidelobe_power(convolve.psf(SIDELOBE_REACH), (SIDELOBE_REACH, SIDELOBE_REACH))
     point, observed = np.zeros_like(plane.dirty), plane.operator.observed
     x, y = np.array(point.shape) // 2
     if observed is not None and observed.any() and not observed[x, y]:
@@ -66,15 +66,15 @@ class Hints:
     limit: float = CONTINUUM_LIMIT
     """The most that either may move a pixel, in units of the noise level."""
     peak: float = 1.0
-    """Of the sky, in Jy/pixel."""
+    """The sky's brightest pixel, in Jy/pixel."""
     headroom: float = 1.0
     """The noise level over the one at which annealing ends."""
     sampling: Sampling = field(default_factory=Sampling)
     """Of the plane, or of the finest among the planes that are tied together."""
     shared_noise: float = 1.0
-    """The noise that is left once the band's planes are tied together, over one plane's."""
+    """The noise of coupled planes over that of one plane."""
     symmetry: int = 0
-    """Which of the square's 8 flips and turns to look through."""
+    """Which of the square's 8 flips and turns is applied before the network, and undone after."""
 
     def mapped(self, change: Callable[[Image], Image]) -> "Hints":
         """Return these hints with the neighbours' images changed."""
@@ -120,7 +120,7 @@ def denoise_signed(
     """Return P(z) - P(-z) in `where` and P(z) elsewhere, with P the denoiser's positive part.
 
     That is odd in z, and takes a soft threshold for positive skies to the usual one. A denoiser
-    of positive skies can diverge if it is shown negative emission, which `shield` hides from it.
+    of positive skies can diverge on negative emission. With `shield`, its input is clipped at 0.
     """
 
     def upright(z: Image) -> Image:

@@ -97,10 +97,11 @@ def network_inputs(
 def encode_context(
     log: Callable[[Array], Any], headroom: Array, beam_pixels: Array, norm: Array, sidelobes: Array
 ) -> list[Any]:
-    """Return what a network is told besides its images, from NumPy's or torch's arrays.
+    """Return the network's conditioning inputs, each scaled to be of order 1.
 
     `headroom` is the level it denoises at over the final level, 1 when annealing has ended.
-    The others are the fields of `Sampling`. Each is held to the range met in training.
+    The others are the fields of `Sampling`. Each is clipped to the range met in training. The
+    ranges and scales are part of the trained weights' format.
     """
     return [
         1 / headroom,
@@ -112,7 +113,7 @@ def encode_context(
 
 
 def through_symmetry(denoise: Callable[[Cube], Image], inputs: Cube, symmetry: int) -> Image:
-    """Return `denoise(inputs)`, seen through one of the square's 8 flips and turns."""
+    """Return `denoise(inputs)`, with one of the square's 8 flips and turns applied and undone."""
     flip = np.s_[..., :: -1 if symmetry & 1 else 1, :: -1 if symmetry & 2 else 1]
     output = denoise(inputs[flip].swapaxes(1, 2) if symmetry & 4 else inputs[flip])
     return (output.T if symmetry & 4 else output)[flip]

@@ -23,7 +23,9 @@ from casa_hyperairi.engine.priors.learned.networks import (
 from casa_hyperairi.errors import DataError
 
 FORMAT_VERSION = 2
+"""Format 1 has three conditioning inputs, and format 2 has five."""
 HEADER = "casa_hyperairi"
+"""The key of the safetensors metadata that holds the JSON header."""
 
 
 def new_network(architecture: str, channels: int, sigma: float) -> Network:
@@ -74,7 +76,7 @@ def load_network(path: Path, sigma: float | None = None) -> Network:
 
 
 def widened_context(weight: torch.Tensor) -> torch.Tensor:
-    """Return the first context layer of format 1, which gives what it was not told no weight."""
+    """Pad the first context layer of format 1 with zero weights for the inputs that it lacks."""
     return functional.pad(weight, (0, CONTEXT_SIZE - weight.shape[1]))
 
 

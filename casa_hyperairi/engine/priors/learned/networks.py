@@ -25,13 +25,14 @@ from casa_hyperairi.engine.priors.learned.inputs import (
 WIDTHS = (32, 48, 64)
 """Features at a half, a quarter and an eighth of the image's resolution."""
 CONTEXT_SIZE = 5
-"""Numbers in the context."""
+"""The number of conditioning inputs; see `encode_context`."""
 
 SCALES = 2
 """The filters' taps are 1 and 2 pixels apart. Training left coarser ones unused."""
 FILTERS = 8
 """At each scale."""
 TAPS = 3
+"""A side of each filter."""
 SAMPLES = 96
 """Spatial frequencies along each axis at which the filters' gain is found."""
 
@@ -69,7 +70,7 @@ class Network(nn.Module):
 
 
 def context(headroom: Tensor, beam_pixels: Tensor, norm: Tensor, sidelobes: Tensor) -> Tensor:
-    """Return `sampling.encode_context` for a batch, as (batch, CONTEXT_SIZE)."""
+    """Return `encode_context` for a batch, as (batch, CONTEXT_SIZE)."""
     return torch.stack(encode_context(torch.log, headroom, beam_pixels, norm, sidelobes), dim=1)
 
 
@@ -105,7 +106,7 @@ class Contrast(nn.Module):
         with torch.autocast(image.device.type, enabled=False):
             response = functional.conv2d(padded, _channels_last(filters), stride=2).to(dtype)
         coupling = self.coupling.square().to(dtype)
-        one = torch.ones(len(coupling), dtype=dtype, device=image.device)
+        one = torch.ones(coupling.shape[0], dtype=dtype, device=image.device)
         return response * functional.conv2d(response * response, coupling, one).rsqrt()
 
 
@@ -150,8 +151,8 @@ class CompactNetwork(Network):
         # The stored weights take each 2 x 2 block of pixels as four channels.
         blocks = _channels_last(self.levels.weight.reshape(-1, self.channels, 2, 2))
         levels = functional.conv2d(levels, blocks, self.levels.bias, stride=2)
-        told = self.context(context.to(dtype))[:, :, None, None]
-        features = levels.add_(self.contrast(mean, dtype)).add_(told[:, 1:])
+        conditioning = self.context(context.to(dtype))[:, :, None, None]
+        features = levels.add_(self.contrast(mean, dtype)).add_(conditioning[:, 1:])
 
         fine = self.encode_fine(features)
         middle = self.encode_middle(self.to_middle(fine))
@@ -159,7 +160,7 @@ class CompactNetwork(Network):
         middle = self.decode_middle(_enlarge(self.from_coarse(coarse)).add_(middle))
         fine = self.decode_fine(_enlarge(self.from_middle(middle)).add_(fine))
 
-        correction = self.head(fine).float().contiguous() * told[:, :1].float().exp()
+        correction = self.head(fine).float().contiguous() * conditioning[:, :1].float().exp()
         correction = correction - _local_mean(correction).relu()
         return mean + functional.pixel_shuffle(correction, 2)
 
@@ -229,7 +230,7 @@ class ConvexNetwork(Network):
         self.log_shrinkage = nn.Parameter(torch.tensor(-3.0))
 
     def forward(self, mean: Tensor, others: Tensor | None, context: Tensor) -> Tensor:
-        """Denoise `mean` (batch, 1, H, W), in noise units. It has no use for the rest."""
+        """Denoise `mean` (batch, 1, H, W), in noise units. The other arguments are ignored."""
         banks = self.filters - self.filters.mean(dim=(2, 3), keepdim=True)
         scaled = banks[:, :, None] / squared_norm_bound(banks).sqrt().clamp(min=1e-12)
         return mean - (self._gradient(mean, scaled, 0) + self.log_shrinkage.exp())

@@ -23,18 +23,24 @@ from casa_hyperairi.engine.terms.band import Band
 from casa_hyperairi.stopwatch import Stopwatch
 
 MOST_SHARED = 6
-"""The most planes over which the denoiser counts on noise to average down."""
+"""The most planes over which noise is assumed to average down."""
 STEADY_LIMIT = 4 * CONTINUUM_LIMIT
-"""A steady prior has no band-wide pull, so its window may pull harder."""
+"""A steady prior has no band-wide pull, so the limit on its neighbours' pull is higher."""
+LEAST_SETTLING, MOST_SETTLING = 12, 100
+"""Iterations after annealing. The least is the number after which training penalises motion."""
+TOLERANCE = 6e-3
+"""The relative change at which a run stops. The random flips keep it from falling to zero."""
+TETHER = 0.3
+"""`Schedule.tether` for a denoiser that was not trained to come to rest on such data."""
 
 
 class LearnedPrior:
     """Couples the planes, and gives each to a denoiser.
 
     `threads(n)` is a context in which one call of the denoiser uses n threads. `signed` is an
-    odd denoiser for planes that may be negative everywhere. A `steady` prior comes to be the same
-    map in every iteration, as convergence demands: its spectra freeze, and only the window
-    couples its planes.
+    odd denoiser for planes that may be negative everywhere. A `steady` prior ends as the same map
+    in every iteration, as convergence demands: its spectra freeze, and only the window couples its
+    planes.
     """
 
     def __init__(
@@ -59,11 +65,11 @@ class LearnedPrior:
         lines = joint and band.size > 1 and not settings.continuum
         self.schedule = Schedule(
             last_headroom=last_headroom(ANNEALING_DEGREE),
-            least_settling=12,
-            most_settling=100,
-            tolerance=6e-3,
+            least_settling=LEAST_SETTLING,
+            most_settling=MOST_SETTLING,
+            tolerance=TOLERANCE,
             # The built-in networks hold their fixed points, but were not trained on lines.
-            tether=0.0 if steady or (built_in and not lines) else 0.3,
+            tether=0.0 if steady or (built_in and not lines) else TETHER,
             convex_start=built_in,
             takes_regions=settings.denoiser is None and not steady,
             checked_by="band" if joint and settings.continuum else "plane",

@@ -144,14 +144,16 @@ def run_network(
     symmetry: int = 0,
     facetsize: int | None = None,
 ) -> Image:
-    """Denoise `inputs[0]`, in units of the noise, seen through one of the square's 8 symmetries."""
+    """Denoise `inputs[0]`, in units of the noise, under one of the square's 8 symmetries."""
     device = next(network.parameters()).device
-    told = context(*torch.tensor([headroom, *sampling], dtype=torch.float32)[:, None]).to(device)
+    conditioning = context(*torch.tensor([headroom, *sampling], dtype=torch.float32)[:, None]).to(
+        device
+    )
 
     def apply(facet: Cube) -> Image:
         images = torch.from_numpy(facet.copy())[None].to(device)
         with torch.inference_mode():
-            output = network(images[:, :1], images[:, 1:] if len(facet) > 1 else None, told)
+            output = network(images[:, :1], images[:, 1:] if len(facet) > 1 else None, conditioning)
         return np.asarray(output[0, 0].cpu().numpy())
 
     def whole(seen: Cube) -> Image:

@@ -21,19 +21,22 @@ Parts: TypeAlias = NDArray[np.float32]
 SEARCH_SCALES = (0.5, 1.5, 4.0)
 """The widths over which emission is sought, in beams."""
 SEARCH_THRESHOLD = 4.5
+"""The signal-to-noise ratio of a detection. Noise in Q and U exceeds it in 1 of 25,000 beams."""
 
 FRACTION_SCALES = (8.0, 4.0, 2.0, 1.0, 0.5)
 """The widths over which the fraction is fitted, in beams."""
 DETECTION = 3.0
-"""How many times its noise a fraction must be to count."""
+"""The signal-to-noise ratio from which a polarised fraction is kept."""
 REFINEMENT = 1.5
-"""The same for a change to one that is strong, and so likely to have detail above the noise."""
+"""The same for a change to a fraction that is already well detected, and so likely to have
+detail."""
 STRONG = 10.0
 """The signal-to-noise ratio at which the threshold is halfway between the two."""
-MOST_SAY = 100.0
-"""No pixel counts for more than one of this squared signal-to-noise ratio, so that a bright source
-does not set the fraction of faint ones nearby."""
+WEIGHT_CAP = 100.0
+"""A pixel's weight saturates at this squared signal-to-noise ratio, so that a bright source does
+not set the fraction of faint ones nearby."""
 _TINY = 1e-12
+"""The least divisor."""
 
 
 def detected(band: Band, cube: Parts, noise: Vector, shared_noise: Vector | None) -> Cube:
@@ -73,7 +76,7 @@ def shrinkage(energy: NDArray[Any], needed: NDArray[Any] | np.float32) -> NDArra
     return np.asarray(1 - np.divide(needed, energy, out=np.ones_like(energy), where=above) ** 2)
 
 
-class Guide:
+class IntensityGuide:
     """`intensity` is the model of Stokes I in my planes.
 
     With `offsets`, one for each plane of the band, all planes share a fraction that is a straight
@@ -122,12 +125,12 @@ class Guide:
 
 def fraction(match: Cube, power: Image, beam_pixels: float) -> Cube:
     """Return a smooth `match / power` for each part. `match` has a variance of `power`."""
-    say = 1 / (1 + power / MOST_SAY)
+    taper = 1 / (1 + power / WEIGHT_CAP)
     found = np.zeros_like(match)
     for beams in FRACTION_SCALES:
         sigma = beams * beam_pixels / FWHM_PER_SIGMA
-        left, weight = blur(say * (match - found * power), sigma), blur(say * power, sigma)
-        variance = blurred_variance(say**2 * power, sigma)
+        left, weight = blur(taper * (match - found * power), sigma), blur(taper * power, sigma)
+        variance = blurred_variance(taper**2 * power, sigma)
         depth = np.square(found * weight).sum(axis=0) / np.maximum(variance, _TINY)
         threshold = REFINEMENT + (DETECTION - REFINEMENT) / (1 + depth / STRONG**2)
         kept = shrinkage(np.square(left).sum(axis=0), threshold**2 * variance)
@@ -138,7 +141,7 @@ def fraction(match: Cube, power: Image, beam_pixels: float) -> Cube:
 
 
 def _confirmed(found: Cube, match: Cube, power: Image) -> Image:
-    """Return the share of the fraction that each separate source's own data bear out."""
+    """Return the share of the fraction that is kept in each separate source, by its own data."""
     sources = ndimage.label(power > 1)[0]
     signal, variance = (
         np.bincount(sources.ravel(), (found * other).sum(axis=0).ravel())

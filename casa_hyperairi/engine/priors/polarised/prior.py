@@ -16,7 +16,7 @@ from casa_hyperairi.arrays import Cube, Image, Vector
 from casa_hyperairi.engine.image.blur import FWHM_PER_SIGMA, blur
 from casa_hyperairi.engine.priors.build import build_prior
 from casa_hyperairi.engine.priors.constraint import Constraint
-from casa_hyperairi.engine.priors.polarised.detection import Guide, Parts, detected
+from casa_hyperairi.engine.priors.polarised.detection import IntensityGuide, Parts, detected
 from casa_hyperairi.engine.priors.prior import PriorContext, State
 from casa_hyperairi.engine.priors.settings import PriorSettings
 from casa_hyperairi.engine.spectra.faraday import FaradaySynthesis
@@ -26,6 +26,7 @@ from casa_hyperairi.engine.terms.plane import Plane
 from casa_hyperairi.stopwatch import Stopwatch
 
 REFIT_EVERY = 4
+"""Iterations between fits of the rotation measure. Each sends the whole cube to every rank."""
 
 DETECTION = 4.5
 """The signal-to-noise ratio in a beam from which the peak of a source gets its own measure."""
@@ -70,14 +71,14 @@ class PolarisedPrior:
         # The part that Stokes I explains is needed everywhere, so this prior finds its own regions.
         self._takes_regions = self._priors[0].schedule.takes_regions
         self.schedule = replace(self._priors[0].schedule, takes_regions=False)
-        if intensity is not None:  # That shows the way better than a convex prior can.
+        if intensity is not None:  # Stokes I guides the start better than a convex prior does.
             self.schedule = replace(self.schedule, convex_start=False)
         self._first = first = bands[0]
         joint = settings.deconvolver in ("hyperairi", "hyperusara") and first.size > 1
         self._rotation = RotationMap(first) if joint and parts == 2 else None
         self._pooled = joint and settings.continuum
         offsets = _offsets(first) if self._pooled else None
-        self._guide = None if intensity is None else Guide(first, intensity, offsets)
+        self._guide = None if intensity is None else IntensityGuide(first, intensity, offsets)
         self._rest = band.zeros()
         """What the deconvolver's prior last returned."""
 

@@ -18,6 +18,7 @@ from casa_hyperairi.engine.terms.band import Band
 from casa_hyperairi.stopwatch import Stopwatch
 
 PAPER_STEP = 1.98
+"""The paper's step, times L: just under the 2 at which the iteration would diverge."""
 DICTIONARY_SCALE = 1 / math.sqrt(BASES)
 """Each basis is multiplied by this, which gives the dictionary a norm of 1."""
 
@@ -31,9 +32,10 @@ OUTLIER = 2.0
 flagged plane would blur all the others. A plane counts as at most this many times the median."""
 
 MOST_REWEIGHTINGS = 20
-"""Counted from the end of annealing."""
-SHORTEST_CYCLE = 15
-LONGEST_CYCLE = 150
+"""As in the authors' code. They are counted from the end of annealing."""
+SHORTEST_CYCLE, LONGEST_CYCLE = 15, 150
+"""The fewest and most iterations between reweightings. A cycle needs some to respond to new
+weights."""
 CYCLE_TOLERANCE = 1e-4
 """The relative change of the model at which a cycle of the plain iteration ends."""
 
@@ -118,7 +120,7 @@ class SaraPrior:
         return state
 
     def restore(self, state: State) -> None:
-        # A run goes on in the dictionary that it began with. Format 1 had no mirrored wavelet.
+        # A resumed run keeps its dictionary. Format 1 had no mirrored wavelet.
         mirrored = tuple(state.scalars.get("sara_mirrored", ()))
         if mirrored != self._prox.mirrored:
             self._prox = SaraProx(self._band, self._joint, mirrored)

@@ -16,9 +16,12 @@ from casa_hyperairi.engine.priors.sara.wavelet import Dirac, Floats, Wavelet, co
 from casa_hyperairi.engine.terms.band import Band
 
 ORDERS = range(1, 9)
+"""SARA's dictionary is Daubechies 1 to 8, and the pixels."""
 MIRRORED = (2, 4, 6, 8)
-"""Daubechies wavelets all lean the same way, and so share their artefacts. These are reversed."""
+"""Daubechies wavelets all have the same asymmetry, and so share their artefacts. These are
+reversed."""
 LEVELS = 4
+"""Of each transform, as in the authors' code."""
 BASES = len(ORDERS) + 1
 
 

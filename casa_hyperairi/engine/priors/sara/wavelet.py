@@ -28,7 +28,9 @@ Floats: TypeAlias = NDArray[np.float32]
 Kernel = TypeVar("Kernel", bound=Callable[..., Any])
 
 STRIP_VALUES = 8192
+"""In each of a strip's eight work arrays, so that all take 256 kB of the second-level cache."""
 STRIP_LEAST_ROWS = 16
+"""A strip reads up to 7 rows more than it writes, which would dominate a thinner one."""
 ALONG_ROW: Any = np.int64(1)
 """A stride. For a literal 1, numba would compile the filter a second time."""
 RUN = 1024
