@@ -55,7 +55,9 @@ nav:
       - engine.md
   - Using the task:
       - warnings.md
-      - Report and comparison: report.md
+      - report.md
+      - compare.md
+      - uncertainty.md
       - The drop-in tclean: dropin.md
       - outliers.md
       - mpi.md

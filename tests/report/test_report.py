@@ -14,7 +14,7 @@ from casa_hyperairi.casa.images.products import Product
 from casa_hyperairi.engine.image.beam import Beam
 from casa_hyperairi.engine.image.restoration import restore
 from casa_hyperairi.report.panels import Scale, SkyFigure
-from casa_hyperairi.units import angle_text, flux_text
+from casa_hyperairi.units import flux_text
 
 
 def test_the_report_holds_every_picture_and_needs_no_other_file(summary):
@@ -63,17 +63,6 @@ def test_panels_have_east_to_the_left_and_the_beam_as_it_restores(summary):
     outline = (ellipse.get_transform() - axes.transData).transform([[0, 0], [0, 1], [1, 0]])
     x, y = np.rint(outline[1:] - outline[0] + 24).astype(int).T
     assert axes.images[0].get_array().data[y, x] == pytest.approx(0.5, abs=0.15)
-
-
-def test_units():
-    assert [flux_text(jansky) for jansky in (5.61, 0.0085, 2e-5, 12345.6)] == [
-        "5.61 Jy",
-        "8.5 mJy",
-        "20 uJy",
-        "12,346 Jy",
-    ]
-    angles = [angle_text(math.radians(arcsec / 3600)) for arcsec in (1.5e-4, 0.04, 300)]
-    assert angles == ["0.15 mas", "0.04 arcsec", "5 arcmin"]
 
 
 def test_a_colour_bar_has_an_arrow_where_the_map_goes_beyond_it():

@@ -1,4 +1,4 @@
-"""The examples of the pages on reports and simulations, run as written."""
+"""The examples of the pages on reports, comparisons and simulations, run as written."""
 
 import dataclasses
 import re
@@ -27,13 +27,15 @@ def run_examples(page):
     return names
 
 
-def test_the_page_on_reports(tmp_path, monkeypatch):
+def test_the_pages_on_reports_and_comparisons(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     make_ms(tmp_path / "target.ms", noise=0.05, antennas=15, times=6)
-    figures = run_examples(DOCS / "report.md")["figures"]
+    run_examples(DOCS / "report.md")
+    assert Path("out.report.html").exists()
+    figures = run_examples(DOCS / "compare.md")["figures"]
     assert figures["flux_ratio"] == pytest.approx(1, abs=0.1)
     assert Path("again.html").exists()
-    text = (DOCS / "report.md").read_text()
+    text = (DOCS / "compare.md").read_text()
     assert [
         key
         for key in [*figures, *figures["tclean"], *figures["crosscheck"]]
