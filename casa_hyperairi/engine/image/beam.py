@@ -1,10 +1,14 @@
-"""The Gaussian that tclean would fit to the main lobe of a PSF."""
+"""The Gaussian that tclean would fit to the main lobe of a PSF.
+
+tclean's choice of pixels lets in sidelobes that are above the cutoff. The misfit then has several
+minima, and which one is found depends on the start and on every step. So both are tclean's too.
+"""
 
 import math
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
-from scipy import optimize
 
 from casa_hyperairi.arrays import Image, Mask, Vector
 from casa_hyperairi.engine.image.grid import Grid
@@ -12,10 +16,26 @@ from casa_hyperairi.engine.image.grid import Grid
 _REACH = 20
 """Pixels from the peak within which the lobe is sought."""
 _MARGIN = 5
+"""Pixels round the lobe that are resampled with it."""
 _POINTS = 3001
 """The lobe and its margin are resampled to about this many points."""
 _FEWEST_POINTS = 7
 """The peak and three pairs about it, for the three unknowns."""
+_HIGHEST_CUTOFF = 0.9
+"""A lobe of too few points is taken down to this at least."""
+
+_STARTS = tuple((2.5, 0.5, 1 + attempt * math.pi / 10) for attempt in range(10))
+"""tclean's first guesses, each a width in x pixels, an axial ratio and an angle in radians."""
+_FIRST_DAMPING, _EASING = 1e-3, 0.3
+"""casacore's Levenberg-Marquardt damping, and the factor by which a good step lowers it."""
+_MOST_STEPS, _MOST_REFUSALS = 1000, 33
+"""casacore ends a fit after this many steps, or this many bad ones in a row."""
+_MOST_CUTOFFS, _LOWERING = 4, 1.5
+"""After a fit that runs out of steps, tclean divides the cutoff by this and fits again."""
+_SINGULAR = 1e-12
+"""casacore gives up where a pivot, squared and over its diagonal element, is no more than this."""
+_SETTLED = 1e-8
+"""The relative step at which a fit has converged."""
 
 
 @dataclass(frozen=True)
@@ -34,9 +54,33 @@ class Beam:
         return math.pi / math.log(16) * self.major * self.minor
 
 
+@dataclass(frozen=True)
+class _Fit:
+    shape: Vector
+    """One axis in radians, the other over that one, and the angle of the first."""
+    misfit: float
+    ending: Literal["converged", "singular", "unfinished"]
+
+
 def fit_beam(psf: Image, grid: Grid, cutoff: float = 0.35) -> Beam:
     """Fit the part of the main lobe that is above `cutoff` times the peak."""
-    peak = grid.reference_pixel
+    for attempt in range(_MOST_CUTOFFS):
+        x, y, values = _points_to_fit(psf, grid.reference_pixel, cutoff / _LOWERING**attempt)
+        fit = _fit_from_any_start(x * grid.cell[0], y * grid.cell[1], values, grid.cell[0])
+        if fit.ending != "unfinished":
+            break
+    width, ratio, angle = fit.shape
+    # The PSF of one baseline is a ridge with no end.
+    widest = 2 * max(grid.shape[0] * grid.cell[0], grid.shape[1] * grid.cell[1])
+    minor, major = sorted(min(float(abs(axis)), widest) for axis in (width, width * ratio))
+    angle += math.pi / 2 * (abs(ratio) > 1)
+    return Beam(major, minor, float(angle + math.pi / 2) % math.pi - math.pi / 2)
+
+
+def _points_to_fit(
+    psf: Image, peak: tuple[int, int], cutoff: float
+) -> tuple[Vector, Vector, Vector]:
+    """Return offsets from the peak in pixels, and the resampled PSF there."""
     lobe = psf / psf[peak]
     x, y = _lobe(lobe, peak, _REACH, cutoff)
     # tclean's window has the same pixel numbers on both axes. In an oblong image that makes it
@@ -46,11 +90,12 @@ def fit_beam(psf: Image, grid: Grid, cutoff: float = 0.35) -> Beam:
     window = lobe[low : high + 1, low : high + 1].astype(np.float64)
     factor = max(1, math.isqrt(_POINTS // window.size))
     points = _resampled_lobe(window, (peak[0] - low, peak[1] - low), factor, cutoff)
-    if len(points[0]) < _FEWEST_POINTS:
-        x0, y0 = (max(0, centre - _MARGIN) for centre in peak)
-        window = lobe[x0 : peak[0] + _MARGIN + 1, y0 : peak[1] + _MARGIN + 1].astype(np.float64)
-        points = _resampled_lobe(window, (peak[0] - x0, peak[1] - y0), _MARGIN, min(cutoff, 0.9))
-    return _beam_of(_fit_form(*points), grid)
+    if len(points[0]) >= _FEWEST_POINTS:
+        return points
+    x0, y0 = (max(0, centre - _MARGIN) for centre in peak)
+    window = lobe[x0 : peak[0] + _MARGIN + 1, y0 : peak[1] + _MARGIN + 1].astype(np.float64)
+    cutoff = min(cutoff, _HIGHEST_CUTOFF)
+    return _resampled_lobe(window, (peak[0] - x0, peak[1] - y0), _MARGIN, cutoff)
 
 
 def _resampled_lobe(
@@ -92,36 +137,57 @@ def _refine(image: Vector, factor: int) -> Vector:
     return np.asarray(b + t / 2 * (c - a + t * (2 * a - 5 * b + 4 * c - d + t * cubic)))
 
 
-def _fit_form(x: Vector, y: Vector, values: Vector) -> Vector:
-    """Return (a, b, c) of the least-squares exp(-(a x^2 + 2 b x y + c y^2))."""
-    terms = np.stack([x * x, 2 * x * y, y * y], axis=1)
-
-    def gaussian(form: Vector) -> Vector:
-        return np.asarray(np.exp(np.minimum(-(terms * form).sum(axis=1), 50)))
-
-    # The peak's own row and column hold no sidelobe, so they give a safe start.
-    edge = -math.log(min(values.min(), 0.9))
-    widths = (max(np.abs(x[y == 0]).max(), 0.5), max(np.abs(y[x == 0]).max(), 0.5))
-    start = np.array([edge / widths[0] ** 2, 0, edge / widths[1] ** 2])
-    if len(values) < len(start):
-        return start
-    form, *_ = optimize.leastsq(
-        lambda form: gaussian(form) - values,
-        start,
-        Dfun=lambda form: -terms * gaussian(form)[:, None],
-        ftol=1e-14,
-        # Without it, a ridge that pins only one width would bring a warning.
-        full_output=True,
-    )
-    return np.asarray(form)
+def _fit_from_any_start(x: Vector, y: Vector, values: Vector, pixel: float) -> _Fit:
+    """Return the first fit that does not turn singular, as tclean does, or else the closest."""
+    fits = []
+    for width, ratio, angle in _STARTS:
+        fits.append(_fit_gaussian(x, y, values, np.array([width * pixel, ratio, angle])))
+        if fits[-1].ending != "singular":
+            return fits[-1]
+    # A round lobe has no angle, and a ridge no length. tclean is then left without a beam.
+    return min(fits, key=lambda fit: fit.misfit)
 
 
-def _beam_of(form: Vector, grid: Grid) -> Beam:
-    (a, b, c), (dx, dy) = form, grid.cell
-    # East is -x.
-    values, vectors = np.linalg.eigh([[a / dx**2, -b / dx / dy], [-b / dx / dy, c / dy**2]])
-    # The PSF of one baseline is a ridge with no end.
-    widest = max(grid.shape[0] * dx, grid.shape[1] * dy)
-    major, minor = np.sqrt(4 * math.log(2) / np.maximum(values, math.log(2) / widest**2))
-    angle = math.atan2(*vectors[:, 0])
-    return Beam(float(major), float(minor), (angle + math.pi / 2) % math.pi - math.pi / 2)
+def _fit_gaussian(x: Vector, y: Vector, values: Vector, start: Vector) -> _Fit:
+    """Take casacore's Levenberg-Marquardt steps."""
+    shape, damping, refusals = start, _FIRST_DAMPING, 0
+    misfit, gradient, normal = _normal_equations(x, y, values, shape)
+    for _ in range(_MOST_STEPS):
+        if (step := _solve(normal + damping * np.diag(normal.diagonal()), gradient)) is None:
+            return _Fit(shape, misfit, "singular")
+        if np.linalg.norm(step) <= _SETTLED * np.linalg.norm(shape) or refusals == _MOST_REFUSALS:
+            return _Fit(shape, misfit, "converged")
+        new_misfit, new_gradient, new_normal = _normal_equations(x, y, values, shape + step)
+        expected_gain = step @ (damping * new_normal.diagonal() * step + new_gradient)
+        if new_misfit < misfit and expected_gain > 0:
+            shape, damping, refusals = shape + step, damping * _EASING, 0
+            misfit, gradient, normal = new_misfit, new_gradient, new_normal
+        else:
+            refusals += 1
+            damping *= 2**refusals
+    return _Fit(shape, misfit, "unfinished")
+
+
+def _normal_equations(
+    x: Vector, y: Vector, values: Vector, shape: Vector
+) -> tuple[float, Vector, Vector]:
+    """Return a Gaussian's squared misfit, and the vector and matrix of its Gauss-Newton step."""
+    width, ratio, angle = shape
+    cos, sin, scale = math.cos(angle), math.sin(angle), math.sqrt(math.log(16)) / width
+    across, along = scale / ratio * (cos * x + sin * y), scale * (cos * y - sin * x)
+    exponent = across**2 + along**2
+    gaussian = np.exp(-exponent)
+    slopes = [exponent / width, across**2 / ratio, across * along * (ratio - 1 / ratio)]
+    jacobian, residual = 2 * gaussian * np.array(slopes), values - gaussian
+    return float(residual @ residual), jacobian @ residual, jacobian @ jacobian.T
+
+
+def _solve(normal: Vector, gradient: Vector) -> Vector | None:
+    """Return the step, or None if the equations are singular."""
+    normal = normal + np.diag(normal.diagonal() == 0)
+    try:
+        pivots = np.linalg.cholesky(normal).diagonal() ** 2
+    except np.linalg.LinAlgError:
+        return None
+    regular = (pivots**2 > _SINGULAR * normal.diagonal()).all()
+    return np.asarray(np.linalg.solve(normal, gradient)) if regular else None
