@@ -25,6 +25,8 @@ WITHOUT_EFFECT = {
     "the PSF is taken at the centre, or where a mosaic is deepest": ("psfphasecenter",),
 }
 
+_WEIGH_FIELDS_APART = ("mosaic", "awp2")
+"""tclean switches mosweight off for every other gridder, even for other names of these."""
 _OUTLINING = tuple(field.name for field in fields(Outlining))
 _UNUSED_BY = {
     "airi": ("alpha", "fixalpha"),
@@ -78,8 +80,11 @@ def _gridder(parameters: dict[str, Any]) -> dict[str, Any]:
             "beams' squint, rotation and polarisation are not corrected.",
             gridder,
         )
-    if gridder in MOSAIC_GRIDDERS:
+    if gridder in _WEIGH_FIELDS_APART:
         return {}
+    if gridder in MOSAIC_GRIDDERS:
+        log.info("As in tclean, gridder=%r weights all fields together: mosweight=False.", gridder)
+        return {"mosweight": False}
     _log_no_effect(parameters, ("mosweight", "usepointing", "normtype"), "this is no mosaic")
     return {"normtype": "flatnoise"}
 

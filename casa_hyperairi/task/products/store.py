@@ -28,6 +28,8 @@ POWER_LAW = ("alpha", "alpha.error", "alpha.pbcor", "beta")
 _UNITS = {"model": "Jy/pixel", "image": "Jy/beam"}
 _UNITS |= {"poli": "Jy/beam", "pola": "deg", "rm": "rad/m2"}
 _SPECTRA_KEY, _SKY = "spectra", "sky"
+_USES_WEIGHT_KEY = "useweightimage"
+"""By this entry of .sumwt tclean knows that the images are a mosaic's, scaled by .weight."""
 
 
 @dataclass(frozen=True)
@@ -120,13 +122,16 @@ class Store:
         job, kind = self.job, suffix.partition(".")[0]
         convention = job.settings.convention
         parameters = convention.named if convention.dropin else self.summary["parameters"]
+        miscinfo = {FORMAT_KEY: FORMAT_VERSION, "INSTRUME": job.layout.observation.telescope}
+        if kind == "sumwt":
+            miscinfo[_USES_WEIGHT_KEY] = job.layout.mosaic is not None
         return Header(
             shape=(1, 1, job.cube_shape[2]) if kind == "sumwt" else job.cube_shape,
             coordinates=job.coordinates,
             unit=_UNITS.get(kind, ""),
             beams=beams,
             source=job.layout.observation.object,
-            miscinfo={FORMAT_KEY: FORMAT_VERSION, "INSTRUME": job.layout.observation.telescope},
+            miscinfo=miscinfo,
             summary=json.dumps(self.summary) if suffix == "model" and not job.stokes_index else "",
             stokes=job.stokes_index,
             history=[

@@ -64,6 +64,8 @@ def test_headers_are_tclean_s(ours, theirs, suffix):
     assert (mine.pixels.shape, mine.unit) == (oracle.pixels.shape, oracle.unit)
     assert mine.beams.shape == oracle.beams.shape
     assert_same_record(mine.coordinates, oracle.coordinates)
+    if suffix == "sumwt":
+        assert mine.miscinfo["useweightimage"] is oracle.miscinfo["useweightimage"]
 
 
 @pytest.mark.parametrize(
