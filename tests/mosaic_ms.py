@@ -68,20 +68,27 @@ def true_flux(source, frequencies=BAND.frequencies):
     return source.flux * (frequencies / MIDDLE_HZ) ** source.alpha
 
 
-def write_pointing_table(path, aims, frame="J2000"):
-    """Give every antenna an entry for each integration, in J2000 or AZELGEO."""
+def write_pointing_table(path, aims, frame="J2000", observatory=""):
+    """Give every antenna an entry for each integration, as seen from itself or an observatory."""
     from casa_hyperairi.casa.setup import load_casatools
 
-    measures, count = load_casatools().measures(), len(read_column(path / "ANTENNA", "NAME"))
-    measures.doframe(measures.observatory("ALMA"))
+    measures = load_casatools().measures()
+    places = [
+        measures.observatory(observatory)
+        if observatory
+        else measures.position("ITRF", *(f"{value}m" for value in xyz))
+        for xyz in read_column(path / "ANTENNA", "POSITION").T
+    ]
     times, firsts = np.unique(read_column(path, "TIME"), return_index=True)
-    directions = []
+    directions, count = [], len(places)
     for time, field in zip(times, read_column(path, "FIELD_ID")[firsts], strict=True):
         east, north = aims[field]
         aim = measures.direction("J2000", f"{CENTRE[0] + east / 3600}deg", f"{north / 3600}deg")
         measures.doframe(measures.epoch("UTC", f"{time}s"))
-        aim = measures.measure(aim, frame)
-        directions += [[aim["m0"]["value"], aim["m1"]["value"]]] * count
+        for place in places:
+            measures.doframe(place)
+            seen = measures.measure(aim, frame)
+            directions.append([seen["m0"]["value"], seen["m1"]["value"]])
     with open_table(path / "POINTING", write=True) as table:
         table.removerows(np.arange(table.nrows()))
         table.addrows(len(directions))

@@ -1,7 +1,7 @@
-"""Radial cuts through CASA's own primary beams, without a pass of its imager over the data.
+"""Radial cuts through a telescope's primary beam: that of `vptable`, CASA's own, or MeerKAT's.
 
 CASA's beams are circular, so its imager is asked for one cut a frequency, on a MeasurementSet of
-one row that names the same telescope.
+one row that names the same telescope. That needs no pass over the data.
 """
 
 import logging
@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from casa_hyperairi.arrays import Vector
+from casa_hyperairi.casa.beams.meerkat import is_meerkat, meerkat_cuts
 from casa_hyperairi.casa.log import alarms_as_warnings
 from casa_hyperairi.casa.ms.observation import Observation
 from casa_hyperairi.casa.setup import load_casatools
@@ -22,16 +23,49 @@ from casa_hyperairi.errors import DataError
 log = logging.getLogger(__name__)
 
 SAMPLES = 1024
+"""The radii in a cut."""
 _CENTRE = ("J2000", "0deg", "0deg")
+
+
+def vptable_for(telescope: str, vptable: str) -> str:
+    """Return `vptable` if it has a pattern for this telescope, or else ''."""
+    if not vptable:
+        return ""
+    if telescope in (named := _telescopes_in(Path(vptable))):
+        return vptable
+    log.warning(
+        "vptable has no pattern for %r, only for %s, so the telescope's usual beam is used. Give "
+        "vpmanager the name exactly as the MeasurementSet spells it.",
+        *(telescope, sorted(named)),
+    )
+    return ""
+
+
+def telescope_cuts(
+    observation: Observation, frequencies: Vector, step: float, vptable: str = ""
+) -> NDArray[np.float64] | None:
+    """Return the gain (frequencies, SAMPLES) at radii `step` apart, or None if it is not known."""
+    manager = load_casatools().vpmanager()
+    if vptable or manager.getvp(observation.telescope, freq=f"{frequencies[0]}Hz"):
+        return casa_cuts(observation, frequencies, step, vptable)
+    if is_meerkat(observation.telescope):
+        return meerkat_cuts(observation, frequencies, np.arange(SAMPLES, dtype=float) * step)
+    return None
+
+
+def warn_of_unknown_beam(telescope: str) -> None:
+    log.warning(
+        "CASA has no primary beam for %r, so each dish is taken to be evenly lit, as in tclean. "
+        "If it is not, fluxes away from its pointing will be wrong: give its beam in vptable.",
+        telescope,
+    )
 
 
 def casa_cuts(
     observation: Observation, frequencies: Vector, step: float, vptable: str = ""
 ) -> NDArray[np.float64] | None:
-    """Return the gain (frequencies, SAMPLES) at radii `step` apart, or None if CASA has none."""
+    """Return the cuts of tclean's .pb, an Airy disk for an unknown telescope, or None."""
     telescope = observation.telescope
-    if vptable:
-        _check_circular(Path(vptable))
     log.info("Evaluating CASA's primary beam for %s on a simulated row.", telescope)
     try:
         with alarms_as_warnings():
@@ -43,11 +77,13 @@ def casa_cuts(
         return None
 
 
-def _check_circular(vptable: Path) -> None:
+def _telescopes_in(vptable: Path) -> set[str]:
+    """Return the telescopes that have a pattern, once the table is known to be of use."""
     table = load_casatools().table()
     try:
         table.open(str(vptable))
         kinds = {table.getcell("pbdescription", row)["name"] for row in range(table.nrows())}
+        telescopes = set(map(str, table.getcol("telescope")))
     except RuntimeError as error:
         raise DataError(f"vptable: {vptable} is not a table saved by vpmanager.") from error
     finally:
@@ -57,6 +93,7 @@ def _check_circular(vptable: Path) -> None:
             f"vptable: {vptable} holds images of beams, and only circular patterns are built. "
             "Image without it, and correct with impbcor."
         )
+    return telescopes
 
 
 def _radial_cuts(

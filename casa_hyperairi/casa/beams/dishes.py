@@ -2,16 +2,21 @@
 
 import logging
 import math
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
 
 from casa_hyperairi.arrays import Vector
-from casa_hyperairi.casa.beams.beam_cuts import SAMPLES, casa_cuts
+from casa_hyperairi.casa.beams.beam_cuts import (
+    SAMPLES,
+    telescope_cuts,
+    vptable_for,
+    warn_of_unknown_beam,
+)
+from casa_hyperairi.casa.beams.pointings import sizes_differ
 from casa_hyperairi.casa.ms.observation import Observation
-from casa_hyperairi.casa.setup import load_casatools
 from casa_hyperairi.engine.image.operator import LIGHT_SPEED
 from casa_hyperairi.engine.terms.mosaic.pointing import Pattern, subbands
 from casa_hyperairi.errors import DataError
@@ -22,7 +27,11 @@ _ALMA = ("ALMA", "ACA")
 _ALMA_APERTURES = {12: 10.7, 7: 6.25}
 """The evenly lit apertures that match ALMA's dishes, in metres."""
 _ALMA_BLOCKAGE = 0.75
+"""The subreflector's diameter in metres. Other dishes get it in proportion to ALMA's 12 m."""
+_ALWAYS_AIRY = (*_ALMA, "OVRO")
+"""tclean's mosaics give these Airy disks by dish size, though CASA has a beam for each."""
 _KERNEL_APERTURES = 3.0
+"""How many apertures the kernels of tclean's mosaic gridder span."""
 _WIDEST = 4.0
 """Patterns are drawn out to this many times the wavelength over the diameter."""
 
@@ -38,14 +47,14 @@ class Dish:
 
 
 def pair_patterns(
-    usage: Mapping[Dish, int], observation: Observation, frequencies: Vector, vptable: str
+    dishes: Collection[Dish], observations: Sequence[Observation], frequencies: Vector, vptable: str
 ) -> Callable[[Dish, Dish], Pattern]:
-    """Return what gives the pattern of any two of the dishes, given how many rows each has."""
+    """Return what gives the pattern of any two of the dishes."""
     voltages: dict[Dish, _Voltage] = {}
-    for telescope in sorted({dish.telescope for dish in usage}):
-        dishes = sorted((d for d in usage if d.telescope == telescope), key=lambda d: -usage[d])
-        usual = replace(observation, telescope=telescope, dish_diameter=dishes[0].diameter)
-        voltages |= _voltages(dishes, usual, frequencies, vptable)
+    for telescope in sorted({dish.telescope for dish in dishes}):
+        own = sorted(dish for dish in dishes if dish.telescope == telescope)
+        observation = _pooled([o for o in observations if o.telescope == telescope])
+        voltages |= _voltages(own, observation, frequencies, vptable_for(telescope, vptable))
 
     @cache
     def pattern(one: Dish, other: Dish) -> Pattern:
@@ -60,23 +69,31 @@ def pair_patterns(
     return pattern
 
 
+def _pooled(observations: Sequence[Observation]) -> Observation:
+    """Return one telescope's observations as one, so that their order does not matter."""
+    return replace(
+        observations[0],
+        all_diameters=np.concatenate([o.all_diameters for o in observations]),
+        lowest_frequency=min(o.lowest_frequency for o in observations),
+    )
+
+
 def _voltages(
-    dishes: Collection[Dish], usual: Observation, frequencies: Vector, vptable: str
+    dishes: Sequence[Dish], observation: Observation, frequencies: Vector, vptable: str
 ) -> dict[Dish, _Voltage]:
-    """Return the patterns of one telescope's dishes, of which `usual` names the commonest."""
-    if min(dish.diameter for dish in dishes) <= 0:
+    """Return the patterns of one telescope's dishes, which are in order of rising size."""
+    telescope = observation.telescope
+    if dishes[0].diameter <= 0:
         raise DataError(
             f"vis: gridder='mosaic' needs the size of every dish, but the ANTENNA table gives some "
-            f"of {usual.telescope}'s a DISH_DIAMETER of 0. Correct it, or leave them out."
+            f"of {telescope}'s a DISH_DIAMETER of 0. Correct it, or leave them out."
         )
-    if vptable or usual.telescope not in (*_ALMA, "OVRO"):
-        if tabulated := _from_casa(dishes, usual, frequencies, vptable):
-            return tabulated
-        log.warning(
-            "CASA has no primary beam for %r, so each dish is taken to be evenly lit, as in "
-            "tclean. If it is not, fluxes will be wrong: give its beam in vptable.",
-            usual.telescope,
-        )
+    if vptable or telescope not in _ALWAYS_AIRY:
+        diameter = _size_of_vptable(dishes) if vptable else _commonest(observation.all_diameters)
+        observation = replace(observation, dish_diameter=diameter)
+        if scaled := _scaled_beams(dishes, observation, frequencies, vptable):
+            return scaled
+        warn_of_unknown_beam(telescope)
     for dish in dishes:
         if dish.telescope in _ALMA and round(dish.diameter) not in _ALMA_APERTURES:
             log.warning(
@@ -88,19 +105,34 @@ def _voltages(
     return {dish: _airy(_aperture(dish), _blockage(dish)) for dish in dishes}
 
 
-def _from_casa(
-    dishes: Collection[Dish], usual: Observation, frequencies: Vector, vptable: str
+def _size_of_vptable(dishes: Sequence[Dish]) -> float:
+    """Return the diameter that a pattern is taken to be for, since vptable does not say."""
+    smallest, largest = dishes[0], dishes[-1]
+    if sizes_differ(smallest.diameter, largest.diameter):
+        log.warning(
+            "vptable has one pattern for %s, whose dishes are of %g to %g m. It is taken to be "
+            "that of the largest, and is widened in proportion for the others.",
+            *(largest.telescope, smallest.diameter, largest.diameter),
+        )
+    return largest.diameter
+
+
+def _commonest(diameters: Vector) -> float:
+    """Return the size that most antennas have. Of two such, it is the larger."""
+    sizes, counts = np.unique(diameters[diameters > 0], return_counts=True)
+    return float(sizes[counts == counts.max()][-1])
+
+
+def _scaled_beams(
+    dishes: Sequence[Dish], observation: Observation, frequencies: Vector, vptable: str
 ) -> dict[Dish, _Voltage]:
-    """Return the telescope's own beam, scaled for dishes of other sizes, if CASA has one."""
-    manager = load_casatools().vpmanager()
-    if not (vptable or manager.getvp(usual.telescope, freq=f"{frequencies[0]}Hz")):
-        return {}
+    """Return the telescope's beam, if it is known, scaled from the observation's size of dish."""
     _, firsts = np.unique(subbands(frequencies, frequencies.min()), return_index=True)
-    nodes = frequencies[firsts]
-    step = _widest(usual.dish_diameter, nodes[0]) / (SAMPLES - 1)
-    if (cuts := casa_cuts(usual, nodes, step, vptable)) is None:
+    nodes, diameter = frequencies[firsts], observation.dish_diameter
+    step = _widest(diameter, nodes[0]) / (SAMPLES - 1)
+    if (cuts := telescope_cuts(observation, nodes, step, vptable)) is None:
         return {}
-    return {d: _tabulated(nodes, cuts, step * usual.dish_diameter / d.diameter) for d in dishes}
+    return {dish: _tabulated(nodes, cuts, step * diameter / dish.diameter) for dish in dishes}
 
 
 def _aperture(dish: Dish) -> float:

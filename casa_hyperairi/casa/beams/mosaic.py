@@ -2,7 +2,6 @@
 
 import logging
 import zlib
-from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -35,7 +34,7 @@ _BEHIND = 9.0
 
 @dataclass(frozen=True, eq=False)
 class Aimed:
-    """What is selected from one MeasurementSet, and where its fields are on the image's sky."""
+    """What is selected from one MeasurementSet, and where its fields pointed on the image's sky."""
 
     parts: Sequence[Part]
     observation: Observation
@@ -64,13 +63,10 @@ def divide_by_beam(
         )
     tables = [_read_rows(source, centre, mosaic.usepointing) for source in sources]
     everything = [(p, t) for s, t in zip(sources, tables, strict=True) for p in s.parts]
-    usage: Counter[Dish] = Counter()
-    for part, table in everything:
-        counts = np.bincount(table.pairs[part.rows].ravel())
-        usage.update({table.dishes[k]: int(counts[k]) for k in np.flatnonzero(counts)})
+    dishes = {t.dishes[k] for part, t in everything for k in np.unique(t.pairs[part.rows])}
     frequencies = np.unique(np.concatenate([part.window.frequencies for part, _ in everything]))
-    pattern = pair_patterns(usage, sources[0].observation, frequencies, mosaic.vptable)
-    step = _ONE_POINTING * beam_width(max(dish.diameter for dish in usage), frequencies[-1])
+    pattern = pair_patterns(dishes, [s.observation for s in sources], frequencies, mosaic.vptable)
+    step = _ONE_POINTING * beam_width(max(dish.diameter for dish in dishes), frequencies[-1])
     pointings: dict[tuple[float, float, Dish, Dish], Pointing] = {}
 
     def pointing_of(table: _Rows, rows: Indices) -> Pointing:
@@ -150,7 +146,7 @@ def _follow_pointing_table(
     rows = np.concatenate([part.rows for part in source.parts])
     with open_table(vis) as table:
         times = np.repeat(table.getcol("TIME")[rows], 2)
-    where = (source.observation.position, centre.frame)
+    where = (source.observation, centre.frame)
     vectors = antenna_directions(vis, antennas[rows].ravel(), times, *where).reshape(-1, 2, 3)
     known = np.isfinite(vectors).all(axis=(1, 2))
     if not known.all():

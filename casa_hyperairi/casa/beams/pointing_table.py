@@ -9,14 +9,19 @@ from numpy.typing import NDArray
 
 from casa_hyperairi.arrays import Vector
 from casa_hyperairi.casa.geometry.frames import Direction, Site
+from casa_hyperairi.casa.ms.observation import Observation, is_on_earth
 from casa_hyperairi.casa.ms.tables import open_rows, open_table
 
 _SECONDS_OF_SLACK = 1.0
+"""An entry still serves a row that lies this long beyond its interval."""
 _FIXED_FRAMES = ("J2000", "ICRS", "B1950", "GALACTIC")
+"""Frames that do not turn with time."""
+_LOCAL_FRAMES = ("AZEL", "HADEC")
+"""How the names begin of the frames that depend on the observer's place."""
 
 
 def antenna_directions(
-    vis: Path, antennas: NDArray[Any], times: Vector, position: Vector, frame: str
+    vis: Path, antennas: NDArray[Any], times: Vector, observation: Observation, frame: str
 ) -> Vector:
     """Return unit vectors (n, 3) in `frame` for antennas at times, or NaN where none is given."""
     found = np.full((len(times), 3), np.nan)
@@ -29,16 +34,39 @@ def antenna_directions(
         given = table.getcolkeyword("DIRECTION", "MEASINFO").get("Ref", "J2000")
         with open_rows(table, used) as rows:
             longitude, latitude = rows.getcolslice("DIRECTION", [0, 0], [1, 0], [1, 1])[:, 0]
-            moments = rows.getcol("TIME")
+            moments, owners = rows.getcol("TIME"), rows.getcol("ANTENNA_ID")
     run = np.cos(latitude)
     vectors = np.column_stack([run * np.cos(longitude), run * np.sin(longitude), np.sin(latitude)])
+    places = _places(vis, np.unique(owners), observation)
+    if given.startswith(_LOCAL_FRAMES):
+        # ITRF is the same for all antennas, so each time then needs only one conversion.
+        for antenna, place in places.items():
+            own = np.flatnonzero(owners == antenna)
+            near, time = Direction.along(given, vectors[own[0]]), moments[own[0]]
+            vectors[own] = vectors[own] @ Site(place, time).turning(near, "ITRF", time).T
+        given = "ITRF"
     if given != frame:
-        site = Site(position, moments[0])
+        site = Site(places[owners[0]], moments[0])
         for chosen in [np.arange(len(used))] if given in _FIXED_FRAMES else _runs(moments):
             near = Direction.along(given, vectors[chosen[0]])
             vectors[chosen] = vectors[chosen] @ site.turning(near, frame, moments[chosen[0]]).T
     found[known] = vectors[inverse]
     return found
+
+
+def _places(vis: Path, antennas: NDArray[Any], observation: Observation) -> dict[int, Vector]:
+    """Return the place to which each antenna's azimuth and elevation refer.
+
+    The VLA's refer to the centre of the array, and other telescopes' to the antenna itself. Every
+    31 m between the two is an arcsecond on the sky.
+    """
+    with open_table(vis, "ANTENNA") as table:
+        positions = table.getcol("POSITION").T
+    central = "VLA" in observation.telescope
+    return {
+        int(k): observation.position if central or not is_on_earth(positions[k]) else positions[k]
+        for k in antennas
+    }
 
 
 def _nearest_entries(table: Any, antennas: NDArray[Any], times: Vector) -> NDArray[np.int64]:

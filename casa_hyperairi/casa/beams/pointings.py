@@ -2,11 +2,13 @@
 
 import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 
 import numpy as np
 
 from casa_hyperairi.arrays import Vector
+from casa_hyperairi.casa.geometry.fields import Field
 from casa_hyperairi.casa.geometry.frames import Direction
 from casa_hyperairi.casa.ms.selection import Part
 from casa_hyperairi.casa.ms.tables import open_table
@@ -39,6 +41,26 @@ def beam_width(diameter: float, frequency: float) -> float:
     return 1.13 * LIGHT_SPEED / frequency / max(diameter, 1.0)
 
 
+def sizes_differ(smallest: float, largest: float) -> bool:
+    """Tell whether two dishes are too unlike to share a beam."""
+    return largest > (1 + _SAME_DISH) * smallest
+
+
+def report_phase_shifts(
+    vis: Path, fields: Mapping[int, Field], diameter: float, frequency: float
+) -> None:
+    """Warn of fields whose dishes pointed away from the phase centre, which tclean overlooks."""
+    width = beam_width(diameter, frequency)
+    shifted = {n: f.shift for n, f in fields.items() if f.shift > _SAME_POINTING * width}
+    if shifted:
+        log.warning(
+            "In %s the dishes pointed up to %.4g arcsec from the phase centre of field %s, as "
+            "after phaseshift. The primary beam is centred on DELAY_DIR, where they pointed, and "
+            "not on the phase centre as in tclean. If DELAY_DIR is wrong, copy PHASE_DIR into it.",
+            *(vis, math.degrees(max(shifted.values())) * 3600, ", ".join(map(str, shifted))),
+        )
+
+
 def warn_of_unlike_beams(
     directions: Sequence[Direction], dishes: Vector, grid: Grid, frequency: float
 ) -> None:
@@ -53,7 +75,7 @@ def warn_of_unlike_beams(
             "gridder='mosaic', or select one pointing with field.",
             *(len(distinct), math.degrees(spread) * 3600, spread / width),
         )
-    mixed = len(dishes) > 1 and dishes[-1] > (1 + _SAME_DISH) * dishes[0]
+    mixed = len(dishes) > 1 and sizes_differ(dishes[0], dishes[-1])
     if mixed and grid.radius + spread > _SAME_POINTING * width:
         log.warning(
             "The data mix dish sizes (%s m), but this gridder takes them to share one primary "

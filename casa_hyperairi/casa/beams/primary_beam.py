@@ -8,7 +8,13 @@ from numpy.polynomial.polynomial import polyfit
 from numpy.typing import NDArray
 
 from casa_hyperairi.arrays import Image, Vector
-from casa_hyperairi.casa.beams.beam_cuts import SAMPLES, casa_cuts
+from casa_hyperairi.casa.beams.beam_cuts import (
+    SAMPLES,
+    casa_cuts,
+    telescope_cuts,
+    vptable_for,
+    warn_of_unknown_beam,
+)
 from casa_hyperairi.casa.images.coordinates import pointing_pixel
 from casa_hyperairi.casa.ms.layout import Layout
 
@@ -16,6 +22,8 @@ log = logging.getLogger(__name__)
 
 _ROWS = 32
 """Of an image, which are worked on together in the processor's cache."""
+_NEARLY_FLAT = 0.99
+"""Where a guessed beam stays above this, as in VLBI, a better one would change no flux."""
 
 
 @dataclass(frozen=True)
@@ -56,15 +64,20 @@ class PrimaryBeam:
         return gain
 
 
-def primary_beam(layout: Layout, vptable: str = "") -> PrimaryBeam:
-    """Return the beam that tclean would use, or a gain of 1 where CASA has none."""
+def primary_beam(layout: Layout, vptable: str = "", pbcor: bool = False) -> PrimaryBeam:
+    """Return the telescope's beam, or else an Airy disk, or a gain of 1 if it has no dish size."""
     (x, y), grid = pointing_pixel(layout), layout.grid
     east = (np.arange(grid.shape[0]) - x) * grid.cell[0]
     north = (np.arange(grid.shape[1]) - y) * grid.cell[1]
     radius = np.hypot(east[:, None], north).clip(max=1).astype(np.float32)
     step = max(float(radius.max()), *grid.cell) / (SAMPLES - 1)
     frequencies = np.unique(np.round([*layout.axis.frequencies, layout.axis.reffreq]))
-    if (cuts := casa_cuts(layout.observation, frequencies, step, vptable)) is None:
-        log.info("Without a primary beam, .pb is 1.")
-        return PrimaryBeam(frequencies[:1], np.ones((1, 1)), radius, known=False)
+    observation = layout.observation
+    vptable = vptable_for(observation.telescope, vptable)
+    if (cuts := telescope_cuts(observation, frequencies, step, vptable)) is None:
+        if (cuts := casa_cuts(observation, frequencies, step)) is None:
+            log.info("Without a primary beam, .pb is 1.")
+            return PrimaryBeam(frequencies[:1], np.ones((1, 1)), radius, known=False)
+        if pbcor or cuts.min() < _NEARLY_FLAT:
+            warn_of_unknown_beam(observation.telescope)
     return PrimaryBeam(frequencies, cuts, radius / np.float32(step))

@@ -14,7 +14,11 @@ from numpy.typing import NDArray
 
 from casa_hyperairi.arrays import Vector
 from casa_hyperairi.casa.beams.mosaic import Aimed, beam_fingerprint, check_reach, divide_by_beam
-from casa_hyperairi.casa.beams.pointings import dish_sizes, warn_of_unlike_beams
+from casa_hyperairi.casa.beams.pointings import (
+    dish_sizes,
+    report_phase_shifts,
+    warn_of_unlike_beams,
+)
 from casa_hyperairi.casa.geometry import spectral_axis
 from casa_hyperairi.casa.geometry.fields import Field, first_body, read_fields, report_tracking
 from casa_hyperairi.casa.geometry.frames import Direction, Doppler, Site
@@ -71,7 +75,7 @@ class Layout:
     use_w: bool
     centre: Direction
     pointing: Direction
-    """The first field's centre, in the frame of the image."""
+    """Where the first field's dishes pointed, in the frame of the image."""
     stokes: str
     """The plane of `stokes_axis` that the routes read."""
     stokes_axis: tuple[str, ...]
@@ -124,9 +128,9 @@ class _Source:
     site: Site
     fields: dict[int, Field]
 
-    def placed(self, anchor: Direction | None, frame: str) -> dict[int, Direction]:
-        """Return the fields' centres on the sky of the image, which holds a body at `anchor`."""
-        return {n: self.site.convert(f.placed(anchor), frame) for n, f in self.fields.items()}
+    def pointings(self, anchor: Direction | None, frame: str) -> dict[int, Direction]:
+        """Return where the fields pointed on the image's sky, which holds a body at `anchor`."""
+        return {n: self.site.convert(f.aimed(anchor), frame) for n, f in self.fields.items()}
 
 
 def survey(request: Request) -> Layout:
@@ -140,7 +144,7 @@ def survey(request: Request) -> Layout:
     first = sources[0]
     parts = [part for source in sources for part in source.parts]
     centre, anchor = _centre_and_anchor(geometry.phasecenter, sources)
-    places = [source.placed(anchor, centre.frame) for source in sources]
+    places = [source.pointings(anchor, centre.frame) for source in sources]
     pointing = places[0][first.parts[0].field]
     axis, routes = _spectral_layout(spectral, request.selections, sources, centre, anchor)
     scheme = weighting_scheme(request.weighting, spectral.specmode, axis.frequencies)
@@ -189,8 +193,11 @@ def _source(selection: Selection, stokes: str) -> _Source:
         starts[part.field] = min(float(times[part.rows].min()), starts.get(part.field, math.inf))
     epoch = min(starts.values())
     observation = describe(parts[0], epoch)
-    fields = read_fields(selection.vis, starts)
-    return _Source(parts, times, observation, Site(observation.position, epoch), fields)
+    site = Site(observation.position, epoch)
+    fields = read_fields(selection.vis, starts, site)
+    highest = max(part.window.frequencies[-1] for part in parts)
+    report_phase_shifts(selection.vis, fields, observation.dish_diameter, highest)
+    return _Source(parts, times, observation, site, fields)
 
 
 def _centre_and_anchor(
@@ -203,7 +210,7 @@ def _centre_and_anchor(
     report_tracking(fields, asked)
     if anchor is not None and asked:
         return anchor, anchor
-    centre = phase_centre(phasecenter, first.parts[0], first.observation.epoch, first.fields)
+    centre = phase_centre(phasecenter, first.parts[0], first.observation, first.fields)
     return centre.placed(anchor), anchor
 
 

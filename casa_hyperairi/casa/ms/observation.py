@@ -9,7 +9,7 @@ import numpy as np
 
 from casa_hyperairi.arrays import Vector
 from casa_hyperairi.casa.geometry.fields import Field, read_fields
-from casa_hyperairi.casa.geometry.frames import Direction
+from casa_hyperairi.casa.geometry.frames import Direction, Site
 from casa_hyperairi.casa.ms.request import one_of
 from casa_hyperairi.casa.ms.selection import Part
 from casa_hyperairi.casa.ms.tables import open_table
@@ -33,7 +33,11 @@ class Observation:
     position: Vector
     """ITRF, in metres."""
     dish_diameter: float
-    """Metres."""
+    """Metres, of the first row's first antenna."""
+    all_diameters: Vector
+    """Of every antenna in the ANTENNA table, selected or not."""
+    lowest_frequency: float
+    """Hz, of the first row's whole spectral window. It tells which receiver was used."""
 
 
 def describe(part: Part, epoch: float) -> Observation:
@@ -47,14 +51,22 @@ def describe(part: Part, epoch: float) -> Observation:
             number = number if 0 <= number < table.nrows() else 0
             telescope, observer = (table.getcell(c, number) for c in ("TELESCOPE_NAME", "OBSERVER"))
     with open_table(part.vis, "ANTENNA") as table:
-        place, diameter = (table.getcell(c, antenna) for c in ("POSITION", "DISH_DIAMETER"))
+        place, diameters = table.getcell("POSITION", antenna), table.getcol("DISH_DIAMETER")
+    with open_table(part.vis, "SPECTRAL_WINDOW") as table:
+        lowest = float(table.getcell("CHAN_FREQ", part.window.spw).min())
     with open_table(part.vis, "FIELD") as table:
         name = table.getcell("NAME", part.field)
-    return Observation(telescope, observer, name, epoch, _position(telescope, place), diameter)
+    position, diameter = _position(telescope, place), float(diameters[antenna])
+    return Observation(telescope, observer, name, epoch, position, diameter, diameters, lowest)
+
+
+def is_on_earth(position: Vector) -> bool:
+    """Tell whether a position can be in ITRF. Some writers give zeros, or local offsets."""
+    return bool(0.9 < np.linalg.norm(position) / _EARTH_RADIUS < 1.1)
 
 
 def phase_centre(
-    phasecenter: str | int, first: Part, time: float, fields: Mapping[int, Field]
+    phasecenter: str | int, first: Part, observation: Observation, fields: Mapping[int, Field]
 ) -> Field:
     """Return what tclean's `phasecenter` means, given the first MeasurementSet's `fields`."""
     text = str(phasecenter).strip()
@@ -72,7 +84,8 @@ def phase_centre(
         number = names.index(text)
     else:
         return Field(_parse_direction(text))
-    return fields.get(number) or read_fields(first.vis, {number: time})[number]
+    site = Site(observation.position, observation.epoch)
+    return fields.get(number) or read_fields(first.vis, {number: observation.epoch}, site)[number]
 
 
 def _parse_direction(text: str) -> Direction:
@@ -104,5 +117,4 @@ def _position(telescope: str, antenna: Vector) -> Vector:
     if telescope.upper() in known:
         place = measures.measure(measures.observatory(known[telescope.upper()]), "ITRF")
         antenna = np.array(measures.addxvalue(place)["value"], float)
-    on_earth = 0.9 < np.linalg.norm(antenna) / _EARTH_RADIUS < 1.1
-    return antenna if on_earth else np.array([_EARTH_RADIUS, 0.0, 0.0])
+    return antenna if is_on_earth(antenna) else np.array([_EARTH_RADIUS, 0.0, 0.0])

@@ -50,7 +50,7 @@ def plan(comm: Communicator, parameters: dict[str, Any], dropin: bool) -> Job:
             cube_coordinates(layout),
             MosaicBeam(layout, product_path(workspace.imagename, "model"))
             if layout.mosaic
-            else primary_beam(layout, settings.output.vptable),
+            else primary_beam(layout, settings.output.vptable, settings.output.pbcor),
             comm,
             channels,
             nthreads,

@@ -80,6 +80,12 @@ def test_mosweight_is_tcleans(tmp_path):
         sums += assert_like_tclean(vis, folder, weighting="uniform", mosweight=mosweight)["sumwt"]
     assert sums[0] > 2 * sums[1]
 
+    together = assert_like_tclean(vis, tmp_path, weighting="uniform", gridder="mosaicft")
+    assert together["sumwt"] == sums[1:]
+    for gridder, expected in (("awproject", sums[1:]), ("awp2", sums[:1])):
+        given = GEOMETRY | {"specmode": "mfs", "niter": 0, "gridder": gridder}
+        assert run(vis, tmp_path / gridder, **given, weighting="uniform")["sumwt"] == expected
+
 
 def test_a_telescopes_own_beam_and_a_flat_sky_are_as_in_tclean(tmp_path):
     layout = {"fields": [(180, 0), (180.25, 0.1)], "extent": 180.0, "telescope": "EVLA"}
@@ -89,13 +95,8 @@ def test_a_telescopes_own_beam_and_a_flat_sky_are_as_in_tclean(tmp_path):
 
 def test_usepointing_follows_the_pointing_table(tmp_path, caplog):
     vis = make_mosaic(tmp_path / "a.ms", aims=AIMS)
-    write_pointing_table(vis, AIMS)
-    assert_like_tclean(vis, tmp_path, usepointing=True)
-
     write_pointing_table(vis, AIMS, "AZELGEO")
-    routes = layout_of(vis, **GEOMETRY, usepointing=True).routes
-    found = np.degrees([(route.pointing.east, route.pointing.north) for route in routes]) * 3600
-    np.testing.assert_allclose(found, AIMS, atol=0.01)
+    assert_like_tclean(vis, tmp_path, usepointing=True)
 
     edit_column(vis / "POINTING", "TIME", lambda times: times + 1e6)
     assert layout_of(vis, **GEOMETRY, usepointing=True).routes[0].pointing.east == 0
@@ -129,6 +130,19 @@ def test_savemodel_goes_through_each_beam(solved, mosaic, tmp_path):
     shutil.copytree(solved["products"]["model"], tmp_path / "lone.model")
     with pytest.raises(DataError, match=r"\.weight"):
         run(vis, tmp_path / "lone", **DEEP | alone)
+
+
+@pytest.mark.parametrize(
+    "kind", [{"specmode": "cube"}, {"specmode": "mfs", "deconvolver": "mtmfs"}], ids=str
+)
+def test_tclean_predicts_and_goes_on_from_a_mosaic(tmp_path, kind):
+    vis, term = make_mosaic(tmp_path / "a.ms"), ".tt0" * ("deconvolver" in kind)
+    run(vis, tmp_path / "a", **GEOMETRY | kind, niter=40)
+    ours = {name: read(tmp_path / "a", name + term).pixels for name in ("model", "residual")}
+    tclean(vis, tmp_path / "a", **GEOMETRY | kind, calcpsf=False, savemodel="modelcolumn")
+    assert saved_error(vis) < 0.06  # tclean predicts its own model to 0.04.
+    for name, pixels in ours.items():
+        np.testing.assert_allclose(read(tmp_path / "a", name + term).pixels, pixels, atol=0.02)
 
 
 def test_normtype_scales_the_products_and_not_the_sky(solved, mosaic, tmp_path):
