@@ -6,7 +6,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 
 from casa_hyperairi.arrays import Image, Vector
 from casa_hyperairi.casa.ms.layout import Layout, Route
@@ -29,13 +28,8 @@ _NOTABLE_DEPARTURE = 0.15
 _MOST_PEAKS = 50
 _SHORTEST_SMEAR = 0.4
 """In beams. Such a smear takes 4% from the peak of a point, and moves its alpha by 0.1."""
-_SHARPEST = 0.4
-"""Smearing leaves a peak a `flatness` of at least 0.5. A sharper one shows that the data are not
-smeared as their channels and integrations would have it, which is so in most simulations."""
-_FLATTEST = 0.95
-"""A peak that is flatter is too wide for smearing to change it."""
-_COMPARABLE = 0.1
-"""A peak fainter than this share of another may be its artefact, and says nothing of it."""
+_MOSTLY_EXPLAINED = 0.6
+"""Smearing is the cause of a source's change of shape if it leaves under this share of that."""
 _EARTH_RADIANS_PER_SECOND = 7.292e-5
 _SAMPLED_ROWS = 100
 
@@ -44,7 +38,8 @@ def warn_of_flux_scale(
     layout: Layout, channels: Sequence[ChannelResult], comm: Communicator
 ) -> None:
     """Warn if the band is so narrow that alpha depends on the calibration. Collective."""
-    frequencies, rms = _planes_with_data(layout, channels, comm)
+    indices, rms = _planes_with_data(channels, comm)
+    frequencies = layout.axis.frequencies[indices]
     if len(frequencies) > 1 and (shift := flux_scale_shift(frequencies, rms)) > _NOTABLE_SHIFT:
         log.warning(
             "The band is too narrow for a reliable spectral index: an error of %.0f%% in the flux "
@@ -63,16 +58,19 @@ def flux_scale_shift(frequencies: Vector, rms: Vector) -> float:
 
 @dataclass(frozen=True)
 class _Peak:
-    """A peak of the model that is far enough from the phase centre to be smeared."""
+    """A peak of the model, with lengths in pixels."""
 
-    offset: float
-    """From its field's phase centre, in radians."""
-    box: tuple[slice, slice]
-    """The pixels that hold all of its flux, however it is smeared."""
-    height: float
-    """At the resolution of the beam, as is `flatness`."""
-    flatness: float
-    """Its mean along twice the length of the smear over its height, in the flattest direction."""
+    pixel: Vector
+    offset: Vector
+    """From its field's phase centre."""
+    reach: int
+    """Within this lies all of its flux, however it is smeared."""
+
+    def cut(self, image: Image, reach: int) -> Image:
+        """Return the square round the peak, with zeros beyond the image."""
+        low, high = self.pixel - reach, self.pixel + reach + 1
+        inside = image[tuple(map(slice, low.clip(0), high))]
+        return np.pad(inside, np.transpose([-low, high - image.shape]).clip(0))
 
 
 def warn_of_smearing(
@@ -82,74 +80,84 @@ def warn_of_smearing(
 
     Smearing keeps a source's flux but spreads it, differently in each plane.
     """
-    live = [channel for channel in channels if channel.sumwt]
+    live, cell = [channel for channel in channels if channel.rms > 0], np.array(layout.grid.cell)
     beams = comm.gather([math.sqrt(c.beam.major * c.beam.minor) for c in live if c.beam])
-    beam = float(np.median([width for theirs in beams for width in theirs]))
-    found = list(_distant_peaks(layout, maps, beam))
-    sharp = max((peak.height for peak in found if peak.flatness < _SHARPEST), default=0)
-    peaks = [p for p in found if p.flatness < _FLATTEST and _COMPARABLE * p.height > sharp]
-    if not peaks:
+    beam = float(np.median([width for theirs in beams for width in theirs]) / cell.prod() ** 0.5)
+    widths, turn = _fractional_widths(layout), _turn_in_an_integration(layout)
+    if not (peaks := list(_distant_peaks(layout, maps, max(*widths, turn), beam))):
         return
-    mine = [[float(c.model[peak.box].sum(dtype=float)) for peak in peaks] for c in live]
+    mine = [[float(p.cut(c.model, p.reach).sum(dtype=float)) for p in peaks] for c in live]
     fluxes = np.array([row for theirs in comm.gather(mine) for row in theirs])
-    frequencies, rms = _planes_with_data(layout, channels, comm)
-    totals = fit_points(frequencies, fluxes, rms, layout.axis.reffreq)
+    indices, rms = _planes_with_data(channels, comm)
+    totals = fit_points(layout.axis.frequencies[indices], fluxes, rms, layout.axis.reffreq)
     for peak, alpha, error in zip(peaks, totals.alpha, totals.alpha_error, strict=True):
-        departure = _departure(maps, peak.box, alpha)
-        if departure > max(_NOTABLE_DEPARTURE, 3 * error):
+        departure = _departure(maps, peak, alpha)
+        if departure < max(_NOTABLE_DEPARTURE, 3 * error):
+            continue
+        if turn * math.hypot(*peak.offset) > _SHORTEST_SMEAR * beam or (
+            _unexplained(peak, _halves(peak, live, widths, indices, comm), beam) < _MOSTLY_EXPLAINED
+        ):
             log.warning(
                 "Bandwidth or time smearing distorts .alpha: %s from the phase centre, a source's "
                 "peak is off by %.2g from the index of its total flux, %.2f. Take such indices "
                 "from fluxes summed over the source in .model, or average the data less.",
-                *(angle_text(peak.offset), departure, alpha),
+                *(angle_text(math.hypot(*peak.offset * cell)), departure, alpha),
             )
             return
 
 
 def _planes_with_data(
-    layout: Layout, channels: Sequence[ChannelResult], comm: Communicator
-) -> tuple[Vector, Vector]:
-    """Return their frequencies and noise. Collective."""
-    mine = [[float(layout.axis.frequencies[c.index]), float(c.rms)] for c in channels if c.rms > 0]
-    rows = np.array([row for theirs in comm.gather(mine) for row in theirs]).reshape(-1, 2)
-    return rows[:, 0], rows[:, 1]
+    channels: Sequence[ChannelResult], comm: Communicator
+) -> tuple[list[int], Vector]:
+    """Return their numbers and noise. Collective."""
+    mine = [[channel.index, float(channel.rms)] for channel in channels if channel.rms > 0]
+    rows = [row for theirs in comm.gather(mine) for row in theirs]
+    return [index for index, _ in rows], np.array([rms for _, rms in rows])
 
 
-def _distant_peaks(layout: Layout, maps: SpectralMaps, beam: float) -> Iterator[_Peak]:
-    """Yield those that have a measured alpha, from the brightest down."""
-    grid, routes = layout.grid, [route for route in layout.routes if route.taps]
-    cell, smear = np.array(grid.cell), _smear_over_offset(routes)
-    sigma = beam / math.sqrt(cell.prod()) / FWHM_PER_SIGMA
-    centres = np.array([_phase_centre(route) for route in routes])
+def _fractional_widths(layout: Layout) -> Vector:
+    """Return each plane's radial smear, over the distance from the phase centre."""
+    sums = np.zeros((2, len(layout.axis.frequencies)))
+    for route in layout.routes:
+        window = route.part.window
+        for index, tap in route.taps.items():
+            widths = window.widths[tap.span] / window.frequencies[tap.span]
+            sums[:, index] += len(route.part.rows) * np.array([widths.sum(), len(widths)])
+    return np.asarray(sums[0] / sums[1].clip(1))
+
+
+def _turn_in_an_integration(layout: Layout) -> float:
+    """Return the smear in time over the distance from the phase centre, for typical rows."""
+    parts = list({(r.part.vis, r.part.window.spw): r.part for r in layout.routes}.values())
+    intervals = []
+    for part in parts:
+        sample = part.rows[:: max(1, len(part.rows) // _SAMPLED_ROWS)]
+        with open_table(part.vis) as table, open_rows(table, sample) as rows:
+            intervals.append(np.median(rows.getcol("INTERVAL")))
+    seconds = float(np.average(intervals, weights=[len(part.rows) for part in parts]))
+    # Only a baseline's motion along the offset smears, which is about half of all its motion.
+    return _EARTH_RADIANS_PER_SECOND * seconds / 2
+
+
+def _distant_peaks(
+    layout: Layout, maps: SpectralMaps, smear: float, beam: float
+) -> Iterator[_Peak]:
+    """Yield, from the brightest down, those with a measured alpha and a smear worth a look."""
+    grid = layout.grid
+    centres = np.array(list(map(_phase_centre, layout.routes))) / grid.cell + grid.reference_pixel
     candidates = np.argwhere(maps.valid & (maps.alpha_error < _NOTABLE_SHIFT))
     heights = abs(maps.intensity[tuple(candidates.T)])
     for _ in range(_MOST_PEAKS):
         if not len(candidates):
             return
         pixel = candidates[heights.argmax()]
-        offset = float(np.hypot(*((pixel - grid.reference_pixel) * cell - centres).T).min())
-        length = smear * offset
-        reach = np.ceil((length + beam) / cell).astype(int)
+        offset = pixel - centres[np.hypot(*(pixel - centres).T).argmin()]
+        length = smear * math.hypot(*offset)
+        reach = math.ceil(min(length + beam, max(grid.shape)))
         others = (abs(candidates - pixel) > reach).any(axis=1)
         candidates, heights = candidates[others], heights[others]
         if length > _SHORTEST_SMEAR * beam:
-            corner = np.maximum(pixel - reach, 0)
-            x, y = map(slice, corner, pixel + reach + 1)
-            blurred = blur(abs(maps.intensity[x, y]), sigma, mirror=True)
-            yield _Peak(offset, (x, y), *_profile(blurred, pixel - corner, length / cell))
-
-
-def _smear_over_offset(routes: Sequence[Route]) -> float:
-    """Return the length of the smear over the distance from the phase centre, for typical rows."""
-    parts = list({(route.part.vis, route.part.window.spw): route.part for route in routes}.values())
-    smears = []
-    for part in parts:
-        sample = part.rows[:: max(1, len(part.rows) // _SAMPLED_ROWS)]
-        with open_table(part.vis) as table, open_rows(table, sample) as rows:
-            turn = _EARTH_RADIANS_PER_SECOND * np.median(rows.getcol("INTERVAL"))
-        # Only a baseline's motion along the offset smears, which is about half of all its motion.
-        smears.append(max(np.median(part.window.widths / part.window.frequencies), turn / 2))
-    return float(np.average(smears, weights=[len(part.rows) for part in parts]))
+            yield _Peak(pixel, offset, reach)
 
 
 def _phase_centre(route: Route) -> Vector:
@@ -157,17 +165,51 @@ def _phase_centre(route: Route) -> Vector:
     return np.zeros(2) if route.rotation is None else route.rotation[:2, 2] * [-1, 1]
 
 
-def _profile(image: Image, pixel: Vector, lengths: Vector) -> tuple[float, float]:
-    """Return a peak's height and flatness. `lengths` are the smear's, in pixels of x and y."""
-    angles, steps = np.linspace(0, math.pi, 36, endpoint=False), np.linspace(-1, 1, 41)
-    directions = np.array([np.cos(angles), np.sin(angles)]) * lengths[:, None]
-    places = pixel[:, None, None] + directions[:, :, None] * steps
-    lines = ndimage.map_coordinates(image, places, order=1, mode="nearest")
-    height = float(image[tuple(pixel)])
-    return height, float(lines.mean(axis=1).max()) / height if height else 1.0
+def _departure(maps: SpectralMaps, peak: _Peak, alpha: float) -> float:
+    """Return the rms difference from `alpha` in the brightest pixels round a peak."""
+    intensity, alphas, valid = (
+        peak.cut(np.asarray(image), peak.reach)
+        for image in (maps.intensity, maps.alpha, maps.valid)
+    )
+    weights = (intensity.astype(float) * valid) ** 2
+    return math.sqrt(np.average(np.nan_to_num(alphas - alpha) ** 2, weights=weights))
 
 
-def _departure(maps: SpectralMaps, box: tuple[slice, slice], alpha: float) -> float:
-    """Return the rms difference from `alpha` in the brightest pixels of a box."""
-    weights = (maps.intensity[box].astype(float) * maps.valid[box]) ** 2
-    return math.sqrt(np.average(np.nan_to_num(maps.alpha[box] - alpha) ** 2, weights=weights))
+def _halves(
+    peak: _Peak,
+    live: Sequence[ChannelResult],
+    widths: Vector,
+    indices: list[int],
+    comm: Communicator,
+) -> list[tuple[Vector, float]]:
+    """Return the less and the more smeared half of the band: the sky round a peak, and the mean
+    fractional width of the channels. Collective."""
+    zeros, halves = np.zeros((4 * peak.reach + 1,) * 2), []
+    for half in np.array_split(sorted(indices, key=widths.__getitem__), 2):
+        cuts = (
+            peak.cut(channel.model, 2 * peak.reach) for channel in live if channel.index in half
+        )
+        halves.append((comm.sum(np.asarray(sum(cuts, zeros), float)), float(widths[half].mean())))
+    return halves
+
+
+def _unexplained(peak: _Peak, halves: list[tuple[Vector, float]], beam: float) -> float:
+    """Return the share of the halves' difference in shape that bandwidth smearing leaves.
+
+    If smearing is its cause, they become alike when each is given the other's smear. A true change
+    of alpha across a source does not go, nor does one in simulated data that were never smeared.
+    """
+    (first, first_width), (second, second_width) = halves
+    waves = np.fft.fftfreq(len(first))
+    turns = waves[:, None] * peak.offset[0] + waves * peak.offset[1]
+    middle = slice(peak.reach, -peak.reach)
+
+    def seen(sky: Vector, width: float) -> Vector:
+        smeared = np.fft.ifft2(np.fft.fft2(sky) * np.sinc(turns * width)).real
+        image = blur(smeared, beam / FWHM_PER_SIGMA)[middle, middle]
+        return np.asarray(image / (np.linalg.norm(image) or 1))
+
+    mean_width = (first_width + second_width) / 2
+    before = np.linalg.norm(seen(first, mean_width) - seen(second, mean_width))
+    after = np.linalg.norm(seen(first, second_width) - seen(second, first_width))
+    return float(after / before) if before else 1.0
