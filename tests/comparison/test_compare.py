@@ -10,8 +10,8 @@ from pages import Page
 
 from casa_hyperairi import DataError, ParameterError, compare
 from casa_hyperairi.casa.clean import run_tclean
-from casa_hyperairi.casa.images.files import open_tables
 from casa_hyperairi.casa.images.products import Product
+from casa_hyperairi.casa.ms.tables import open_tables
 from casa_hyperairi.command import main
 from casa_hyperairi.comparison.clean_run import matching_parameters
 from casa_hyperairi.comparison.contender import tclean_contender, thyperairi_contender

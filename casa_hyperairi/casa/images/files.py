@@ -4,7 +4,7 @@ import os
 import tempfile
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -26,6 +26,10 @@ CHECKSUM_KEY = "hyairsum"
 _HELD_PIXELS = 2**18
 """Smaller planes are written several at a time, since each call of the tool takes a millisecond."""
 _STRIP_PIXELS = 2**20
+_FITS_HEADER_BYTES = 10 * 2880
+"""Enough blocks to hold the cards of the axes."""
+_IMAGE_TYPES = {"rad/m2": "Rotation Measure"}
+"""CASA's name for what an image of this unit holds, if that is no intensity."""
 
 
 @dataclass(frozen=True)
@@ -173,6 +177,11 @@ def open_image(path: Path, role: str, stokes: str = "") -> Iterator[ImageReader]
     """Open an image for reading. `role` is the parameter to blame if it cannot be."""
     if not os.path.exists(path):  # noqa: PTH110 - Path.exists raises for a long name
         raise DataError(f"{role}: the image {path} does not exist.")
+    if _has_tabulated_axis(path):
+        raise DataError(
+            f"{role}: CASA cannot read the axis FREQ-TAB of {path}. Give the CASA image that it "
+            "was exported from."
+        )
     image = load_casatools().image()
     try:
         try:
@@ -182,6 +191,12 @@ def open_image(path: Path, role: str, stokes: str = "") -> Iterator[ImageReader]
         yield ImageReader(image, f"{role}: {path}", stokes)
     finally:
         image.done()
+
+
+def _has_tabulated_axis(path: Path) -> bool:
+    with suppress(OSError), path.open("rb") as file:
+        return b"= 'FREQ-TAB'" in file.read(_FITS_HEADER_BYTES)
+    return False
 
 
 def image_keyword(path: Path, name: str) -> Any:
@@ -213,11 +228,6 @@ def _checksum(path: Path) -> str:
     return f"{total:08x}"
 
 
-def open_tables() -> list[Path]:
-    """Return the tables, images among them, that this process holds open."""
-    return [Path(name) for name in load_casatools().table().showcache(False)]
-
-
 def common_beam(beams: Sequence[Beam]) -> Beam:
     """Return CASA's smallest beam that encloses all of these."""
     if len(set(beams)) == 1:
@@ -245,6 +255,7 @@ def stamp(path: Path, header: Header) -> None:
         table.open(str(path), nomodify=False)
         planes = len(stokes_planes(header.coordinates)), header.shape[2]
         info = with_beams(_image_info(table), header.beams, planes, header.stokes)
+        info["imagetype"] = _IMAGE_TYPES.get(header.unit, info.get("imagetype", "Intensity"))
         table.putkeyword("imageinfo", info | {"objectname": header.source})
         table.putkeyword("miscinfo", {**(header.miscinfo or {}), CHECKSUM_KEY: _checksum(path)})
         if header.summary:

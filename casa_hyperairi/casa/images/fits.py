@@ -13,15 +13,17 @@ from casa_hyperairi.arrays import Vector
 from casa_hyperairi.casa.geometry.spectral_axis import SpectralAxis
 from casa_hyperairi.casa.images.files import open_image
 from casa_hyperairi.casa.setup import load_casatools
+from casa_hyperairi.engine.image.operator import LIGHT_SPEED
 from casa_hyperairi.errors import DataError, ParameterError
 
 log = logging.getLogger(__name__)
 
 _TABLE, _COLUMN = "WCS-TAB", "FREQUENCY"
-_EVEN = 1e-6
-"""Planes this near a straight line, as a share of their spacing, are evenly spaced."""
 _NOTICEABLE = 0.01
-"""A shift of a plane by this share of its width is worth a warning."""
+"""A plane may be moved by this share of its width. No line profile shows so small a shift."""
+_BEAM_KEYS = ("BMAJ", "BMIN", "BPA")
+_SAME_BEAM = 1e-3
+"""Beams this close give the same fluxes, for any calibration that there is."""
 
 
 def export_fits(
@@ -32,9 +34,12 @@ def export_fits(
 ) -> list[str]:
     """Write a CASA image as FITS with every plane at its own frequency, and return the paths.
 
-    Evenly spaced planes are written as by `exportfits`. Others get the standard's tabulated
-    axis, FREQ-TAB. With `split`, each plane goes to its own plain file: cube-0000.fits and so on
-    for `fitsimage='cube.fits'`. An existing file is an error, unless `overwrite` is set.
+    Evenly spaced planes are written as by `exportfits`. Those that are even in optical velocity
+    get that axis, VOPT, and others the standard's tabulated axis, FREQ-TAB. A plane may move by up
+    to 1% of its width, so that CASA can read the file.
+
+    With `split`, each plane goes to its own plain file: cube-0000.fits and so on for
+    `fitsimage='cube.fits'`. An existing file is an error, unless `overwrite` is set.
     """
     source, target = (Path(name).expanduser().absolute() for name in (imagename, fitsimage))
     with open_image(source, "imagename") as image:
@@ -89,9 +94,18 @@ def _write(source: Path, path: Path, channels: slice, frequencies: Vector) -> No
                 view.tofits(str(path), velocity=False, stokeslast=True)
     except RuntimeError as error:
         raise DataError(f"Could not write {source} as FITS. CASA says: {error}") from error
-    line = np.linspace(wanted[0], wanted[-1], len(wanted))
-    if len(wanted) > 2 and np.abs(wanted - line).max() > _EVEN * abs(line[1] - line[0]):
-        _tabulate(path, wanted)
+    from astropy.io import fits
+
+    with fits.open(path, mode="update") as hdus:
+        if len(wanted) == 1 and "BEAMS" in hdus:
+            _put_beam_in_header(hdus)
+        if not _is_even(wanted):
+            _replace_axis(hdus, wanted)
+
+
+def _is_even(values: Vector) -> bool:
+    shifts = abs(values - np.linspace(values[0], values[-1], len(values)))
+    return len(values) < 3 or bool(shifts.max() <= _NOTICEABLE * abs(np.diff(values)).min())
 
 
 def _evenly_spaced_view(image: Any, channels: slice, frequencies: Vector) -> Any:
@@ -117,21 +131,34 @@ def _evenly_spaced_view(image: Any, channels: slice, frequencies: Vector) -> Any
     return view
 
 
-def _tabulate(path: Path, frequencies: Vector) -> None:
-    """Replace the linear axis by a table (Greisen et al. 2006, A&A 446, 747, section 6)."""
+def _put_beam_in_header(hdus: Any) -> None:
+    """Replace one plane's table of beams by BMAJ, BMIN and BPA, if its Stokes parameters agree."""
+    header, table = hdus[0].header, hdus["BEAMS"]
+    beams = np.transpose([table.data[key] for key in _BEAM_KEYS]).astype(float)
+    sizes, angles = beams[:, :2], beams[:, 2]
+    if np.allclose(sizes, sizes[0], rtol=_SAME_BEAM, atol=0) and np.ptp(angles) < 180 * _SAME_BEAM:
+        for key, value in zip(_BEAM_KEYS, beams[0], strict=True):
+            header[key] = value / 3600 if table.columns[key].unit == "arcsec" else value
+        del hdus["BEAMS"], header["CASAMBM"]
+
+
+def _replace_axis(hdus: Any, frequencies: Vector) -> None:
+    """Describe planes that are uneven in frequency (Greisen et al. 2006, A&A 446, 747)."""
     from astropy.io import fits
 
-    count = len(frequencies)
-    column = fits.Column(
-        _COLUMN, f"{count}D", "Hz", dim=f"(1,{count})", array=[frequencies[:, None]]
-    )
-    with fits.open(path, mode="update") as hdus:
-        header = hdus[0].header
-        axis = next(n for n in range(1, header["NAXIS"] + 1) if header[f"CTYPE{n}"] == "FREQ")
+    header, count = hdus[0].header, len(frequencies)
+    axis = next(n for n in range(1, header["NAXIS"] + 1) if header[f"CTYPE{n}"] == "FREQ")
+    for key in ("ALTRVAL", "ALTRPIX", "VELREF"):
+        header.remove(key, ignore_missing=True)
+    if (rest := header.get("RESTFRQ", 0)) > 0 and _is_even(1 / frequencies):
+        first, last = LIGHT_SPEED * (rest / frequencies[[0, -1]] - 1)
+        keys = {"CTYPE": "VOPT", "CUNIT": "m/s", "CRVAL": first}
+        keys["CDELT"] = (last - first) / (count - 1)
+    else:
         # A reader that ignores the table then shows plane numbers, not plausible frequencies.
-        header.update({f"{key}{axis}": 1.0 for key in ("CRVAL", "CRPIX", "CDELT")})
-        header[f"CTYPE{axis}"] = "FREQ-TAB"
+        keys = {"CTYPE": "FREQ-TAB", "CRVAL": 1.0, "CDELT": 1.0}
         header[f"PS{axis}_0"], header[f"PS{axis}_1"] = _TABLE, _COLUMN
-        for key in ("ALTRVAL", "ALTRPIX"):
-            header.remove(key, ignore_missing=True)
+        values = [frequencies[:, None]]
+        column = fits.Column(_COLUMN, f"{count}D", "Hz", dim=f"(1,{count})", array=values)
         hdus.append(fits.BinTableHDU.from_columns([column], name=_TABLE))
+    header.update({f"{key}{axis}": value for key, value in (keys | {"CRPIX": 1.0}).items()})

@@ -13,7 +13,13 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
-from casa_hyperairi.casa.ms.tables import is_open_here, is_self_contained, member_tables, open_table
+from casa_hyperairi.casa.ms.tables import (
+    is_open_here,
+    is_self_contained,
+    member_tables,
+    name_in_use,
+    open_table,
+)
 from casa_hyperairi.casa.setup import load_casatools
 
 _DRAFT = ".thyperairi-draft"
@@ -49,7 +55,9 @@ def drafting(vis: Path, column: str) -> Iterator[Path]:
 @contextmanager
 def open_to_write(path: Path) -> Iterator[Any]:
     table = load_casatools().table()
-    table.open(str(path), {"option": "auto", "maxwait": _SECONDS_FOR_A_LOCK}, nomodify=False)
+    table.open(
+        name_in_use(path), {"option": "auto", "maxwait": _SECONDS_FOR_A_LOCK}, nomodify=False
+    )
     with closing(table):
         yield table
         table.flush()

@@ -15,7 +15,7 @@ from casa_hyperairi.casa.models.column_writer import drafting, is_being_written,
 from casa_hyperairi.casa.models.layers import MEMORY, Layer, Predicted, predict
 from casa_hyperairi.casa.ms.layout import Layout
 from casa_hyperairi.casa.ms.stokes import POLARISED, hands_of
-from casa_hyperairi.casa.ms.tables import member_tables, open_rows, open_table
+from casa_hyperairi.casa.ms.tables import member_tables, name_in_use, open_rows, open_table
 from casa_hyperairi.casa.setup import load_casatools
 from casa_hyperairi.engine.data.store import Store
 from casa_hyperairi.errors import DataError, HyperAiriError
@@ -67,6 +67,7 @@ def _write(vis: Path, predictions: Sequence[Predicted], stokes: Sequence[str]) -
         with drafting(vis, _COLUMN) as draft:
             for member in member_tables(draft):
                 with open_to_write(member) as table:
+                    _forget_sorted_view(table)
                     if _COLUMN not in table.colnames():
                         _add_column(table, next(iter(blanks.values())).shape)
                     _fill_undefined(table, blanks)
@@ -124,6 +125,15 @@ def _predicted_bytes(layout: Layout, vis: Path) -> int:
     return count * len(layout.stokes_axis) * np.dtype(np.complex64).itemsize
 
 
+def _forget_sorted_view(table: Any) -> None:
+    """Drop the sorted view that CASA's older tools keep, as CASA does when it adds a column.
+
+    The view lists the columns that there were, and those tools would read it in place of the table.
+    """
+    for keyword in {"SORTED_TABLE", "SORT_COLUMNS"} & set(table.keywordnames()):
+        table.removekeyword(keyword)
+
+
 def _add_column(table: Any, shape: tuple[int, ...]) -> None:
     taken = {manager["NAME"] for manager in table.getdminfo().values()}
     name = next(f"TiledModel{n}" for n in range(len(taken) + 1) if f"TiledModel{n}" not in taken)
@@ -168,7 +178,7 @@ def _drop_virtual_models(vis: Path, fields: set[int]) -> None:
     if hidden := [str(n) for n in sorted(fields) if f"definedmodel_field_{n}" in keywords]:
         calibrater = load_casatools().calibrater()
         try:
-            calibrater.open(str(vis), addcorr=False, addmodel=False)
+            calibrater.open(name_in_use(vis), addcorr=False, addmodel=False)
             calibrater.delmod(otf=True, field=",".join(hidden), scr=False)
         finally:
             calibrater.close()

@@ -19,7 +19,7 @@ from casa_hyperairi.errors import DataError, HyperAiriError
 def open_table(vis: Path, subtable: str = "") -> Iterator[Any]:
     """Yield a table tool. What CASA raises while it is open comes out as a DataError."""
     _check_folder(vis)
-    with reading(vis), closing(_open(str(vis.resolve()))) as table:
+    with reading(vis), closing(_open(vis)) as table:
         if not subtable:
             yield table
             return
@@ -37,7 +37,7 @@ def open_ms(vis: Path) -> Iterator[Any]:
             if name and name != value and Path(name, "table.dat").exists():
                 stack.enter_context(closing(_open(name)))
         tool = stack.enter_context(closing(load_casatools().ms()))
-        tool.open(str(vis.resolve()))
+        tool.open(name_in_use(vis))
         yield tool
 
 
@@ -46,7 +46,7 @@ def unlocked(vis: Path) -> Iterator[Path]:
     """Yield a view of a table with lock files of its own, for a tool that insists on locking."""
     vis = vis.resolve()
     if is_open_here(vis) or not is_self_contained(vis):
-        yield vis
+        yield Path(name_in_use(vis))
         return
     with tempfile.TemporaryDirectory() as folder:
         _mirror(vis, Path(folder, vis.name))
@@ -56,7 +56,7 @@ def unlocked(vis: Path) -> Iterator[Path]:
 def member_tables(vis: Path) -> list[Path]:
     """Return the tables that hold the rows: `vis` itself, or the members of a Multi-MS."""
     with open_ms(vis) as tool:
-        return [Path(name) for name in tool.getreferencedtables()] or [vis.resolve()]
+        return [Path(name).resolve() for name in tool.getreferencedtables() or [vis]]
 
 
 def is_self_contained(vis: Path) -> bool:
@@ -100,9 +100,32 @@ def reading(vis: Path) -> Iterator[None]:
         ) from error
 
 
+def open_tables() -> list[Path]:
+    """Return the tables, images among them, that this process holds open."""
+    return [Path(name) for name in load_casatools().table().showcache(False)]
+
+
 def is_open_here(path: Path | str) -> bool:
-    """Tell whether any tool of this process has the table open."""
-    return str(path) in load_casatools().table().showcache(False)
+    """Tell whether any tool of this process has the table open, under whatever name."""
+    return any(_is_same(name, path) for name in open_tables())
+
+
+def name_in_use(path: Path | str) -> str:
+    """Return the name by which this process has a table or its parts open, or else its real one.
+
+    casacore knows a table by its name alone. Under a second name, as through a symbolic link, it
+    would open it twice, and neither copy would see the other's changes or respect its locks.
+    """
+    tables = open_tables()
+    names = dict.fromkeys([*tables, *(folder for table in tables for folder in table.parents)])
+    return str(next((name for name in names if _is_same(name, path)), Path(path).resolve()))
+
+
+def _is_same(first: Path, second: Path | str) -> bool:
+    try:
+        return first.samefile(second)
+    except OSError:
+        return False
 
 
 def _mirror(folder: Path, view: Path) -> None:
@@ -116,10 +139,10 @@ def _mirror(folder: Path, view: Path) -> None:
             (view / entry.name).symlink_to(entry)
 
 
-def _open(name: str) -> Any:
+def _open(path: Path | str) -> Any:
     # The constructor could open it too, but it would swallow errors.
     table = load_casatools().table()
-    table.open(name, {"option": "autonoread"})
+    table.open(name_in_use(path), {"option": "autonoread"})
     return table
 
 

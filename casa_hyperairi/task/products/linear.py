@@ -99,10 +99,12 @@ def _write_rotation(store: Store, image: _Pair, noise: Vector) -> None:
     maps = rotation_maps(synthesis, lambda place: model.plane(int(live[place]), smooth))
     if not (job.settings.iterates or maps.detected.any()):
         return
-    angles = _labelled(store, "Pangle")
-    angles.write_map("rm", maps.measure, maps.valid, beam)
-    angles.write_map("rm.error", maps.error, maps.valid, beam)
-    angles.write_map("pola.zero", np.degrees(maps.angle), maps.angle_valid, beam)
+    plain = _labelled(store, "I")  # The Stokes axis has no name for a rotation measure.
+    plain.write_map("rm", maps.measure, maps.valid, beam)
+    plain.write_map("rm.error", maps.error, maps.valid, beam)
+    _labelled(store, "Pangle").write_map(
+        "pola.zero", np.degrees(maps.angle), maps.angle_valid, beam
+    )
     _labelled(store, "Plinear").write_map("poli.band", maps.intensity, maps.valid, beam)
     log.info("Rotation measures were sought between +-%.4g rad/m2.", synthesis.largest)
     _warn_of_rotation(maps, _widest_plane(job.layout))

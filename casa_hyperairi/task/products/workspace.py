@@ -18,7 +18,8 @@ from collections.abc import Collection, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from casa_hyperairi.casa.images.files import image_keyword, is_edited, open_tables
+from casa_hyperairi.casa.images.files import image_keyword, is_edited
+from casa_hyperairi.casa.ms.tables import is_open_here
 from casa_hyperairi.errors import DataError
 from casa_hyperairi.task.call.convention import MOST_TERMS
 
@@ -155,9 +156,8 @@ class Workspace:
             log.debug("This file system has no locks.")
 
     def _prepare(self) -> None:
-        held = {path.resolve() for path in open_tables()}
         for path in (product_path(self.imagename, suffix) for suffix in IMAGES):
-            if path.resolve() in held:
+            if is_open_here(path):
                 raise DataError(f"{path} is open in this session. Close it with ia.done().")
             is_ours(path)
         if self._ready.exists():

@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from astropy.wcs import WCS
-from ms_factory import Window, make_ms
+from ms_factory import LIGHT_SPEED, Window, make_ms, read_column, set_cells
 from task_runs import BRIGHT, casatasks, contents, read, run
 
 from casa_hyperairi import DataError, ParameterError, export_fits
+from casa_hyperairi.casa.images.products import Product
 from casa_hyperairi.command import main
 
 UNEVEN = [1.0e9, 1.1e9, 1.6e9]
@@ -64,7 +65,7 @@ def test_only_a_run_with_uneven_planes_warns_of_exportfits(uneven, small_ms, tmp
 @pytest.mark.parametrize("suffix", ["image", "model"])
 def test_casa_does_not_take_a_tabulated_file_for_a_linear_one(uneven, tmp_path, suffix):
     (path,) = export_fits(uneven["products"][suffix], tmp_path / "a.fits")
-    with pytest.raises(DataError, match=r"a\.fits"):
+    with pytest.raises(DataError, match=r"FREQ-TAB of .*a\.fits"):
         export_fits(path, tmp_path / "b.fits")
 
 
@@ -80,3 +81,41 @@ def test_nothing_is_replaced_unasked(uneven, tmp_path):
     assert path.read_text() == "mine"
     export_fits(image, path, overwrite=True)
     assert len(frequencies(path)) == 3
+
+
+@pytest.mark.parametrize(("width", "axis"), [(6, "FREQ"), (600, "VOPT")])
+def test_planes_that_are_even_in_optical_velocity_can_be_read_back(tmp_path, width, axis):
+    vis = make_ms(tmp_path / "a.ms", windows=[Window(1.4e9, -2e3 * width, 32)], times=2)
+    cube = {"restfreq": "1.4GHz", "veltype": "optical", "nchan": 11, "niter": 0}
+    cube |= {"start": f"{width}km/s", "width": f"{width}km/s"}
+    summary = run(vis, tmp_path / "a", **cube)
+    (path,) = export_fits(tmp_path / "a.image", tmp_path / "a.fits")
+    assert fits.getval(path, "CTYPE3") == axis
+    casatasks().importfits(path, str(tmp_path / "back"))
+    world = WCS(fits.getheader(path), fix=False).spectral.wcs_pix2world(np.arange(11), 0)[0]
+    hertz = world if axis == "FREQ" else 1.4e9 / (1 + world / LIGHT_SPEED)
+    for found in (Product.open(tmp_path / "back").frequencies, hertz):
+        assert (abs(found - summary["frequencies"]) < 0.01 * np.abs(summary["widths"])).all()
+    flux = run(vis, tmp_path / "b", startmodel=path, **cube)["flux"]
+    assert flux == pytest.approx(
+        run(vis, tmp_path / "c", startmodel=f"{tmp_path}/a.image", **cube)["flux"], rel=1e-4
+    )
+
+
+@pytest.mark.parametrize("alike", [True, False])
+def test_a_split_file_of_several_stokes_parameters_has_a_beam(tmp_path, alike):
+    windows = [Window(correlations="RR RL LR LL")] + [Window()] * (not alike)
+    vis = make_ms(tmp_path / "a.ms", windows=windows, noise=0.1, times=4)
+    set_cells(
+        vis, "FLAG_ROW", read_column(vis, "DATA_DESC_ID") * read_column(vis, "ANTENNA2") > 5, True
+    )
+    summary = run(vis, tmp_path / "a", stokes="IQUV", niter=0)
+    paths = export_fits(tmp_path / "a.image", tmp_path / "a.fits", split=True)
+    for path, (major, minor, angle) in zip(paths, summary["beams"], strict=True):
+        found = [fits.getheader(path).get(key) for key in ("BMAJ", "BMIN", "BPA")]
+        beam = pytest.approx([major / 3600, minor / 3600, angle], rel=1e-5)
+        assert found == (beam if alike else [None] * 3)
+    casatasks().importfits(paths[-1], str(tmp_path / "back"))
+    for name in "IQ":
+        back, image = (Product.open(tmp_path / n, stokes=name) for n in ("back", "a.image"))
+        assert back.beams[0].area == pytest.approx(image.beams[-1].area, rel=1e-5)

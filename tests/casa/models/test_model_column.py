@@ -4,7 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
-from contextlib import chdir
+from contextlib import chdir, closing
 from functools import partial
 from pathlib import Path
 
@@ -25,6 +25,7 @@ from ms_imaging import layout_of
 from casa_hyperairi.casa.models import model_column
 from casa_hyperairi.casa.models.layers import Layer
 from casa_hyperairi.casa.models.model_column import check_writable, save_model
+from casa_hyperairi.casa.setup import load_casatools
 from casa_hyperairi.engine.image.sky import Sky
 from casa_hyperairi.errors import DataError
 
@@ -197,3 +198,39 @@ def test_a_read_only_measurement_set_is_refused_early(vis):
     (vis / "table.dat").chmod(0o444)
     with pytest.raises(DataError, match="read-only"):
         check_writable(layout_of(vis))
+
+
+@pytest.mark.parametrize("left_stale", [False, True])
+def test_casa_reads_the_model_of_a_table_that_had_a_sorted_view(small_ms, tmp_path, left_stale):
+    from casatasks import gaincal, split
+
+    vis = shutil.copytree(small_ms, tmp_path / "a.ms")
+    with closing(load_casatools().ms()) as tool:
+        tool.open(str(vis), nomodify=False)
+        tool.iterinitold()
+    if left_stale:
+        add_column(vis, "MODEL_DATA", like="DATA")
+    save(vis)
+    with open_table(vis) as table:
+        assert not {"SORTED_TABLE", "SORT_COLUMNS"} & set(table.keywordnames())
+    split(str(vis), str(tmp_path / "b.ms"), datacolumn="model")
+    np.testing.assert_array_equal(
+        read_column(tmp_path / "b.ms", "DATA"), read_column(vis, "MODEL_DATA")
+    )
+    gaincal(str(vis), str(tmp_path / "gains"), refant="0")
+
+
+@pytest.mark.parametrize("write", [False, True])
+@pytest.mark.parametrize(
+    ("held", "given"), [("link.ms", "a.ms"), ("a.ms", "link.ms"), ("here/a.ms", "link.ms")]
+)
+def test_a_table_that_is_open_under_another_name_sees_the_model(vis, tmp_path, held, given, write):
+    vis = vis.rename(tmp_path / "a.ms")
+    (tmp_path / "link.ms").symlink_to(vis)
+    (tmp_path / "here").symlink_to(tmp_path)
+    with open_table(tmp_path / held, write) as table:
+        for scale in (1, 3):
+            save(tmp_path / given, scale, specmode="cube", field="0,1")
+            model = table.getcol("MODEL_DATA")
+            np.testing.assert_allclose(model, scale * table.getcol("DATA"), atol=3e-4)
+    np.testing.assert_array_equal(read_column(vis, "MODEL_DATA"), model)

@@ -14,7 +14,8 @@ from ms_factory import Window, edit_column, make_ms
 from task_runs import FIELD, contents, python, read, run, tclean
 
 from casa_hyperairi import DataError, HyperAiriError, ParameterError
-from casa_hyperairi.casa.images.files import ImageWriter, open_tables
+from casa_hyperairi.casa.images.files import ImageWriter
+from casa_hyperairi.casa.ms.tables import open_tables
 from casa_hyperairi.casa.setup import load_casatools
 from casa_hyperairi.engine.priors.learned.network_file import save_network
 from casa_hyperairi.engine.priors.learned.shelf import load_shelf

@@ -2,6 +2,7 @@
 
 import re
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ from polarised_ms import CIRCULAR, LINEAR, POINTS, make_polarised_ms, sky
 from task_runs import BRIGHT, FAINT, FIELD, casatasks, contents, read, run, tclean
 
 from casa_hyperairi import HyperAiriError, compare, dropin, export_fits
+from casa_hyperairi.casa.images.files import image_keyword
 from casa_hyperairi.casa.images.products import Product
 
 WINDOW = Window(correlations=CIRCULAR)
@@ -117,6 +119,8 @@ def test_intensity_angle_and_rotation_measure(full, tmp_path):
     assert maps["poli.band"][BRIGHT] == pytest.approx(point.linear, rel=0.1)
     assert np.isnan(maps["rm"][FAINT])
     assert read(name, "rm").unit == "rad/m2"
+    assert Product.open(f"{name}.rm").stokes_axis == ("I",)
+    assert image_keyword(Path(f"{name}.rm"), "imageinfo")["imagetype"] == "Rotation Measure"
     assert not any("raise nchan" in warning for warning in full["warnings"])
     (path,) = export_fits(f"{name}.rm", tmp_path / "rm.fits")
     np.testing.assert_array_equal(Product.open(path).plane(), maps["rm"])
