@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ import numpy as np
 from casa_hyperairi.arrays import Image, Mask, Vector
 from casa_hyperairi.casa.images.files import common_beam
 from casa_hyperairi.casa.images.products import Product
+from casa_hyperairi.casa.models.model_files import taylor_terms, whole_image
 from casa_hyperairi.engine.image.beam import Beam
 from casa_hyperairi.engine.image.restoration import encloses, restore
 from casa_hyperairi.errors import DataError
@@ -98,11 +98,10 @@ def thyperairi_contender(run: FinishedRun) -> Contender:
 
 def tclean_contender(imagename: str, frequencies: Vector, stokes: str = "") -> Contender:
     """Return tclean's cube, single plane or Taylor terms, at the given frequencies in Hz."""
-    if Path(f"{imagename}.image").exists() or not Path(f"{imagename}.image.tt0").exists():
+    orders = range(len(taylor_terms(imagename, "image")))
+    if whole_image(imagename, "image") or not orders:
         return _from_cube(imagename, frequencies, stokes)
-    terms: list[StoredPlane] = []
-    while Path(f"{imagename}.image.tt{len(terms)}").exists():
-        terms.append(StoredPlane(*_open_all(imagename, stokes, f".tt{len(terms)}")))
+    terms = [StoredPlane(*_open_all(imagename, stokes, f".tt{order}")) for order in orders]
     offsets = frequencies / terms[0].image.frequencies[0] - 1
     mix = offsets[:, None] ** np.arange(len(terms))
     return Contender("tclean", tuple(terms), mix, np.eye(len(terms))[0])

@@ -4,7 +4,6 @@ Models are predicted as `savemodel` predicts them, so components, Taylor terms, 
 of a mosaic all count.
 """
 
-import itertools
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, closing
@@ -16,6 +15,7 @@ import numpy as np
 
 from casa_hyperairi.arrays import Vector
 from casa_hyperairi.casa.models.layers import MEMORY, Layer, subtracting
+from casa_hyperairi.casa.models.model_files import taylor_terms, whole_image
 from casa_hyperairi.casa.models.stored_sky import open_sky
 from casa_hyperairi.casa.ms.layout import Layout, Route, survey
 from casa_hyperairi.casa.ms.reader import collect
@@ -92,9 +92,7 @@ class HiddenData:
         return replace(route, part=replace(part, rows=part.rows[hidden]))
 
     def _layers(self, imagename: str, use_w: bool) -> list[Layer]:
-        terms = (Path(f"{imagename}.model.tt{order}") for order in itertools.count())
-        cube = Path(f"{imagename}.model")
-        paths = [cube] if cube.is_dir() else list(itertools.takewhile(Path.is_dir, terms))
+        paths = whole_image(imagename) or taylor_terms(imagename)
         return open_sky(paths, "crosscheck", replace(self._layout, use_w=use_w)).layers()
 
     def _noise(self, model: list[Layer]) -> dict[tuple[Path, int], float]:

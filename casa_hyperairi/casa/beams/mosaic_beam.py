@@ -7,8 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from casa_hyperairi.arrays import Cube, Image, Vector
-from casa_hyperairi.casa.images.files import open_image
-from casa_hyperairi.casa.models.mosaic_model import beside
+from casa_hyperairi.casa.models.model_files import plane_beside
 from casa_hyperairi.casa.ms.layout import Layout
 from casa_hyperairi.engine.communicator import Communicator
 from casa_hyperairi.engine.terms.mosaic.pointing import mosaic_weight, response_of
@@ -84,10 +83,10 @@ class MosaicBeam:
         return slope, weakest * (weakest > self._mosaic.pblimit)
 
     def _stored_weight(self, frequency: float) -> Image:
-        if (path := beside(self._model, "weight")) is not None:
-            with open_image(path, "imagename", self._stokes) as image:
-                if image.shape == self._layout.grid.shape:
-                    return image.plane(int(np.abs(image.frequencies - frequency).argmin()))[0]
+        shape = self._layout.grid.shape
+        weight = plane_beside(self._model, "weight", shape, frequency, self._stokes)
+        if weight is not None:
+            return weight
         raise ParameterError(
             f"calcpsf=False with calcres=False needs {self._model.with_suffix('.weight')} from an "
             "earlier run of this mosaic. Set calcpsf=True."

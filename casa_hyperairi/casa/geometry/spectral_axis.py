@@ -24,6 +24,8 @@ log = logging.getLogger(__name__)
 _OUTFRAMES = ("LSRK", "LSRD", "BARY", "GEO", "TOPO", "GALACTO", "LGROUP", "CMB")
 _CUBES = ("cube", "cubedata", "cubesource")
 _VELTYPES = ("radio", "optical", "z", "ratio", "beta", "relativistic", "gamma")
+SAME_CHANNEL = 0.01
+"""Frequencies within this share of a channel's width are the same. No line shows such a shift."""
 MOST_CUBE_CHANNELS = 200_000
 """Three times as many as the SKA's correlator gives. 'mvc' never has more planes than the data."""
 
@@ -51,6 +53,12 @@ class SpectralAxis:
     def linear(self) -> bool:
         line = np.linspace(self.frequencies[0], self.frequencies[-1], len(self.frequencies))
         return bool(np.allclose(self.frequencies, line, rtol=1e-13, atol=0))
+
+    def has_channels(self, frequencies: Vector) -> bool:
+        """Tell whether an image with these frequencies lies on this axis."""
+        return frequencies.shape == self.frequencies.shape and bool(
+            (abs(frequencies - self.frequencies) < SAME_CHANNEL * abs(self.widths)).all()
+        )
 
 
 def checked(spectral: Spectral) -> Spectral:

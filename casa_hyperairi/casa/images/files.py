@@ -1,5 +1,6 @@
 """CASA images, written and read one plane at a time."""
 
+import json
 import os
 import tempfile
 import zlib
@@ -211,6 +212,14 @@ def image_keyword(path: Path, name: str) -> Any:
         return None
     finally:
         table.close()
+
+
+def stored_summary(path: Path) -> dict[str, Any]:
+    """Return the summary of the thyperairi run that wrote an image, or nothing."""
+    try:
+        return dict(json.loads(image_keyword(path, "summary")))
+    except (TypeError, ValueError):
+        return {}
 
 
 def is_edited(path: Path) -> bool:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from casa_hyperairi.arrays import Vector
-from casa_hyperairi.casa.geometry.spectral_axis import SpectralAxis
+from casa_hyperairi.casa.geometry.spectral_axis import SAME_CHANNEL, SpectralAxis
 from casa_hyperairi.casa.images.files import open_image
 from casa_hyperairi.casa.setup import load_casatools
 from casa_hyperairi.engine.image.operator import LIGHT_SPEED
@@ -19,8 +19,6 @@ from casa_hyperairi.errors import DataError, ParameterError
 log = logging.getLogger(__name__)
 
 _TABLE, _COLUMN = "WCS-TAB", "FREQUENCY"
-_NOTICEABLE = 0.01
-"""A plane may be moved by this share of its width. No line profile shows so small a shift."""
 _BEAM_KEYS = ("BMAJ", "BMIN", "BPA")
 _SAME_BEAM = 1e-3
 """Beams this close give the same fluxes, for any calibration that there is."""
@@ -63,7 +61,7 @@ def warn_if_uneven(axis: SpectralAxis) -> None:
     """Say so if CASA's own export would move planes."""
     steps = np.diff(axis.frequencies)
     shifts = np.abs(np.cumsum(steps - steps[:1]))
-    if (shifts > _NOTICEABLE * np.abs(axis.widths[1:])).any():
+    if (shifts > SAME_CHANNEL * np.abs(axis.widths[1:])).any():
         log.warning(
             "The planes are unevenly spaced, and exportfits would put them on a linear axis, up "
             "to %.4g MHz from their frequencies. casa_hyperairi.export_fits keeps them.",
@@ -105,7 +103,7 @@ def _write(source: Path, path: Path, channels: slice, frequencies: Vector) -> No
 
 def _is_even(values: Vector) -> bool:
     shifts = abs(values - np.linspace(values[0], values[-1], len(values)))
-    return len(values) < 3 or bool(shifts.max() <= _NOTICEABLE * abs(np.diff(values)).min())
+    return len(values) < 3 or bool(shifts.max() <= SAME_CHANNEL * abs(np.diff(values)).min())
 
 
 def _evenly_spaced_view(image: Any, channels: slice, frequencies: Vector) -> Any:

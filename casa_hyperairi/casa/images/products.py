@@ -1,6 +1,5 @@
 """Finished images, thyperairi's or tclean's, that hold no table open between reads."""
 
-import json
 import math
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from casa_hyperairi.arrays import Cube, Image, Vector
-from casa_hyperairi.casa.images.files import image_keyword, open_image
+from casa_hyperairi.casa.images.files import image_keyword, open_image, stored_summary
 from casa_hyperairi.casa.setup import load_casatools
 from casa_hyperairi.engine.image.beam import Beam
 from casa_hyperairi.engine.image.grid import Grid
@@ -67,13 +66,12 @@ class Product:
 
     def summary(self) -> dict[str, Any]:
         """Return the summary of the thyperairi run that wrote this image."""
-        try:
-            return dict(json.loads(image_keyword(self.path, "summary")))
-        except (TypeError, ValueError):
+        if not (summary := stored_summary(self.path)):
             raise DataError(
                 f"{self.role}: {self.path} was not written by thyperairi. Give the imagename of "
                 "one of its runs."
-            ) from None
+            )
+        return summary
 
     def target(self) -> str:
         """Return the name of the observed field."""

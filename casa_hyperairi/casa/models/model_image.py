@@ -1,11 +1,9 @@
 """One model image on disk, and how its pixels lie against those of a run."""
 
-import json
 import logging
 import math
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -13,7 +11,7 @@ from casa_hyperairi.arrays import Vector
 from casa_hyperairi.casa.geometry.frames import Site
 from casa_hyperairi.casa.geometry.spectral_frames import frequencies_in
 from casa_hyperairi.casa.images.coordinates import cube_coordinates
-from casa_hyperairi.casa.images.files import image_keyword, open_image
+from casa_hyperairi.casa.images.files import open_image, stored_summary
 from casa_hyperairi.casa.images.regridding import Regridder, cell_size, centred_grid, middle
 from casa_hyperairi.casa.models.carried_components import carried
 from casa_hyperairi.casa.models.mosaic_model import true_sky
@@ -37,11 +35,11 @@ class ModelImage:
         self.path, self._role, self._layout = path, role, layout
         with open_image(path, role) as image:
             self._coordinates, self._shape = image.coordinates, image.shape
-            self.stokes_axis = image.stokes_axis
+            self.stokes_axis, self._stored_frequencies = image.stokes_axis, image.frequencies
             self.frequencies = frequencies_in(image, layout)
             self._regridder = Regridder(image, cube_coordinates(layout), layout.grid.shape)
         self.same_pixels = self._regridder.identical
-        self.summary = _json_keyword(path, "summary")
+        self.summary = stored_summary(path)
         """That of the thyperairi run which wrote it, or nothing."""
         self.specmode: str = self.summary.get("parameters", {}).get("specmode", "")
         made, mosaic = self.summary.get("parameters", {}), layout.mosaic
@@ -73,7 +71,7 @@ class ModelImage:
         points = Points(points.positions, points.flux * shown)
         sky = Sky.from_whole(pixels * valid, points, components.signed)
         if (mosaic := self._layout.mosaic) and mosaic.predicting:
-            return true_sky(sky, self.path, channel, stokes, self.power)
+            return true_sky(sky, self.path, self._stored_frequencies[channel], stokes, self.power)
         return sky
 
     def is_blank(self, channel: int) -> bool:
@@ -133,10 +131,3 @@ def _turned(route: Route, turn: Vector) -> Route:
     return replace(
         route, rotation=rotation, pointing=route.pointing and route.pointing.turned(turn)
     )
-
-
-def _json_keyword(path: Path, name: str) -> dict[str, Any]:
-    try:
-        return dict(json.loads(image_keyword(path, name)))
-    except (TypeError, ValueError):
-        return {}

@@ -1,13 +1,12 @@
 """A mosaic's stored model: the true sky in it, and what each pointing measures of that."""
 
-import re
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
 from casa_hyperairi.arrays import Image, Vector
-from casa_hyperairi.casa.images.files import open_image
+from casa_hyperairi.casa.models.model_files import plane_beside
 from casa_hyperairi.engine.data.weighting import on_grid
 from casa_hyperairi.engine.image.components import Points, direction_cosines
 from casa_hyperairi.engine.image.grid import Grid
@@ -16,28 +15,20 @@ from casa_hyperairi.engine.terms.mosaic.pointing import Pointing, response_of, s
 from casa_hyperairi.errors import DataError
 
 
-def beside(model: Path, kind: str) -> Path | None:
-    """Return the .weight or .pb that was written with a .model or .model.ttN, if there is one."""
-    if not (match := re.fullmatch(r"(.*)\.model(\.tt\d+)?", model.name)):
-        return None
-    suffixes = (f"{kind}.tt0",) if match[2] else (kind, f"{kind}.tt0")
-    paths = (model.with_name(f"{match[1]}.{suffix}") for suffix in suffixes)
-    return next((path for path in paths if path.is_dir()), None)
-
-
-def true_sky(sky: Sky, model: Path, channel: int, stokes: str, power: int) -> Sky:
+def true_sky(sky: Sky, model: Path, frequency: float, stokes: str, power: int) -> Sky:
     """Take out of a plane of `model` the `power` of the response that it was made with."""
     if power == 0:
         return sky
-    weight, pb = (_plane_beside(model, kind, channel, stokes) for kind in ("weight", "pb"))
-    if weight is None or weight.shape != sky.pixels.shape:
+    where = sky.pixels.shape, frequency, stokes
+    weight, pb = (plane_beside(model, kind, *where) for kind in ("weight", "pb"))
+    if weight is None:
         raise DataError(
             f"savemodel: a mosaic's model is the sky times its response, which is in the .weight "
             f"that was written with it, but {model} has none beside it. Put it back, or use "
             "calcpsf=True to take the response of the selected data. MODEL_DATA is left as it is."
         )
     response = response_of(weight)
-    if pb is None or pb.shape != weight.shape or not pb.any():
+    if pb is None or not pb.any():
         return sky.times(inverse_power(response, power))
     # The .pb of Taylor terms is the mean of the planes', and like tclean we ignore what it masks.
     whole = sky.times(inverse_power(np.where(pb > 0, pb, response), power))
@@ -63,10 +54,3 @@ def through_beam(
         values[rows] = seen.visibilities(uvw[rows], grid)
         values[rows & sampled] += beam.predict(sky.pixels, grid, uvw[rows & sampled], accuracy)
     return values
-
-
-def _plane_beside(model: Path, kind: str, channel: int, stokes: str) -> Image | None:
-    if (path := beside(model, kind)) is None:
-        return None
-    with open_image(path, "imagename", stokes) as image:
-        return image.plane(min(channel, len(image.frequencies) - 1))[0]

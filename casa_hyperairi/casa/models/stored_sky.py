@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from casa_hyperairi.arrays import Image, Vector
+from casa_hyperairi.casa.geometry.spectral_axis import SAME_CHANNEL
 from casa_hyperairi.casa.models.layers import Layer
 from casa_hyperairi.casa.models.model_image import ModelImage
 from casa_hyperairi.casa.ms.layout import Layout
@@ -21,8 +22,6 @@ from casa_hyperairi.errors import ParameterError
 
 log = logging.getLogger(__name__)
 
-_SAME_CHANNEL = 0.01
-"""Of a channel's width."""
 _STEP = 0.01
 """Where no plane is stored, the model is worked out afresh for each such share of the frequency."""
 
@@ -50,10 +49,7 @@ class StoredSky(ABC):
 
     @cached_property
     def _same_channels(self) -> bool:
-        axis, frequencies = self._layout.axis, self.images[0].frequencies
-        return frequencies.shape == axis.frequencies.shape and bool(
-            (abs(frequencies - axis.frequencies) < _SAME_CHANNEL * abs(axis.widths)).all()
-        )
+        return self._layout.axis.has_channels(self.images[0].frequencies)
 
     def is_empty(self) -> bool:
         """Tell whether it is zero in every Stokes parameter of the run."""
@@ -153,7 +149,7 @@ class _Cube(StoredSky):
     def at(self, frequency: float) -> Sky:
         distances = np.abs(self._frequencies - frequency)
         nearest = int(distances.argmin())
-        on_plane = distances[nearest] < _SAME_CHANNEL * np.abs(np.diff(self._frequencies)).min()
+        on_plane = distances[nearest] < SAME_CHANNEL * np.abs(np.diff(self._frequencies)).min()
         if (self._continuum and not on_plane) or self._image.is_blank(nearest):
             return self._image.regrid(self._fitted(frequency))
         return self._image.regrid(self._image.plane(nearest))

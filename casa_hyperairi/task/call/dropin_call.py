@@ -1,20 +1,19 @@
 """What a call of the drop-in means: CLEAN's parameters, and the images that it goes on from."""
 
-import itertools
 import logging
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, get_args
 
 from casa_hyperairi.casa.images.files import open_image
+from casa_hyperairi.casa.models.model_files import taylor_terms, whole_image
 from casa_hyperairi.casa.ms.layout import survey
 from casa_hyperairi.casa.ms.request import as_list, parse_request
 from casa_hyperairi.engine.priors.settings import Deconvolver
 from casa_hyperairi.errors import DataError, ParameterError
 from casa_hyperairi.task.call.convention import Convention
 from casa_hyperairi.task.call.parameters import PARAMETERS
-from casa_hyperairi.task.earlier.guidance import named_sky
-from casa_hyperairi.task.earlier.previous_run import earlier_sky
+from casa_hyperairi.task.earlier.stored_models import earlier_sky, stored_sky
 from casa_hyperairi.task.run.job import Job
 
 log = logging.getLogger(__name__)
@@ -93,7 +92,7 @@ def _without_empty_prediction(fields: list[Job]) -> list[Job]:
     """Scripts save the model before they ask whether anything was found, so that is no error."""
     if not (fields[0].settings.output.savemodel and not fields[0].settings.grids):
         return fields
-    skies = [named_sky(job) or earlier_sky(job) for job in fields]
+    skies = list(map(stored_sky, fields))
     if skies[0] is None or not all(sky and sky.is_empty() for sky in skies):
         return fields
     log.warning("savemodel: %s is empty. MODEL_DATA is left as it is.", skies[0].images[0].path)
@@ -106,9 +105,8 @@ def _without_empty_prediction(fields: list[Job]) -> list[Job]:
 
 def stored_terms(job: Job, kind: str, count: int) -> list[Path]:
     """Return tclean's images of a kind under this imagename: one, or up to `count` terms."""
-    terms = job.settings.convention.nterms
-    names = [f"{kind}.tt{term}" for term in range(count)] if terms else [kind]
-    paths = list(itertools.takewhile(Path.exists, map(job.product, names)))
+    name, nterms = job.workspace.imagename, job.settings.convention.nterms
+    paths = taylor_terms(name, kind, count) if nterms else whole_image(name, kind)
     for path in paths:
         _check_shape(job, path)
     return paths

@@ -12,10 +12,9 @@ from casa_hyperairi.casa.geometry.spectral_frames import frequencies_in
 from casa_hyperairi.casa.images.files import open_image
 from casa_hyperairi.casa.images.regions import draw_region, is_region, read_text
 from casa_hyperairi.casa.images.regridding import Regridder
-from casa_hyperairi.casa.models.stored_sky import StoredSky
 from casa_hyperairi.engine.image.sky import SkyCube
 from casa_hyperairi.errors import DataError, ParameterError
-from casa_hyperairi.task.earlier.stored_models import open_model, planes_of
+from casa_hyperairi.task.earlier.stored_models import named_sky, planes_of
 from casa_hyperairi.task.products.store import has_sky_spectra
 from casa_hyperairi.task.run.job import Job
 
@@ -39,15 +38,6 @@ def read_support(job: Job) -> Mask | None:
             plane &= job.primary_beam.at(frequencies[channel]) > guidance.pbmask
     support &= ~taken
     return support
-
-
-def named_sky(job: Job) -> StoredSky | None:
-    """Return the sky that startmodel names. An empty entry is a Taylor term of zero."""
-    given = job.parameters["startmodel"]
-    paths = [
-        Path(name) if name else None for name in ([given] if isinstance(given, str) else given)
-    ]
-    return open_model(job, paths, "startmodel") if any(paths) else None
 
 
 def read_start(job: Job) -> SkyCube | None:

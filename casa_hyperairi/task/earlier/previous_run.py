@@ -4,23 +4,21 @@ import itertools
 import logging
 import zlib
 from collections.abc import Iterable, Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from casa_hyperairi.arrays import Cube
-from casa_hyperairi.casa.images.files import ImageReader, is_edited, open_image
+from casa_hyperairi.casa.images.files import ImageReader, open_image
 from casa_hyperairi.casa.images.regridding import Regridder
-from casa_hyperairi.casa.models.stored_sky import StoredSky
 from casa_hyperairi.casa.ms.planes import Channel
 from casa_hyperairi.engine.image.beam import Beam
 from casa_hyperairi.engine.image.sky import SkyCube
 from casa_hyperairi.engine.solver.checkpoint import MANIFEST, SHELF_CHECKSUM, SIGNED, Checkpoint
 from casa_hyperairi.engine.terms.band import Band
 from casa_hyperairi.errors import ParameterError
-from casa_hyperairi.task.earlier.stored_models import open_model, planes_of
+from casa_hyperairi.task.earlier.stored_models import earlier_sky, planes_of
 from casa_hyperairi.task.products.workspace import IMAGES, has_images, is_ours
 from casa_hyperairi.task.results.result import Result
 from casa_hyperairi.task.run.job import Job
@@ -63,29 +61,6 @@ def stored_beams(job: Job) -> list[tuple[float, Beam | None]]:
     with open_image(job.product("psf"), "calcpsf=False", job.layout.stokes) as image:
         beams = [image.beam(channel) for channel in job.channels]
     return [(total, beam if total else None) for total, beam in zip(sums, beams, strict=True)]
-
-
-def earlier_sky(job: Job) -> StoredSky | None:
-    """Return the model that lies under this imagename, whichever task made it."""
-    names = (job.product(f"model.tt{order}") for order in itertools.count())
-    cube, terms = job.product("model"), list(itertools.takewhile(Path.is_dir, names))
-    terms = terms[: job.settings.convention.nterms or None]
-    if (convention := job.settings.convention).dropin:  # tclean looks for one kind alone.
-        paths = terms if convention.nterms else [cube] * cube.is_dir()
-        return open_model(job, paths, "imagename") if paths else None
-    if cube.is_dir() and not _terms_come_first(job, terms):
-        return open_model(job, [cube], "imagename")
-    return open_model(job, terms, "imagename") if terms else None
-
-
-def _terms_come_first(job: Job, terms: list[Path]) -> bool:
-    """Choose between .model and Taylor terms beside it, which may only restate it."""
-    convention = job.settings.convention
-    if not (convention.nterms and terms):
-        return False
-    if is_ours(job.product("model")):
-        return not all(is_ours(term) and not is_edited(term) for term in terms)
-    return not convention.sky_spectra  # tclean's 'mvc' predicts from its cube.
 
 
 def stored_model(job: Job) -> SkyCube | None:
@@ -171,10 +146,8 @@ def _checksum(band: Band, parts: Iterable[Any]) -> int:
 
 
 def _same_axes(job: Job, image: ImageReader) -> bool:
-    axis = job.layout.axis
     return (
         Regridder(image, job.coordinates, job.layout.grid.shape).identical
         and image.stokes_axis == job.layout.stokes_axis
-        and image.frequencies.shape == axis.frequencies.shape
-        and bool((np.abs(image.frequencies - axis.frequencies) < 0.01 * np.abs(axis.widths)).all())
+        and job.layout.axis.has_channels(image.frequencies)
     )

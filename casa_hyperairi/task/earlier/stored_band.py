@@ -11,7 +11,7 @@ from casa_hyperairi.engine.image.components import Components
 from casa_hyperairi.engine.image.sky import Sky
 from casa_hyperairi.errors import ParameterError
 from casa_hyperairi.task.call.dropin_call import stored_terms
-from casa_hyperairi.task.earlier.previous_run import earlier_sky
+from casa_hyperairi.task.earlier.stored_models import earlier_sky
 from casa_hyperairi.task.results.result import BandImages, ChannelResult, Result
 from casa_hyperairi.task.run.dirty import describe_only
 from casa_hyperairi.task.run.job import Job

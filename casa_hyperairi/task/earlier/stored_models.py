@@ -1,4 +1,4 @@
-"""Models on disk, on this rank's planes."""
+"""The one way from a call to a model on disk: which it means, and that on this rank's planes."""
 
 import logging
 from collections.abc import Sequence
@@ -8,7 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from casa_hyperairi.arrays import Image
-from casa_hyperairi.casa.images.files import open_image
+from casa_hyperairi.casa.images.files import is_edited
+from casa_hyperairi.casa.models.model_files import plane_beside, taylor_terms, whole_image
 from casa_hyperairi.casa.models.stored_sky import StoredSky, ThroughBeam, open_sky
 from casa_hyperairi.engine.image.components import Components
 from casa_hyperairi.engine.image.sky import SkyCube
@@ -21,7 +22,42 @@ from casa_hyperairi.task.run.job import Job
 log = logging.getLogger(__name__)
 
 
-def open_model(job: Job, paths: Sequence[Path | None], role: str) -> StoredSky:
+def stored_sky(job: Job) -> StoredSky | None:
+    """Return the sky that startmodel names, or else the one under the imagename."""
+    return named_sky(job) or earlier_sky(job)
+
+
+def named_sky(job: Job) -> StoredSky | None:
+    """Return the sky that startmodel names. An empty entry is a Taylor term of zero."""
+    given = job.parameters["startmodel"]
+    paths = [
+        Path(name) if name else None for name in ([given] if isinstance(given, str) else given)
+    ]
+    return _open_model(job, paths, "startmodel") if any(paths) else None
+
+
+def earlier_sky(job: Job) -> StoredSky | None:
+    """Return the model that lies under this imagename, whichever task made it."""
+    convention, imagename = job.settings.convention, job.workspace.imagename
+    cube, terms = whole_image(imagename), taylor_terms(imagename, most=convention.nterms or None)
+    if convention.dropin:  # tclean looks for one kind alone.
+        paths = terms if convention.nterms else cube
+    else:
+        paths = cube if cube and not _terms_come_first(job, terms) else terms
+    return _open_model(job, paths, "imagename") if paths else None
+
+
+def _terms_come_first(job: Job, terms: list[Path]) -> bool:
+    """Choose between .model and Taylor terms beside it, which may only restate it."""
+    convention = job.settings.convention
+    if not (convention.nterms and terms):
+        return False
+    if is_ours(job.product("model")):
+        return not all(is_ours(term) and not is_edited(term) for term in terms)
+    return not convention.sky_spectra  # tclean's 'mvc' predicts from its cube.
+
+
+def _open_model(job: Job, paths: Sequence[Path | None], role: str) -> StoredSky:
     """Open one image or Taylor terms, as the sky times the primary beam at each frequency."""
     sky, convention = open_sky(paths, role, job.layout), job.settings.convention
     first = sky.images[0].path
@@ -64,10 +100,5 @@ def _held_gain(job: Job, term: Path) -> Image:
     gain = np.zeros(job.layout.grid.shape, np.float32)
     for frequency, share in zip(frequencies, counts / counts.sum(), strict=True):
         gain += float(share) * job.primary_beam.at(frequency)
-    stem, found, _ = term.name.rpartition(".model.tt")
-    if found and (path := term.with_name(f"{stem}.pb.tt0")).exists():
-        with open_image(path, "startmodel") as image:
-            if image.shape == gain.shape:
-                stored = image.plane()[0]
-                return np.where(stored > 0, stored, gain)
-    return gain
+    stored = plane_beside(term, "pb", gain.shape)
+    return gain if stored is None else np.where(stored > 0, stored, gain)

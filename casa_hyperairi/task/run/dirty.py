@@ -12,7 +12,7 @@ from casa_hyperairi.errors import HyperAiriError
 from casa_hyperairi.task.earlier import previous_run
 from casa_hyperairi.task.earlier.guidance import read_start, read_support
 from casa_hyperairi.task.earlier.normtype import flattening
-from casa_hyperairi.task.earlier.stored_models import planes_of
+from casa_hyperairi.task.earlier.stored_models import earlier_sky, planes_of
 from casa_hyperairi.task.results.result import ChannelResult, Result
 from casa_hyperairi.task.run.job import Job
 
@@ -59,12 +59,12 @@ def _channels(job: Job, model: SkyCube) -> list[ChannelResult]:
 
 def _supersedes_cube(job: Job) -> bool:
     """Tell whether the stored model is Taylor terms that the .model beside them does not match."""
-    sky, cube = previous_run.earlier_sky(job), job.product("model")
+    sky, cube = earlier_sky(job), job.product("model")
     return sky is not None and sky.images[0].path != cube and cube.exists()
 
 
 def _changes_normtype(job: Job) -> bool:
-    mosaic, sky = job.layout.mosaic, previous_run.earlier_sky(job)
+    mosaic, sky = job.layout.mosaic, earlier_sky(job)
     return bool(mosaic and sky and sky.images[0].power != mosaic.power)
 
 
@@ -100,7 +100,7 @@ def _take_stored_residual(job: Job, results: list[ChannelResult]) -> None:
 
 def _flatten_residual(job: Job, results: list[ChannelResult]) -> None:
     """Undo the normtype of a mosaic's stored residual, which is that of the model beside it."""
-    sky = previous_run.earlier_sky(job) if job.layout.mosaic else None
+    sky = earlier_sky(job) if job.layout.mosaic else None
     if sky and (power := sky.images[0].power) != 1:
         for result in results:
             if result.residual is not None:

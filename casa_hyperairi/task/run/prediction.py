@@ -9,13 +9,12 @@ from pathlib import Path
 from casa_hyperairi.casa.images.files import open_image
 from casa_hyperairi.casa.models.layers import Layer, reaches_data
 from casa_hyperairi.casa.models.model_column import save_model
-from casa_hyperairi.casa.models.mosaic_model import beside
+from casa_hyperairi.casa.models.model_files import beside
 from casa_hyperairi.casa.models.stored_sky import StoredSky
 from casa_hyperairi.engine.image.restoration import encloses
 from casa_hyperairi.engine.image.sky import Sky
 from casa_hyperairi.errors import DataError
-from casa_hyperairi.task.earlier import previous_run
-from casa_hyperairi.task.earlier.guidance import named_sky
+from casa_hyperairi.task.earlier.stored_models import earlier_sky, stored_sky
 from casa_hyperairi.task.products.workspace import IMAGES, has_images, is_ours
 from casa_hyperairi.task.run.job import Job
 
@@ -62,17 +61,12 @@ def save_sky(fields: Sequence[Job], predictions: Sequence[Prediction | None]) ->
         log.warning("savemodel: the model is empty. %s", _UNTOUCHED)
 
 
-def stored_sky(job: Job) -> StoredSky | None:
-    """Return the sky that startmodel names, or else the one under the imagename."""
-    return named_sky(job) or previous_run.earlier_sky(job)
-
-
 def _layers_to_save(job: Job, prediction: Prediction | None) -> list[Layer]:
     # A mosaic's model goes with the response that has just been written beside it.
     anew = job.layout.mosaic or (prediction and _is_among_products(job, prediction.sky))
     if prediction and (prediction.alone or not anew):
         return prediction.layers
-    return _layers_of(_predicting(job), previous_run.earlier_sky)
+    return _layers_of(_predicting(job), earlier_sky)
 
 
 def _predicting(job: Job) -> Job:

@@ -14,6 +14,7 @@ from casa_hyperairi.task.call.dropin_call import take_up
 from casa_hyperairi.task.call.parameters import PARAMETERS
 from casa_hyperairi.task.earlier.previous_run import models_to_spare
 from casa_hyperairi.task.earlier.stored_band import reads_terms, stored_result
+from casa_hyperairi.task.earlier.stored_models import stored_sky
 from casa_hyperairi.task.products.obstacles import check_name_is_free
 from casa_hyperairi.task.products.workspace import IMAGES, REPORT
 from casa_hyperairi.task.products.writing import disk_needed, write_products
@@ -26,7 +27,7 @@ from casa_hyperairi.task.run.fields import OUTLIERS, outlier_name, plan_fields, 
 from casa_hyperairi.task.run.finishing import finish
 from casa_hyperairi.task.run.job import Job
 from casa_hyperairi.task.run.planning import plan
-from casa_hyperairi.task.run.prediction import Prediction, plan_predictions, save_sky, stored_sky
+from casa_hyperairi.task.run.prediction import Prediction, plan_predictions, save_sky
 from casa_hyperairi.task.run.stokes_order import deconvolve_every_stokes
 
 log = logging.getLogger(__name__)
