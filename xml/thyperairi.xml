@@ -280,17 +280,12 @@
     </param>
     <param name="vptable" type="string" subparam="true">
       <shortdescription>Name of voltage pattern table</shortdescription>
-      <description>
-        A table saved by the vpmanager tool, to replace CASA's primary beam. The pattern must be
-        circular.
-      </description>
+      <description>A table saved by the vpmanager tool, to replace the telescope's primary beam. The pattern must be circular. In a mosaic with several sizes of dish it is that of the largest.</description>
       <value type="string"/>
     </param>
     <param name="mosweight" type="bool" subparam="true">
       <shortdescription>Weight each field of a mosaic apart</shortdescription>
-      <description>
-        In a mosaic, each field has its own density for uniform and Briggs weights.
-      </description>
+      <description>In a mosaic, each field has its own density for uniform and Briggs weights. As in tclean, only gridder='mosaic' and 'awp2' honour it.</description>
       <value type="bool">True</value>
     </param>
     <param name="aterm" type="bool" subparam="true">

@@ -223,11 +223,12 @@ def thyperairi(
     wprojplanes = 1
         Number of w-planes. Accepted, with no effect: the w-gridder chooses its own planes.
     vptable = ''
-        Name of voltage pattern table. A table saved by the vpmanager tool, to replace CASA's
-        primary beam. The pattern must be circular.
+        Name of voltage pattern table. A table saved by the vpmanager tool, to replace the
+        telescope's primary beam. The pattern must be circular. In a mosaic with several sizes
+        of dish it is that of the largest.
     mosweight = True
         Weight each field of a mosaic apart. In a mosaic, each field has its own density for
-        uniform and Briggs weights.
+        uniform and Briggs weights. As in tclean, only gridder='mosaic' and 'awp2' honour it.
     aterm = True
         Use aperture illumination functions. Only concerns A-projection: accepted, with no
         effect.
