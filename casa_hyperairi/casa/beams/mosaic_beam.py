@@ -15,6 +15,7 @@ from casa_hyperairi.engine.terms.mosaic.subfields import Shares
 from casa_hyperairi.errors import ParameterError
 
 _FAINT = 1e-6
+"""Gains are raised to this before their logarithm is taken."""
 
 
 class MosaicBeam:

@@ -21,6 +21,8 @@ _SAME_POINTING = 0.01
 """The share of a primary beam's width within which its gain is taken to be the same."""
 _SAME_DISH = 0.05
 """The relative difference within which two dishes are of one size."""
+_HALF_POWER_WIDTH = 1.13
+"""Of a dish with the usual taper, in wavelengths over the diameter."""
 
 
 def dish_sizes(parts: Sequence[Part]) -> Vector:
@@ -38,7 +40,7 @@ def dish_sizes(parts: Sequence[Part]) -> Vector:
 
 def beam_width(diameter: float, frequency: float) -> float:
     """Return roughly the full width at half power of a dish's beam, in radians."""
-    return 1.13 * LIGHT_SPEED / frequency / max(diameter, 1.0)
+    return _HALF_POWER_WIDTH * LIGHT_SPEED / frequency / max(diameter, 1.0)
 
 
 def sizes_differ(smallest: float, largest: float) -> bool:

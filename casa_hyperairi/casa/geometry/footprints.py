@@ -12,6 +12,9 @@ from casa_hyperairi.engine.image.components import Points, direction_cosines, in
 from casa_hyperairi.engine.image.grid import Grid
 from casa_hyperairi.engine.image.sky import Sky
 
+_OVERLAP_MARGIN = 1.6
+"""Images cannot meet if their centres are over this many times the sum of their radii apart."""
+
 
 @dataclass(frozen=True)
 class Neighbours:
@@ -45,7 +48,7 @@ class Neighbours:
 
 def may_overlap(view: Layout, other: Layout) -> bool:
     there = _site(view).convert(other.centre, view.centre.frame)
-    return there.separation(view.centre) < 1.6 * (view.grid.radius + other.grid.radius)
+    return there.separation(view.centre) < _OVERLAP_MARGIN * (view.grid.radius + other.grid.radius)
 
 
 def _covered(view: Layout, positions: Vector, others: Sequence[Layout]) -> Mask:

@@ -12,7 +12,9 @@ from casa_hyperairi.casa.setup import load_casatools
 UNCONVERTIBLE = ("REST", "Undefined")
 """Frames of frequency that no motion of the observer relates to the others."""
 _SECONDS_PER_NODE = 600.0
-_NORTHWARD = 1e-4
+"""Over this time the Earth's turning changes a Doppler shift linearly, to within 0.2 m/s."""
+_PROBE = 1e-4
+"""Radians to the nearby directions that show how a change of frame turns the sky."""
 
 
 @dataclass(frozen=True)
@@ -86,7 +88,7 @@ class Site:
             return None
         axes = field.axes
         if field.frame != centre.frame:
-            above = Direction.along(field.frame, axes[2] + _NORTHWARD * axes[1])
+            above = Direction.along(field.frame, axes[2] + _PROBE * axes[1])
             towards, ahead = (self.convert(d, centre.frame).axes[2] for d in (field, above))
             east = np.cross(ahead - towards, towards)
             east /= np.linalg.norm(east)
@@ -97,7 +99,7 @@ class Site:
         """Return the matrix that takes unit vectors close to `near` into `frame` at some time."""
         self._set_time(time)
         east, north, towards = near.axes
-        probes = [towards, towards + _NORTHWARD * east, towards + _NORTHWARD * north]
+        probes = [towards, towards + _PROBE * east, towards + _PROBE * north]
         before = [Direction.along(near.frame, probe) for probe in probes]
         after = [Direction.of(self._measures.measure(d.record, frame)) for d in before]
         given, turned = (np.array([d.axes[2] for d in triad]) for triad in (before, after))

@@ -17,6 +17,8 @@ log = logging.getLogger(__name__)
 
 _OUTLYING = 1.5
 """A plane is named if its beam is this much wider than its frequency explains."""
+_NOTICEABLE = 1.1
+"""Such planes are warned of only if they widen the common beam by this factor."""
 
 
 @dataclass(frozen=True)
@@ -65,7 +67,7 @@ def _name_outlying_planes(summary: dict[str, Any], fitted: list[Beam], common: B
     if not (len(outlying) and len(others := np.setdiff1d(live, outlying))):
         return
     without = common_beam([fitted[channel] for channel in others])
-    if (factor := max(common.major / without.major, common.minor / without.minor)) > 1.1:
+    if (factor := max(common.major / without.major, common.minor / without.minor)) > _NOTICEABLE:
         log.warning(
             "Planes %s have few or only short baselines, and make the common beam %.1f times as "
             "wide as the others need (%.4g x %.4g arcsec). Flag them, or give restoringbeam.",
