@@ -184,12 +184,12 @@ def _halves(
 ) -> list[tuple[Vector, float]]:
     """Return the less and the more smeared half of the band: the sky round a peak, and the mean
     fractional width of the channels. Collective."""
-    zeros, halves = np.zeros((4 * peak.reach + 1,) * 2), []
+    side, halves = 4 * peak.reach + 1, []
     for half in np.array_split(sorted(indices, key=widths.__getitem__), 2):
-        cuts = (
-            peak.cut(channel.model, 2 * peak.reach) for channel in live if channel.index in half
-        )
-        halves.append((comm.sum(np.asarray(sum(cuts, zeros), float)), float(widths[half].mean())))
+        total = np.zeros((side, side))
+        for channel in (channel for channel in live if channel.index in half):
+            total += peak.cut(channel.model, 2 * peak.reach)
+        halves.append((comm.sum(total), float(widths[half].mean())))
     return halves
 
 

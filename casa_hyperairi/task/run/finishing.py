@@ -39,7 +39,7 @@ def finish(job: Job, result: Result) -> Result:
 def _check_alpha(job: Job, result: Result) -> None:
     """Collective."""
     layout, prior, maps = job.layout, job.settings.prior, result.maps
-    fitted = maps.valid.any() if maps else job.settings.band_terms > 1 and result.iterations
+    fitted = maps.intensity.any() if maps else job.settings.band_terms > 1 and result.iterations
     windows = {(route.part.vis, route.part.window.spw) for route in layout.routes if route.taps}
     line = not prior.continuum and len(windows) == 1
     if not fitted or line or prior.fix_alpha or layout.stokes in POLARISED:

@@ -2,8 +2,9 @@
 
 import numpy as np
 import pytest
+from mpi_launchers import mpich, start
 from ms_factory import ARCSEC, LIGHT_SPEED, Source, Window, edit_column, make_ms, read_column
-from task_runs import read, run
+from task_runs import FIELD, read, run
 
 FLAT = Source(0.2, 56.0, -40.0)
 PIXEL = (20, 28)
@@ -29,6 +30,10 @@ def test_smearing_is_named_only_where_it_has_changed_alpha(tmp_path, smeared):
     assert abs(alpha) > 0.3 if smeared else abs(alpha) < 0.05
     assert len(said(summary, "smearing")) == smeared
     assert not said(summary, "too narrow")
+    if smeared:
+        call = FIELD | WIDE | {"vis": "a.ms", "imagename": "b", "parallel": True, "nthreads": 1}
+        script = f"from casa_hyperairi import thyperairi; thyperairi(**{call})"
+        assert said(summary, "smearing")[0] in start(mpich(2), "-c", script, cwd=tmp_path).stdout
 
 
 def test_a_true_change_of_alpha_is_not_blamed_on_wide_channels(tmp_path):
