@@ -19,7 +19,7 @@ from casa_hyperairi.casa.log import casa_log
 from casa_hyperairi.cli.image import parse_assignments
 from casa_hyperairi.engine import SAFEGUARDS
 from casa_hyperairi.engine.priors.build import build_prior
-from casa_hyperairi.engine.solver.loop import solve
+from casa_hyperairi.engine.rounds import solve
 from casa_hyperairi.engine.terms.band import Band
 from casa_hyperairi.report.case import Case
 

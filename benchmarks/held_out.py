@@ -20,7 +20,7 @@ from casa_hyperairi.engine.image.blur import FULL_REACH, FWHM_PER_SIGMA, blur
 from casa_hyperairi.engine.image.components import Points
 from casa_hyperairi.engine.priors.build import build_prior
 from casa_hyperairi.engine.priors.settings import PriorSettings
-from casa_hyperairi.engine.solver.loop import solve
+from casa_hyperairi.engine.rounds import solve
 from casa_hyperairi.engine.solver.settings import SolverSettings
 from casa_hyperairi.engine.terms.band import Band
 from casa_hyperairi.engine.terms.convolution import PsfConvolution

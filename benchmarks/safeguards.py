@@ -28,7 +28,7 @@ from casa_hyperairi.comparison.baselines import Baselines
 from casa_hyperairi.engine import SAFEGUARDS
 from casa_hyperairi.engine.communicator import Serial
 from casa_hyperairi.engine.priors.build import build_prior
-from casa_hyperairi.engine.solver.loop import solve
+from casa_hyperairi.engine.rounds import solve
 from casa_hyperairi.engine.solver.outcome import Solution
 from casa_hyperairi.engine.terms.band import Band
 from casa_hyperairi.parallel.layout import threads_per_rank

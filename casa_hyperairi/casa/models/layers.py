@@ -14,8 +14,8 @@ from casa_hyperairi.casa.geometry.resampling import Nearest
 from casa_hyperairi.casa.models.mosaic_model import through_beam
 from casa_hyperairi.casa.ms.layout import Layout, Route
 from casa_hyperairi.casa.ms.rows import open_part
+from casa_hyperairi.engine.data.pieces import batch_size
 from casa_hyperairi.engine.data.store import Store, Stored
-from casa_hyperairi.engine.data.visibilities import batch_size
 from casa_hyperairi.engine.data.weighting import on_grid
 from casa_hyperairi.engine.image.operator import (
     LIGHT_SPEED,

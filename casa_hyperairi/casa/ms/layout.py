@@ -140,7 +140,7 @@ def survey(request: Request) -> Layout:
     cell = _given_cell(geometry)
     if not request.selections:
         raise ParameterError("vis is empty. Give the path of a MeasurementSet, or a list of them.")
-    sources = [_source(selection, stokes) for selection in request.selections]
+    sources = [_source(selection, stokes, ms) for ms, selection in enumerate(request.selections)]
     first = sources[0]
     parts = [part for source in sources for part in source.parts]
     centre, anchor = _centre_and_anchor(geometry.phasecenter, sources)
@@ -184,8 +184,8 @@ def _with_beams(
     )
 
 
-def _source(selection: Selection, stokes: str) -> _Source:
-    parts = select(selection, stokes)
+def _source(selection: Selection, stokes: str, ms: int) -> _Source:
+    parts = select(selection, stokes, ms)
     with open_table(selection.vis) as table:
         times = table.getcol("TIME")
     starts: dict[int, float] = {}

@@ -9,8 +9,8 @@ import numpy as np
 from casa_hyperairi.casa.ms.layout import Layout
 from casa_hyperairi.casa.ms.reader import Loaded, band_density, collect
 from casa_hyperairi.engine.communicator import Communicator
+from casa_hyperairi.engine.data.pieces import Collected
 from casa_hyperairi.engine.data.store import Store
-from casa_hyperairi.engine.data.weighted import Collected
 from casa_hyperairi.engine.terms.mosaic.convolution import ALIKE_BANDWIDTH
 from casa_hyperairi.engine.terms.mosaic.pointing import MAIN_LOBE, Pointing
 from casa_hyperairi.engine.terms.mosaic.subfields import Subfield, weigh_together
@@ -33,10 +33,11 @@ def collect_mosaic(
         read = {}
         for pointing, numbers in group.items():
             read[pointing] = collect(_only(layout, numbers), channels, store)
-            _count(tally, read[pointing], numbers)
+            _count(tally, read[pointing])
         for channel in channels:
             pointings = [(pointing, loaded.planes[channel]) for pointing, loaded in read.items()]
-            weighing = (layout.grid, layout.scheme, store, density)
+            first = sum(subfield.visibilities.read for subfield in subfields[channel])
+            weighing = (layout.grid, layout.scheme, store, density, first)
             subfields[channel] += weigh_together(pointings, *weighing)
     return subfields, tally
 
@@ -81,8 +82,9 @@ def _only(layout: Layout, numbers: Sequence[int]) -> Layout:
     return replace(layout, routes=tuple(layout.routes[number] for number in numbers))
 
 
-def _count(tally: Loaded, loaded: Loaded, numbers: Sequence[int]) -> None:
+def _count(tally: Loaded, loaded: Loaded) -> None:
     tally.invalid += loaded.invalid
-    tally.scales |= {numbers[place]: scales for place, scales in loaded.scales.items()}
+    for name, scales in loaded.scales.items():
+        tally.scales.setdefault(name, []).extend(scales)
     for channel, collected in loaded.planes.items():
         tally.planes[channel].pieces += collected.pieces

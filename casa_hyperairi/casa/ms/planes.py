@@ -14,12 +14,11 @@ from casa_hyperairi.casa.ms.layout import Layout
 from casa_hyperairi.casa.ms.mosaic_reader import collect_mosaic, mosaic_memory
 from casa_hyperairi.casa.ms.reader import Loaded, band_density, collect
 from casa_hyperairi.engine.communicator import Communicator, Serial
+from casa_hyperairi.engine.data.pieces import batch_size
 from casa_hyperairi.engine.data.store import Store
-from casa_hyperairi.engine.data.visibilities import batch_size
-from casa_hyperairi.engine.data.weighted import WeightedVisibilities
-from casa_hyperairi.engine.terms.any_channel import AnyChannel as Channel
-from casa_hyperairi.engine.terms.channel import Channel as PointingChannel
-from casa_hyperairi.engine.terms.channel import Imaging, Sample
+from casa_hyperairi.engine.data.visibilities import Visibilities
+from casa_hyperairi.engine.terms.channel import Channel
+from casa_hyperairi.engine.terms.interferometer import Imaging, Interferometer
 from casa_hyperairi.engine.terms.mosaic.channel import MosaicChannel
 from casa_hyperairi.engine.terms.mosaic.subfields import Shares, beam_shares
 from casa_hyperairi.engine.terms.plane import Plane
@@ -27,15 +26,13 @@ from casa_hyperairi.errors import DataError, ParameterError
 from casa_hyperairi.heap import release_freed_memory
 from casa_hyperairi.stopwatch import Stopwatch
 
-__all__ = ["Channel", "Reading", "Sample", "memory_needed", "read_planes", "read_shares"]
-
 log = logging.getLogger(__name__)
 
 _KEPT_BYTES_PER_PIXEL = 16
 """The dirty image, the PSF and the transform of the PSF of twice the field."""
 _WORKING_BYTES_PER_PIXEL = 130
 _WORKING_BYTES_PER_VISIBILITY = 130
-_BYTES_PER_ROW = 90
+_BYTES_PER_ROW = 110
 _CHUNK_BYTES = 80e6
 _NOISE_PROBE_BYTES = 0.5e6
 _UNEQUAL_NOISE = 3.0
@@ -45,7 +42,7 @@ _UNEQUAL_NOISE = 3.0
 class Reading:
     """This rank's channels. Leaving it as a context frees the scratch file."""
 
-    channels: list[Channel]
+    channels: list[Interferometer]
     store: Store
 
     @property
@@ -55,7 +52,7 @@ class Reading:
     @property
     def shares(self) -> dict[int, Shares]:
         """What the response of each channel of a mosaic is made of."""
-        return {c.index: c.shares for c in self.channels if isinstance(c, MosaicChannel)}
+        return {c.index: c.beam_shares for c in self.channels if isinstance(c, MosaicChannel)}
 
     def __enter__(self) -> "Reading":
         return self
@@ -99,11 +96,11 @@ def read_planes(
         _report_reading(layout, loaded, comm)
         release_freed_memory()
 
-        def image(index: int) -> Channel:
+        def image(index: int) -> Interferometer:
             threads = max(1, nthreads // len(channels))
             if mosaic := layout.mosaic:
                 return MosaicChannel(index, subfields[index], imaging, mosaic.pblimit, threads)
-            visibilities = WeightedVisibilities(
+            visibilities = Visibilities(
                 loaded.planes[index],
                 layout.grid,
                 layout.scheme,
@@ -111,7 +108,7 @@ def read_planes(
                 density=density,
                 standard=not layout.use_w,
             )
-            return PointingChannel(index, visibilities, imaging, threads)
+            return Channel(index, visibilities, imaging, threads)
 
         with stopwatch("gridding"), ThreadPoolExecutor(nthreads) as pool:
             reading = Reading(list(pool.map(image, channels)), store)
@@ -170,9 +167,8 @@ def _report_reading(layout: Layout, loaded: Loaded, comm: Communicator) -> None:
             invalid,
         )
     scales: dict[str, list[float]] = {}
-    for number, values in sorted(pair for rank in ranks for pair in rank[2]):
-        part = layout.routes[number].part
-        scales.setdefault(f"spw {part.window.spw} of {part.vis}", []).extend(values)
+    for name, values in sorted(pair for rank in ranks for pair in rank[2]):
+        scales.setdefault(name, []).extend(values)
     _report_noise({name: math.sqrt(np.median(values)) for name, values in scales.items()})
 
 

@@ -1,25 +1,31 @@
 """Reading visibilities into pieces for each plane, and measuring their noise on the way."""
 
 import itertools
+from collections import defaultdict
 from collections.abc import Collection, Iterator
 from contextlib import nullcontext
 from dataclasses import dataclass, field
+from types import EllipsisType
 
 import numpy as np
 from numpy.typing import NDArray
 
-from casa_hyperairi.arrays import Vector
+from casa_hyperairi.arrays import Mask, Vector
 from casa_hyperairi.casa.geometry.resampling import Linear, Tap
 from casa_hyperairi.casa.ms.layout import Layout, Route
 from casa_hyperairi.casa.ms.rows import Intensity, RowReader, open_part
+from casa_hyperairi.casa.ms.selection import Part
 from casa_hyperairi.engine.communicator import Communicator
 from casa_hyperairi.engine.data.noise import NoiseProbe, Tracks
+from casa_hyperairi.engine.data.pieces import Collected, Labels, Piece, baselines_of, labelled
 from casa_hyperairi.engine.data.store import Store
-from casa_hyperairi.engine.data.visibilities import Piece
-from casa_hyperairi.engine.data.weighted import Collected
 from casa_hyperairi.engine.data.weighting import Density
 from casa_hyperairi.engine.image.operator import LIGHT_SPEED, recentring_phase
 
+ANTENNAS_PER_MS = 2**16
+"""An antenna's label is its number plus this for each MeasurementSet before its own."""
+_PAUSE = 6 * 3600.0
+"""Seconds. Data after a longer one are another execution, even under the same OBSERVATION_ID."""
 _NO_ROWS = np.zeros(0, np.intp)
 
 
@@ -30,8 +36,8 @@ class Loaded:
     planes: dict[int, Collected]
     invalid: int = 0
     """Visibilities that were left out although they are not flagged."""
-    scales: dict[int, list[float]] = field(default_factory=dict)
-    """For each route, the noise scale in each of the planes that it reached."""
+    scales: dict[str, list[float]] = field(default_factory=dict)
+    """For each window of each execution, by name, the noise scale in each of the planes that it reached."""
 
 
 @dataclass(frozen=True)
@@ -46,10 +52,10 @@ class _Chunk:
 def collect(layout: Layout, channels: Collection[int], store: Store) -> Loaded:
     """Read what the given output channels need, and nothing else."""
     loaded = Loaded({channel: Collected() for channel in channels})
-    for number, route in enumerate(layout.routes):
+    for route in layout.routes:
         if not route.taps.keys().isdisjoint(channels):
             with open_part(route.part) as reader:
-                _collect_route(reader, layout, number, store, loaded)
+                _collect_route(reader, layout, route, store, loaded)
     return loaded
 
 
@@ -76,13 +82,15 @@ def band_density(layout: Layout, comm: Communicator) -> Density:
 
 
 def _collect_route(
-    reader: RowReader, layout: Layout, number: int, store: Store, loaded: Loaded
+    reader: RowReader, layout: Layout, route: Route, store: Store, loaded: Loaded
 ) -> None:
-    route = layout.routes[number]
     taps = {channel: route.taps[channel] for channel in loaded.planes if channel in route.taps}
     span = slice(min(t.span.start for t in taps.values()), max(t.span.stop for t in taps.values()))
-    tracks = _tracks(reader, len(route.part.rows))
+    labels, executions = _labels(reader, route.part)
+    lengths = np.square(reader.uvw(slice(0, len(labels)))[:, :2]).sum(axis=1)
+    tracks = Tracks.choose(baselines_of(labels), labels["time"], lengths)
     probes = {channel: NoiseProbe(tracks) for channel in taps}
+    pieces: dict[tuple[int, int], list[Piece]] = defaultdict(list)
     interpolated = any(isinstance(tap, Linear) for tap in taps.values())
     for rows, known in _chunks(layout, route, span):
         where = slice(*np.searchsorted(tracks.rows, [rows.start, rows.stop]))
@@ -90,20 +98,49 @@ def _collect_route(
         chunk = _read(reader, route, rows, span, sampled, layout.either_hand, known)
         loaded.invalid += int(np.count_nonzero(chunk.intensity.invalid))
         # Interpolated channels are at frequencies of the image's frame already.
-        uvw = store.put(chunk.uvw / chunk.doppler[:, None] if interpolated else chunk.uvw)
+        uvw = chunk.uvw / chunk.doppler[:, None] if interpolated else chunk.uvw
         shift = 1.0 if interpolated else float(chunk.doppler.mean())
+        groups = {
+            execution: (own, store.put(uvw[own]), store.put(labels[rows][own]))
+            for execution, own in _by_value(executions[rows])
+        }
         for channel, tap in taps.items():
             columns = slice(tap.span.start - span.start, tap.span.stop - span.start)
             data, split, weight = _resample(chunk, tap, columns, sampled)
-            if count := int(np.count_nonzero(weight)):
-                stored, hands = (store.put(data), store.put(weight)), route.part.window.counted
-                piece = Piece(uvw, tap.frequencies, *stored, count, hands)
-                loaded.planes[channel].add(piece, data, weight, shift)
-                probes[channel].record(where, data[sampled], split, weight[sampled])
-    for channel, probe in probes.items():
-        if scale := loaded.planes[channel].set_noise(probe.scale()):
-            window = route.part.window
-            loaded.scales.setdefault(number, []).append(scale * len(window.hands) / window.counted)
+            if not weight.any():
+                continue
+            loaded.planes[channel].tally(tap.frequencies, data, weight, shift)
+            probes[channel].record(where, data[sampled], split, weight[sampled])
+            for execution, (own, *of_rows) in groups.items():
+                if count := int(np.count_nonzero(weight[own])):
+                    stored = store.put(data[own]), store.put(weight[own])
+                    hands = route.part.window.counted
+                    piece = Piece(*of_rows, tap.frequencies, *stored, count, hands)
+                    pieces[channel, execution].append(piece)
+    window = route.part.window
+    for (channel, execution), found in sorted(pieces.items(), key=lambda item: item[0]):
+        scale = probes[channel].scale(executions[tracks.rows] == execution)
+        scale = loaded.planes[channel].extend(found, scale or probes[channel].scale())
+        name = f"spw {window.spw} of {route.part.vis}"
+        name += f" in execution {execution + 1}" if executions.any() else ""
+        loaded.scales.setdefault(name, []).append(scale * len(window.hands) / window.counted)
+
+
+def _labels(reader: RowReader, part: Part) -> tuple[Labels, NDArray[np.intp]]:
+    """Return each row's labels, and number from 0 the executions, whose weights may differ."""
+    rows = slice(0, len(part.rows))
+    time, observation = reader.column("TIME", rows), reader.column("OBSERVATION_ID", rows)
+    antennas = (reader.column(f"ANTENNA{n}", rows) + ANTENNAS_PER_MS * part.ms for n in (1, 2))
+    times = np.unique(time)
+    session = np.searchsorted(times[1:][np.diff(times) > _PAUSE], time, "right")
+    key = session * (int(np.ptp(observation)) + 1) + observation
+    return labelled(time, *antennas), np.unique(key, return_inverse=True)[1]
+
+
+def _by_value(values: NDArray[np.intp]) -> Iterator[tuple[int, Mask | EllipsisType]]:
+    """Yield each value with the index of the rows that have it."""
+    distinct = np.unique(values).tolist()
+    return ((value, values == value if len(distinct) > 1 else ...) for value in distinct)
 
 
 def _chunks(
@@ -113,13 +150,6 @@ def _chunks(
     with layout.subtracted(route, span) if layout.subtracted else nullcontext() as known:
         for number, rows in enumerate(route.part.chunks()):
             yield rows, known(number) if known else None
-
-
-def _tracks(reader: RowReader, count: int) -> Tracks:
-    rows = slice(0, count)
-    baseline = reader.column("ANTENNA1", rows) * 2**24 + reader.column("ANTENNA2", rows)
-    uvw = reader.uvw(rows)
-    return Tracks.choose(baseline, reader.column("TIME", rows), uvw[:, 0] ** 2 + uvw[:, 1] ** 2)
 
 
 def _read(

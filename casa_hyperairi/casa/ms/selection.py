@@ -86,6 +86,8 @@ class Part:
     field: int
     window: SpectralWindow
     rows: Indices
+    ms: int = 0
+    """The place of `vis` in the list that was given."""
 
     def chunks(self) -> Iterator[slice]:
         """Split the rows into runs that can be read at once."""
@@ -95,7 +97,7 @@ class Part:
             yield slice(first, min(first + size, len(self.rows)))
 
 
-def select(selection: Selection, stokes: str) -> list[Part]:
+def select(selection: Selection, stokes: str, ms: int = 0) -> list[Part]:
     """Return the parts by field and then by data description. There is at least one."""
     vis = selection.vis
     with open_table(vis) as table:
@@ -115,7 +117,7 @@ def select(selection: Selection, stokes: str) -> list[Part]:
     order = np.lexsort((descriptions, fields))
     changes = np.flatnonzero(np.diff(fields[order]) | np.diff(descriptions[order])) + 1
     return [
-        Part(vis, column, int(fields[run[0]]), window, rows[run])
+        Part(vis, column, int(fields[run[0]]), window, rows[run], ms)
         for run in np.split(order, changes)
         for window in [windows[int(descriptions[run[0]])]]
         if any(hands_of(window.correlations, name) for name in axis)

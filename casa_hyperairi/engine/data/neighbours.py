@@ -20,7 +20,7 @@ from casa_hyperairi.engine.image.grid import Grid
 from casa_hyperairi.engine.image.operator import LIGHT_SPEED
 
 _GROUP, _MOST_GROUPS = 32, 200
-_SAME_LENGTH = 3e-4
+SAME_LENGTH = 3e-4
 """A baseline's length in space does not change. Rows this alike are taken to be one baseline's."""
 _LEAKS = (np.inf, *10.0 ** -np.arange(0.5, 9))
 """Shares of the sky's power that a combination may keep. Each is tried."""
@@ -39,7 +39,7 @@ class NeighbourProbe:
         widths = np.array([*np.multiply(grid.shape, grid.cell), grid.depth]) / 4
         radians = np.where(self._mirrored[:, None], -uvw, uvw) * (2 * np.pi * widths)
         places = radians * frequency / LIGHT_SPEED
-        lengths = np.log(np.linalg.norm(uvw, axis=1)) / _SAME_LENGTH
+        lengths = np.log(np.linalg.norm(uvw, axis=1)) / SAME_LENGTH
         # Gain errors differ between baselines, and cancel only in the second kind of group.
         self._groupings = [_group(places), _group(np.column_stack([places, lengths]))]
 

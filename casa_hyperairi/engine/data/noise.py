@@ -87,10 +87,13 @@ class NoiseProbe:
             difference, variance = _across_channels(mean, weight)
             self._values[2, where], self._weights[1, where] = difference, 1 / variance
 
-    def scale(self) -> float | None:
-        """Return the variance over that which the weights claim, or None if nothing tells."""
+    def scale(self, among: Mask | bool = True) -> float | None:
+        """Return the variance over that which the weights claim, or None if nothing tells.
+
+        `among` chooses from `tracks.rows`.
+        """
         mean, split, across = self._values.astype(np.complex128)
-        variance, across_variance = _variances(self._weights)
+        variance, across_variance = _variances(self._weights * among)
         # Hands that are copies of each other give no measure, and the mean has to do.
         if measures := list(self._measures(split, variance)):
             return min(measures).scale

@@ -1,19 +1,23 @@
 """A few of a plane's visibilities, for questions that images cannot answer."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from casa_hyperairi.arrays import Vector
-from casa_hyperairi.engine.data.weighted import WeightedVisibilities
+from casa_hyperairi.arrays import Mask, Vector
+from casa_hyperairi.engine.data.pieces import baselines_of
+from casa_hyperairi.engine.data.visibilities import Batch, Keep, Visibilities
 
-_SHORTEST = 200
+SHORTEST = 200
+"""Visibilities of the shortest baselines that every draw from a plane holds."""
 
 
 @dataclass(frozen=True)
 class Sample:
-    """Some of a channel's visibilities."""
+    """Every array has one row for each visibility."""
 
     uvw: Vector
     """(n, 3) in wavelengths, towards the centre of the image."""
@@ -21,44 +25,96 @@ class Sample:
     model: NDArray[np.complex64]
     weight: Vector
     """1 / (measured variance of each of the real and imaginary parts)."""
-    cell: tuple[float, float] = (0.0, 0.0)
-    """Of the image, in radians, if the sample is of one pointing."""
-    share: NDArray[np.float32] | None = None
-    """In that case the imaging weights, which add up to 1 over the whole plane."""
+    share: Vector
+    """The imaging weights, which add up to 1 over the whole plane."""
+    baseline: NDArray[np.int64]
+    pointing: NDArray[np.intp]
+    """Which of a mosaic's beams each was seen through."""
 
-    def white_rms(self) -> float:
-        """Return the rms in Jy/beam of the residual image if the residuals were independent."""
-        assert self.share is not None
-        power = np.square(self.share * abs(self.data - self.model), dtype=np.float64).sum()
-        return float(np.sqrt(power / 2 / self.share.sum(dtype=np.float64)))
+    @classmethod
+    def of(cls, batch: Batch) -> "Sample":
+        """Return a whole batch, with no model."""
+        zeros = np.zeros_like(batch.data), np.zeros(len(batch.data), np.intp)
+        weights = 1 / batch.variance(), batch.weight.astype(float)
+        return cls(batch.uvw, batch.data, zeros[0], *weights, batch.of_rows(baselines_of), zeros[1])
+
+    @classmethod
+    def joined(cls, samples: Sequence["Sample"]) -> "Sample":
+        return cls(*map(np.concatenate, zip(*(vars(s).values() for s in samples), strict=True)))
+
+    def only(self, kept: Mask | NDArray[np.intp]) -> "Sample":
+        return Sample(*(array[kept] for array in vars(self).values()))
 
     @property
-    def baseline(self) -> Vector:
-        """Projected length in wavelengths."""
+    def length(self) -> Vector:
+        """Projected, in wavelengths."""
         return np.asarray(np.hypot(self.uvw[:, 0], self.uvw[:, 1]))
 
+    def cells(self, size: Vector) -> NDArray[np.int64]:
+        """Number the uv cells of this `size` in wavelengths. Mirror images share a number."""
+        u, v = np.rint(self.uvw[:, :2] / size).astype(np.int64).T
+        return np.asarray(abs(v * 2**32 + u))
 
-def draw(
-    visibilities: WeightedVisibilities, fraction: float, parts: int = 1
-) -> tuple[Vector, NDArray[np.complex64], Vector, NDArray[np.float32]]:
-    """Return uvw, data, variances and weights of an even draw, and the shortest baselines besides.
+    def segments(self, size: Vector) -> NDArray[np.intp]:
+        """Number from 0 the stretches that a baseline of one pointing spends in such a cell."""
+        keys = self.cells(size), self.baseline, self.pointing
+        order = np.lexsort(keys)
+        starts = np.any([np.diff(key[order]) != 0 for key in keys], axis=0)
+        numbers = np.zeros(len(order), np.intp)
+        numbers[order[1:]] = np.cumsum(starts)
+        return numbers
 
-    These `visibilities` are one of so many `parts` of a plane.
-    """
-    rng, drawn, shortest = np.random.default_rng(0), [], max(1, _SHORTEST // parts)
-    for index in range(len(visibilities)):
-        batch = visibilities.batch(index)
+    def averaged(self, size: Vector) -> "Sample":
+        """Return one visibility for each of its `segments`."""
+        # A row may be stored as the mirror image of its neighbours.
+        flipped = np.where(self.uvw[:, 1] == 0, self.uvw[:, 0], self.uvw[:, 1]) < 0
+        uvw = np.where(flipped[:, None], -self.uvw, self.uvw)
+        segment = np.unique(2 * self.segments(size) + _side(uvw, size), return_inverse=True)[1]
+        weight, some = np.bincount(segment, self.weight), np.unique(segment, return_index=True)[1]
+
+        def mean(values: NDArray[Any]) -> NDArray[Any]:
+            return np.asarray(sum_by(segment, self.weight * values) / weight)
+
+        return replace(
+            self.only(some),
+            uvw=np.column_stack([mean(column) for column in uvw.T]),
+            data=mean(np.where(flipped, self.data.conj(), self.data)).astype(np.complex64),
+            weight=weight,
+            share=np.bincount(segment, self.share),
+        )
+
+
+def _side(uvw: Vector, size: Vector) -> Mask:
+    """Tell apart the mirror images that lie in the same row of cells, along v = 0."""
+    return np.asarray(np.rint(uvw[:, 0] / size[0]) < 0)
+
+
+def sum_by(groups: NDArray[np.intp], values: NDArray[Any], count: int = 0) -> NDArray[Any]:
+    """Return the sum of real or complex values in each of at least `count` groups."""
+    real = np.bincount(groups, values.real, count)
+    return real + 1j * np.bincount(groups, values.imag, count) if np.iscomplexobj(values) else real
+
+
+def draw(visibilities: Visibilities, fraction: float, shortest: int = SHORTEST) -> Sample:
+    """Return an even draw, and the visibilities of the shortest baselines besides."""
+    rng, drawn, even = np.random.default_rng(0), [], []
+    for batch in visibilities:
         chosen = rng.random(len(batch.data)) < fraction
-        lengths = batch.uvw[:, 0] ** 2 + batch.uvw[:, 1] ** 2
-        kept = chosen | _least(lengths, shortest)
-        columns = (batch.uvw, batch.data, batch.variance(), batch.weight, chosen, lengths)
-        drawn.append([column[kept] for column in columns])
-    uvw, data, variance, weight, chosen, lengths = map(np.concatenate, zip(*drawn, strict=True))
-    kept = chosen | _least(lengths, shortest)
-    return uvw[kept], data[kept], variance[kept], weight[kept]
+        kept = chosen | _least(batch.uvw[:, 0] ** 2 + batch.uvw[:, 1] ** 2, shortest)
+        drawn.append(Sample.of(batch.only(kept)))
+        even.append(chosen[kept])
+    sample = Sample.joined(drawn)
+    return sample.only(np.concatenate(even) | _least(sample.length, shortest))
 
 
-def _least(lengths: Vector, count: int) -> NDArray[np.bool_]:
+def averages(visibilities: Visibilities, keep: Keep, size: Vector) -> list[Sample]:
+    """Return those that `keep` chooses, averaged along their tracks in uv cells of this size."""
+    batches = (batch.only(keep(batch)) for batch in visibilities)
+    parts = [Sample.of(batch).averaged(size) for batch in batches if len(batch.data)]
+    return [Sample.joined(parts).averaged(size)] if len(parts) > 1 else parts
+
+
+def _least(lengths: Vector, count: int) -> Mask:
     chosen = np.zeros(len(lengths), bool)
     last = min(count, len(lengths)) - 1
     chosen[np.argpartition(lengths, last)[: last + 1]] = True

@@ -3,6 +3,7 @@
 import os
 import tempfile
 import threading
+import weakref
 from collections.abc import Callable
 from pathlib import Path
 from typing import IO, Any, TypeAlias
@@ -29,8 +30,9 @@ class Store:
         self._lock = threading.Lock()
 
     def put(self, array: NDArray[Any]) -> Stored:
-        # A view would keep the whole of its base alive.
-        kept = array if array.base is None and array.flags.c_contiguous else array.copy()
+        # A view of a part would keep the whole of its base alive.
+        whole = array.base is None or getattr(array.base, "nbytes", 0) == array.nbytes
+        kept = array if whole and array.flags.c_contiguous else array.copy()
         with self._lock:
             if kept.nbytes <= self._room:
                 self._room -= kept.nbytes
@@ -45,6 +47,10 @@ class Store:
         with self._lock:
             return self._spill(np.ascontiguousarray(array))
 
+    def sibling(self) -> "Store":
+        """Return a store for arrays that are soon dropped: on disk if this one has run out."""
+        return Store(0 if self.spilled else self._room, self._folder)
+
     def close(self) -> None:
         if self._file is not None:
             self._file.close()
@@ -54,6 +60,7 @@ class Store:
         try:
             if self._file is None:
                 self._file = tempfile.TemporaryFile(buffering=0, dir=self._folder)  # noqa: SIM115
+                weakref.finalize(self, self._file.close)
             left = array.reshape(-1).view(np.uint8).data
             while left:
                 left = left[self._file.write(left) :]
@@ -64,5 +71,8 @@ class Store:
                 "disk space, or select or average the data."
             ) from error
         self._written += size
-        file = self._file
-        return lambda: np.frombuffer(os.pread(file.fileno(), size, offset), dtype).reshape(shape)
+        return lambda: np.frombuffer(self._read(size, offset), dtype).reshape(shape)
+
+    def _read(self, size: int, offset: int) -> bytes:
+        assert self._file is not None
+        return os.pread(self._file.fileno(), size, offset)

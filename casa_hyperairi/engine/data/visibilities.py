@@ -1,89 +1,225 @@
-"""One plane's visibilities: compact while they wait, and flat, a batch at a time, when used."""
+"""One plane's visibilities with their imaging weights, a batch at a time, and views of them."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import copy
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from casa_hyperairi.arrays import Vector
-from casa_hyperairi.engine.data.store import Stored
+from casa_hyperairi.arrays import Mask, Vector
+from casa_hyperairi.engine.data.pieces import (
+    Collected,
+    Labels,
+    Piece,
+    batch_size,
+    flatten,
+    flattened,
+    group_pieces,
+    spread,
+)
+from casa_hyperairi.engine.data.store import Store, Stored
+from casa_hyperairi.engine.data.weighting import Density, Scheme, imaging_weights, on_grid
 from casa_hyperairi.engine.image.grid import Grid
-from casa_hyperairi.engine.image.operator import LIGHT_SPEED
+from casa_hyperairi.engine.image.operator import OffsetOperator
 
-
-@dataclass(frozen=True, slots=True)
-class Piece:
-    """Some rows of one spectral window, in those of its channels that fall in one plane."""
-
-    uvw: Stored
-    """(rows, 3) in metres, shared with the other planes of these rows."""
-    frequencies: Vector
-    """(channels,) in Hz."""
-    data: Stored
-    """(rows, channels) in Jy."""
-    weight: Stored
-    """(rows, channels): CASA's weights, summed over hands. 0 marks what is not to be used."""
-    count: int
-    """How many weights are above 0."""
-    hands: int
-    """How many correlations the weights are summed over."""
+_NEGLIGIBLE = 1e-12
+"""A taper leaves weights so far below the others that they would only slow the arithmetic."""
 
 
 @dataclass(frozen=True)
 class Batch:
-    """Usable visibilities, one to a row."""
+    """Visibilities that are ready to grid. What gridding does not need is made on demand."""
 
     uvw: Vector
     """(n, 3) in wavelengths."""
     data: NDArray[np.complex64]
     weight: NDArray[np.float32]
+    """Imaging weights. Those of all the plane's batches add up to 1."""
+    pieces: Sequence[Piece]
+    noise_scales: Sequence[float]
+    first: int
+    """The serial number in its plane of the first visibility of `pieces`."""
+    chosen: slice | NDArray[np.intp]
+    """Which of the visibilities of `pieces` these are."""
+
+    @property
+    def share(self) -> float:
+        """The sum of its weights."""
+        return float(self.weight.sum(dtype=np.float64))
+
+    def variance(self) -> Vector:
+        """Return the measured variance of each of the real and imaginary parts."""
+        natural = self.of_pieces(lambda piece: piece.weight())
+        return np.asarray(spread(self.pieces, self.noise_scales)[self.chosen] / natural)
+
+    def frequencies(self) -> Vector:
+        """Return them in Hz."""
+        return self.of_pieces(lambda piece: piece.frequencies)
+
+    def serials(self) -> NDArray[np.int64]:
+        """Return numbers that tell the visibilities of a plane apart, in any view of it."""
+        return self.first + np.arange(sum(piece.count for piece in self.pieces))[self.chosen]
+
+    def of_rows(self, find: Callable[[Labels], NDArray[Any]]) -> NDArray[Any]:
+        """Return for each visibility what `find` gives for its row."""
+        return self.of_pieces(lambda piece: find(piece.labels())[:, None])
+
+    def of_pieces(self, find: Callable[[Piece], NDArray[Any]]) -> NDArray[Any]:
+        """Return for each visibility what `find` gives for its row and channel."""
+        return np.concatenate([flattened(piece, find(piece)) for piece in self.pieces])[self.chosen]
+
+    def only(self, kept: Mask) -> "Batch":
+        if kept.all():
+            return self
+        places = np.flatnonzero(kept)
+        chosen = places if isinstance(self.chosen, slice) else self.chosen[places]
+        arrays = {name: getattr(self, name)[places] for name in ("uvw", "data", "weight")}
+        return replace(self, chosen=chosen, **arrays)
 
 
-def batch_size(grid: Grid) -> int:
-    """Return how many visibilities to grid at once, so that the FFTs stay the lesser cost."""
-    return min(max(2**17, grid.shape[0] * grid.shape[1]), 2**23)
+Keep: TypeAlias = Callable[[Batch], Mask]
+Values: TypeAlias = Callable[[Batch], NDArray[Any]]
 
 
-def group_pieces(pieces: Sequence[Piece], size: int) -> list[slice]:
-    """Split the pieces into runs of about `size` visibilities."""
-    runs, first, count = [], 0, 0
-    for index, piece in enumerate(pieces):
-        count += piece.count
-        if count >= size or index == len(pieces) - 1:
-            runs.append(slice(first, index + 1))
-            first, count = index + 1, 0
-    return runs
+@dataclass(frozen=True)
+class _Run:
+    """The pieces of one batch."""
+
+    pieces: slice
+    first: int
+    weight: Stored
+    """Their imaging weights over `total`."""
+    total: float
 
 
-def flatten(pieces: Sequence[Piece]) -> Batch:
-    """Return the usable visibilities of some pieces."""
-    total = sum(piece.count for piece in pieces)
-    batch = Batch(np.empty((total, 3)), np.empty(total, np.complex64), np.empty(total, np.float32))
-    first = 0
-    for piece in pieces:
-        span = slice(first, first + piece.count)
-        first += piece.count
-        weight, scale = piece.weight(), piece.frequencies / LIGHT_SPEED
-        if piece.count == weight.size:
-            uvw = batch.uvw[span].reshape(len(scale), -1, 3)
-            np.multiply(piece.uvw(), scale[:, None, None], out=uvw)
-            batch.data[span], batch.weight[span] = piece.data().T.ravel(), weight.T.ravel()
-        else:
-            channels, rows = np.nonzero(weight.T)
-            np.multiply(piece.uvw().take(rows, axis=0), scale[channels, None], out=batch.uvw[span])
-            batch.data[span] = piece.data()[rows, channels]
-            batch.weight[span] = weight[rows, channels]
-    return batch
+class Visibilities:
+    """A sequence of batches. `density` is the band's, if the scheme has one for all planes.
+
+    A view shares the stored arrays, and changes each batch as it is asked for. Serial numbers
+    start at `first`.
+    """
+
+    def __init__(
+        self,
+        collected: Collected,
+        grid: Grid,
+        scheme: Scheme,
+        store: Store,
+        *,
+        density: Density | None = None,
+        standard: bool = False,
+        first: int = 0,
+    ) -> None:
+        self._pieces, self._scales = collected.pieces, collected.noise_scales
+        self.store = store
+        self._changes: tuple[Callable[[Batch], Batch], ...] = ()
+        self._runs: list[_Run] = []
+        if scheme.needs_density and density is None and self._pieces:
+            density = plane_density(self._pieces, grid, scheme)
+        read, sampled, sums = 0, 0, np.zeros(5)
+        for span in group_pieces(self._pieces, batch_size(grid)):
+            flat = flatten(self._pieces[span])
+            inside = on_grid(flat.uvw, grid, standard)
+            weight = imaging_weights(flat.uvw, flat.weight, scheme, density) * inside
+            weight[weight < _NEGLIGIBLE * weight.max()] = 0
+            if (total := float(weight.sum())) > 0:
+                stored = store.put((weight / total).astype(np.float32))
+                self._runs.append(_Run(span, first + read, stored, total))
+                variance = spread(self._pieces[span], self._scales[span]) / flat.weight
+                sums += _sums(flat.uvw, flat.data, weight, variance)
+            read, sampled = read + len(inside), sampled + int(np.count_nonzero(inside))
+        self.read = read
+        """How many have a serial number."""
+        self.outside = float(1 - sampled / read) if read else 0.0
+        self._describe(sums)
+        self.digest = collected.digest
+        self.frequency = collected.moment / (collected.weight or 1.0)
+        self.optimal = scheme.kind == "natural" and not scheme.taper and len(set(self._scales)) == 1
+        """Whether the imaging weights are in proportion to 1 / measured variance."""
+
+    def __len__(self) -> int:
+        return len(self._runs)
+
+    def __iter__(self) -> Iterator[Batch]:
+        return map(self.batch, range(len(self)))
+
+    @property
+    def labels(self) -> list[Stored]:
+        """Those of all the rows that were read, which planes share."""
+        return [piece.labels for piece in self._pieces]
+
+    def batch(self, index: int) -> Batch:
+        run = self._runs[index]
+        pieces, scales = self._pieces[run.pieces], self._scales[run.pieces]
+        flat, weight = flatten(pieces), run.weight() * np.float32(run.total / self.sumwt)
+        batch = Batch(flat.uvw, flat.data, weight, pieces, scales, run.first, slice(None))
+        batch = batch.only(weight != 0)
+        for change in self._changes:
+            batch = change(batch)
+        return batch
+
+    def only(self, keep: Keep) -> "Visibilities":
+        """Return a view of those that `keep` chooses. Their weights keep their proportions."""
+        return self._view(lambda batch: batch.only(keep(batch)))._measured()
+
+    def with_data(self, data: Values, costly: bool = False) -> "Visibilities":
+        """Return a view with other values. `costly` ones are found once, and kept with the view."""
+        if costly:
+            store = self.store.sibling()
+            kept = {batch.first: store.put(data(batch).astype(np.complex64)) for batch in self}
+            return self.with_data(lambda batch: kept[batch.first]())
+        return self._view(lambda b: replace(b, data=np.asarray(data(b), np.complex64)))._measured()
+
+    def about(self, centre: OffsetOperator, use_w: bool) -> "Visibilities":
+        """Return the view that a small image at this operator's offset has of them."""
+
+        def turn(batch: Batch) -> Batch:
+            uvw = batch.uvw if use_w else batch.uvw * [1, 1, 0]
+            data = (batch.data * centre.phase(uvw).conj()).astype(np.complex64)
+            return replace(batch, uvw=centre.local(uvw), data=data)
+
+        return self._view(turn)
+
+    def _view(self, change: Callable[[Batch], Batch]) -> "Visibilities":
+        view = copy.copy(self)
+        view._changes = (*self._changes, change)
+        return view
+
+    def _measured(self) -> "Visibilities":
+        """Bring a new view's sums up to date, and leave out the batches that it has emptied."""
+        sums, runs = np.zeros(5), []
+        for run, batch in zip(self._runs, self, strict=True):
+            if len(batch.data):
+                weight = batch.weight * np.float64(self.sumwt)
+                sums += _sums(batch.uvw, batch.data, weight, batch.variance())
+                runs.append(run)
+        self._runs = runs
+        self._describe(sums)
+        return self
+
+    def _describe(self, sums: Vector) -> None:
+        self.count, self.sumwt = int(sums[0]), float(sums[1])
+        divisor = self.sumwt or 1.0
+        self.rms = math.sqrt(sums[2]) / divisor
+        """Jy/beam."""
+        self.amplitude = float(sums[3] / divisor)
+        """Weighted mean, in Jy. No pixel of the dirty image is brighter."""
+        self.rms_w = math.sqrt(sums[4] / divisor)
 
 
-def frequencies_of(pieces: Sequence[Piece]) -> Vector:
-    """Return the frequency of each visibility that `flatten` gives."""
-    return np.concatenate(
-        [np.repeat(piece.frequencies, np.count_nonzero(piece.weight(), axis=0)) for piece in pieces]
-    )
+def _sums(uvw: Vector, data: NDArray[np.complex64], weight: Vector, variance: Vector) -> Vector:
+    factors = 1, weight * variance, np.abs(data), uvw[:, 2] ** 2
+    return np.array([np.count_nonzero(weight), *((weight * factor).sum() for factor in factors)])
 
 
-def spread(pieces: Sequence[Piece], values: Sequence[float] | Vector) -> Vector:
-    """Turn one number for each piece into one for each visibility of their batch."""
-    return np.repeat(np.asarray(values, np.float64), [piece.count for piece in pieces])
+def plane_density(pieces: Sequence[Piece], grid: Grid, scheme: Scheme) -> Density:
+    """Return the density of the weights in these pieces alone."""
+    density = Density(grid, scheme)
+    for run in group_pieces(pieces, batch_size(grid)):
+        flat, hands = flatten(pieces[run]), [piece.hands for piece in pieces[run]]
+        density.add(flat.uvw, flat.weight, spread(pieces[run], hands))
+    density.finish()
+    return density

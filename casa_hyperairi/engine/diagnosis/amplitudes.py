@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from casa_hyperairi.arrays import Image
+from casa_hyperairi.engine.data.sample import Sample
 from casa_hyperairi.engine.image.grid import Grid
 from casa_hyperairi.engine.image.inset import Inset
-from casa_hyperairi.engine.terms.channel import Sample
 
 _POINTS = 2500
 _BINS = 30
@@ -33,9 +33,9 @@ class Amplitudes:
 
 
 def amplitudes(sample: Sample) -> Amplitudes:
-    order = np.argsort(sample.baseline, kind="stable")
-    order = order[sample.baseline[order] > 0]
-    baseline, weight = sample.baseline[order], sample.weight[order].astype(float)
+    order = np.argsort(sample.length, kind="stable")
+    order = order[sample.length[order] > 0]
+    baseline, weight = sample.length[order], sample.weight[order].astype(float)
     data, model = sample.data[order], sample.model[order]
     shown = slice(None, None, max(1, len(order) // _POINTS))
     logs = np.log(baseline)
@@ -56,7 +56,7 @@ def unmeasured_flux(sample: Sample, model: Image, grid: Grid) -> float:
     Both are needed: the points of a wide field never add in phase, yet each is well measured.
     """
     unseen = float(model.sum(dtype=np.float64) - np.abs(sample.model).max())
-    shortest = float(sample.baseline.min())
+    shortest = float(sample.length.min())
     if unseen <= 0 or shortest == 0:
         return 0.0
     return min(unseen, _broad_flux(model, grid, _BLUR / shortest))

@@ -7,14 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from casa_hyperairi.arrays import Image
+from casa_hyperairi.engine.data.sample import Sample
 from casa_hyperairi.engine.diagnosis.amplitudes import Amplitudes, amplitudes, unmeasured_flux
 from casa_hyperairi.engine.diagnosis.residual import residual_warning
 from casa_hyperairi.engine.image.components import Points
 from casa_hyperairi.engine.image.grid import Grid
 from casa_hyperairi.engine.solver.outcome import Solution
-from casa_hyperairi.engine.terms.any_channel import AnyChannel
 from casa_hyperairi.engine.terms.band import Band
-from casa_hyperairi.engine.terms.channel import Sample
+from casa_hyperairi.engine.terms.interferometer import Interferometer
 from casa_hyperairi.engine.terms.outliers import find_outlier
 from casa_hyperairi.units import angle_text, flux_text
 
@@ -38,10 +38,10 @@ class Diagnosis:
     amplitudes: Amplitudes
 
 
-def diagnose(
-    band: Band, solution: Solution, channels: Sequence[AnyChannel], grid: Grid
-) -> Diagnosis:
-    """Check a solution against its data. Collective; `channels` are those of `band.planes`."""
+def diagnose(band: Band, solution: Solution) -> Diagnosis:
+    """Check a solution against its data. Collective."""
+    cells = band.gather(side for term in band.terms for side in term.grid.cell)
+    channels, grid = band.terms, Grid(band.shape, (cells[0], cells[1]))
     points = abs(solution.components.flux).sum(axis=1)
     fluxes = band.gather(np.add([abs(x).sum(dtype=np.float64) for x in solution.model], points))
     examined = int(np.argmax(fluxes / band.rms))
@@ -57,7 +57,7 @@ def diagnose(
 
 
 def _examine(
-    channel: AnyChannel, model: Image, points: Points, grid: Grid, nthreads: int
+    channel: Interferometer, model: Image, points: Points, grid: Grid, nthreads: int
 ) -> tuple[list[str], int, dict[str, list[float]]]:
     sample = channel.sample(model, _SAMPLE_SIZE, points)
     whole = model.copy()
@@ -115,7 +115,7 @@ def _outlier_warning(sample: Sample, grid: Grid, rms: float, nthreads: int) -> s
     )
 
 
-def _cell_warning(band: Band, channels: Sequence[AnyChannel], grid: Grid) -> str:
+def _cell_warning(band: Band, channels: Sequence[Interferometer], grid: Grid) -> str:
     lost = band.gather(channel.outside for channel in channels).max()
     if lost > _LOST_SHARE:
         finding = f"up to {lost:.1%} of a plane's visibilities measure detail finer than two pixels"

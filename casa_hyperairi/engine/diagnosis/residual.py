@@ -32,7 +32,7 @@ def residual_warning(band: Band, solution: Solution) -> str:
     pixels = band.gather(image.size for image in even)
     ratios = band.gather(norm(np.atleast_2d(image)) for image in even) / pixels**0.5 / band.rms
     peaks = band.gather(abs(image).max() for image in even) / band.rms
-    indices = band.gather(plane.index for plane in band.planes).astype(int)
+    indices = band.gather((plane.term or plane).index for plane in band.planes).astype(int)
     chance = math.sqrt(2 * math.log(max(pixels.sum(), 1000)))
     # A field of few beams has few independent values, about pixels / L, and so an unsteady rms.
     norms = band.gather(plane.operator.norm for plane in band.planes)

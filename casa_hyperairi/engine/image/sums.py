@@ -48,3 +48,11 @@ def _median(values: NDArray[Any]) -> Any:
     if not len(ordered):
         return np.nan
     return (ordered[(len(ordered) - 1) // 2] + ordered[len(ordered) // 2]) / 2
+
+
+def chance(trials: float) -> float:
+    """Return the height in sigma that the highest of so many independent values is likely to have.
+
+    Fewer than 1000 count as that many, since the estimate is then too low to rely on.
+    """
+    return float(np.sqrt(2 * np.log(max(trials, 1000))))

@@ -12,15 +12,16 @@ from numpy.typing import NDArray
 from casa_hyperairi.arrays import Vector
 from casa_hyperairi.engine.data.binning import split_band
 from casa_hyperairi.engine.data.neighbours import NeighbourProbe
+from casa_hyperairi.engine.data.pieces import Collected, Piece, batch_size, flatten
 from casa_hyperairi.engine.data.store import Store
-from casa_hyperairi.engine.data.visibilities import Piece, batch_size, flatten
-from casa_hyperairi.engine.data.weighted import Collected, WeightedVisibilities
+from casa_hyperairi.engine.data.visibilities import Visibilities
 from casa_hyperairi.engine.data.weighting import Density, Kind, Scheme
 from casa_hyperairi.engine.image.grid import Grid
 from casa_hyperairi.engine.image.operator import LIGHT_SPEED
 from casa_hyperairi.engine.imaging.arguments import choice, real
 from casa_hyperairi.engine.imaging.observation import Observation
-from casa_hyperairi.engine.terms.channel import Channel, Imaging
+from casa_hyperairi.engine.terms.channel import Channel
+from casa_hyperairi.engine.terms.interferometer import Imaging
 from casa_hyperairi.errors import ParameterError
 
 log = logging.getLogger(__name__)
@@ -84,16 +85,16 @@ def grid_channels(
     """Image every plane. The noise is measured unless `sigma` gives that of a weight of 1."""
     _check_units(observation, grid)
     store = Store()
-    planes = [_collect(observation, chosen, batch_size(grid), store) for chosen in axis.channels]
     if sigma is None:
-        _measure_noise(observation, axis, grid, planes)
+        scales = _noise_scales(observation, axis, grid)
     else:
-        for plane in planes:
-            plane.set_noise(sigma**2 / observation.weight_unit)
+        scales = [sigma**2 / observation.weight_unit] * len(axis.channels)
+    pairs = zip(axis.channels, scales, strict=True)
+    planes = [_collect(observation, *pair, batch_size(grid), store) for pair in pairs]
     density = None if scheme.per_plane else _band_density(planes, grid, scheme)
 
     def image(index: int) -> Channel:
-        weighted = WeightedVisibilities(planes[index], grid, scheme, store, density=density)
+        weighted = Visibilities(planes[index], grid, scheme, store, density=density)
         return Channel(
             index, weighted, Imaging(grid, insets=insets), max(1, nthreads // len(planes))
         )
@@ -121,29 +122,36 @@ def _check_units(observation: Observation, grid: Grid) -> None:
 
 
 def _collect(
-    observation: Observation, channels: NDArray[np.intp], size: int, store: Store
+    observation: Observation,
+    channels: NDArray[np.intp],
+    noise_scale: float | None,
+    size: int,
+    store: Store,
 ) -> Collected:
     """Cut some channels into pieces of about `size` visibilities."""
-    collected, step = Collected(), max(1, size // len(channels))
+    collected, pieces, step = Collected(), [], max(1, size // len(channels))
+    frequencies = observation.frequencies[channels]
     for first in range(0, len(observation.uvw), step):
         rows = slice(first, first + step)
         data = observation.data[rows].take(channels, axis=1)
         weight = observation.weight[rows].take(channels, axis=1)
         if count := int(np.count_nonzero(weight)):
-            uvw, frequencies = store.put(observation.uvw[rows]), observation.frequencies[channels]
-            piece = Piece(uvw, frequencies, store.put(data), store.put(weight), count, hands=1)
-            collected.add(piece, data, weight, doppler=1.0)
+            uvw, labels = store.put(observation.uvw[rows]), store.put(observation.labels[rows])
+            stored = store.put(data), store.put(weight)
+            pieces.append(Piece(uvw, labels, frequencies, *stored, count, hands=1))
+            collected.tally(frequencies, data, weight)
+    if pieces:
+        collected.extend(pieces, noise_scale)
     return collected
 
 
-def _measure_noise(
-    observation: Observation, axis: Axis, grid: Grid, planes: list[Collected]
-) -> None:
-    probe, unsure = NeighbourProbe(observation.uvw, grid, axis.middle), []
-    for index, (plane, chosen) in enumerate(zip(planes, axis.channels, strict=True)):
+def _noise_scales(observation: Observation, axis: Axis, grid: Grid) -> list[float | None]:
+    probe, scales, unsure = NeighbourProbe(observation.uvw, grid, axis.middle), [], []
+    for index, chosen in enumerate(axis.channels):
         span = np.s_[:, chosen[0] : chosen[-1] + 1]
         scale, sure = probe.scale(observation.data[span], observation.weight[span])
-        if plane.set_noise(scale) is not None and not sure:
+        scales.append(scale)
+        if observation.weight[span].any() and not sure:
             unsure.append(index)
     if unsure:
         log.warning(
@@ -151,6 +159,7 @@ def _measure_noise(
             "it may be overestimated and faint emission lost. Give sigma if you know it.",
             unsure,
         )
+    return scales
 
 
 def _band_density(planes: list[Collected], grid: Grid, scheme: Scheme) -> Density:

@@ -8,6 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from casa_hyperairi.arrays import Vector
+from casa_hyperairi.engine.data.neighbours import SAME_LENGTH
+from casa_hyperairi.engine.data.pieces import UNKNOWN, Labels, labelled
 from casa_hyperairi.engine.imaging.arguments import numbers, require_shape
 from casa_hyperairi.errors import ParameterError
 
@@ -30,10 +32,16 @@ class Observation:
     """(rows, channels) in units of `weight_unit`."""
     weight_unit: float
     """The largest weight given. Dividing by it makes the result independent of their scale."""
+    labels: Labels
 
 
 def checked_observation(
-    uvw: ArrayLike, frequencies: ArrayLike, visibilities: ArrayLike, weights: ArrayLike | None
+    uvw: ArrayLike,
+    frequencies: ArrayLike,
+    visibilities: ArrayLike,
+    weights: ArrayLike | None,
+    antennas: ArrayLike | None = None,
+    times: ArrayLike | None = None,
 ) -> Observation:
     """Return the observation, or raise an error that says what is wrong with an array."""
     metres, hertz = _checked_uvw(uvw), _checked_frequencies(frequencies)
@@ -53,7 +61,28 @@ def checked_observation(
     kept = np.ix_(np.flatnonzero(weight.any(axis=1)), np.argsort(hertz, kind="stable"))
     relative = (weight[kept] / unit).astype(np.float32)
     usable = np.where(relative > 0, data[kept], 0).astype(np.complex64)
-    return Observation(metres[kept[0][:, 0]], hertz[kept[1][0]], usable, relative, unit)
+    rows = kept[0][:, 0]
+    labels = _labels(metres, rows, antennas, times)
+    return Observation(metres[rows], hertz[kept[1][0]], usable, relative, unit, labels)
+
+
+def _labels(
+    uvw: Vector, rows: NDArray[np.intp], antennas: ArrayLike | None, times: ArrayLike | None
+) -> Labels:
+    """Return those of some `rows`. Without antennas, a baseline is known by its length in space."""
+    if (antennas is None) != (times is None):
+        raise ParameterError("antennas and times go together. Give both, or neither.")
+    if antennas is None:
+        lengths = np.log(np.linalg.norm(uvw[rows], axis=1))
+        return labelled(0.0, (lengths - lengths.min()) // SAME_LENGTH, UNKNOWN)
+    pairs, seconds = numbers("antennas", antennas, kinds="iu"), numbers("times", times, "s")
+    require_shape("antennas", pairs, (len(uvw), 2), "(rows of uvw, 2)")
+    require_shape("times", seconds, (len(uvw),), "(rows of uvw,)")
+    if not ((pairs[rows] >= 0) & (pairs[rows] < UNKNOWN)).all():
+        raise ParameterError(f"antennas must be numbers from 0 to {UNKNOWN - 1}.")
+    if not np.isfinite(seconds[rows]).all():
+        raise ParameterError("times must all be finite, in seconds.")
+    return labelled(seconds[rows], *pairs[rows].T)
 
 
 def _checked_uvw(uvw: ArrayLike) -> Vector:

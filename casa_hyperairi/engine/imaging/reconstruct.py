@@ -31,7 +31,9 @@ from casa_hyperairi.engine.imaging.reconstruction import Reconstruction, assembl
 from casa_hyperairi.engine.priors.build import build_prior, check_prior
 from casa_hyperairi.engine.priors.learned.built_in import needs_torch
 from casa_hyperairi.engine.priors.settings import Deconvolver, PriorSettings
-from casa_hyperairi.engine.solver.insets import Field, solve_field, takes_insets
+from casa_hyperairi.engine.revisers.window import takes_insets
+from casa_hyperairi.engine.rounds import solve_given
+from casa_hyperairi.engine.solver.problem import Given
 from casa_hyperairi.engine.solver.safeguards.roster import SAFEGUARDS
 from casa_hyperairi.engine.solver.settings import SolverSettings
 from casa_hyperairi.engine.terms.band import Band
@@ -68,6 +70,9 @@ def reconstruct(
     seed: int = 0,
     device: str = "auto",
     nthreads: int = 0,
+    antennas: ArrayLike | None = None,
+    times: ArrayLike | None = None,
+    baddata: Literal["drop", "keep"] = "drop",
 ) -> Reconstruction:
     r"""Reconstruct a cube of the sky from visibilities, as `thyperairi` does from an MS.
 
@@ -111,6 +116,10 @@ def reconstruct(
         seed: Of the networks' random flips and turns.
         device: Where the networks run: 'auto', 'cpu', 'cuda' or 'cuda:N'.
         nthreads: 0 takes every core, but calls a `denoiser` from the caller's thread alone.
+        antennas: Shape (rows, 2): the numbers of each row's two antennas. Without them a baseline
+            is known by its length, and no bad antenna or scan can be found.
+        times: Shape (rows,) in seconds. They go with `antennas`.
+        baddata: 'drop' leaves out data that no sky can explain, and warns. 'keep' only warns.
 
     Returns:
         The model, [plane, x, y] in Jy/pixel with x to the west and y to the north, and the other
@@ -124,9 +133,10 @@ def reconstruct(
     sigma = None if sigma is None else positive("sigma", sigma)
     threads = whole("nthreads", nthreads, 0, MOST_THREADS) or _cores()
     solver = _solver_settings(niter, tolerance, accelerate, noisescale, signed, without)
+    solver = replace(solver, drops_bad_data=choice("baddata", baddata, ("drop", "keep")) == "drop")
     with _warnings() as warnings:
         prior = _prior_settings(deconvolver, continuum, denoiser, shelf, device, seed)
-        observation = checked_observation(uvw, frequencies, visibilities, weights)
+        observation = checked_observation(uvw, frequencies, visibilities, weights, antennas, times)
         axis = spectral_axis(observation.frequencies, nchan, continuum)
         scheme = weighting_scheme(weighting, robust, axis, observation.weight_unit)
         support = _support(mask, (len(axis.frequencies), *grid.shape))
@@ -136,13 +146,16 @@ def reconstruct(
         planes = [channel.plane for channel in live if channel.plane]
         band = Band(planes, grid.shape, nthreads=threads if denoiser is None else nthreads or 1)
         support = None if support is None else support[[channel.index for channel in live]]
-        field = Field(band, lambda part, _: build_prior(part, prior), solver, support=support)
-        band, solution = solve_field(field)
-        for warning in diagnose(band, solution, live, grid).warnings if solver.niter != 0 else ():
+        given = Given(band, lambda part, _: build_prior(part, prior), solver, support=support)
+        band, solution = solve_given(given)
+        fitted = {term.index: term for term in band.terms}
+        for warning in diagnose(band, solution).warnings if solver.niter != 0 else ():
             log.warning("%s", warning)
     # Weights that are divided by their density have lost their unit.
     unit = 1.0 if weighting in ("uniform", "superuniform", "briggsabs") else observation.weight_unit
-    return assemble(solution, band, channels, axis, grid, unit, warnings)
+    return assemble(
+        solution, band, [fitted.get(c.index, c) for c in channels], axis, grid, unit, warnings
+    )
 
 
 def _solver_settings(

@@ -16,7 +16,7 @@ from casa_hyperairi.engine.solver.outcome import Progress, Solution
 from casa_hyperairi.engine.spectra.maps import spectral_maps
 from casa_hyperairi.engine.spectra.points import with_components
 from casa_hyperairi.engine.terms.band import Band
-from casa_hyperairi.engine.terms.channel import Channel
+from casa_hyperairi.engine.terms.interferometer import Interferometer
 
 _FIGURES = ["iterations", "major_cycles", "stop_reason", "reffreq", "frequencies", "flux", "noise"]
 _FIGURES += ["rms", "residual_rms", "residual_peak", "sumwt", "beams", "warnings"]
@@ -94,7 +94,7 @@ class Reconstruction:
 def assemble(
     solution: Solution,
     band: Band,
-    channels: Sequence[Channel],
+    channels: Sequence[Interferometer],
     axis: Axis,
     grid: Grid,
     weight_unit: float,

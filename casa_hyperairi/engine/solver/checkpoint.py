@@ -6,9 +6,9 @@
 A save fills the folder that is not current and then replaces the manifest, so whenever it is cut
 short the previous state is whole. Each rank writes and reads only its own planes.
 
-Version 3 gives each safeguard its own key and holds the components. `migration` brings older states
-to it. One of version 1 goes on without mirrored wavelets. If the scalars have an `inset`, the
-arrays are of that part of the image.
+Version 4 holds the `problem` of the round that is under way, and `resuming` brings older states to
+it. One of version 1 goes on without mirrored wavelets. If the problem has an `inset`, the arrays
+are of that part of the image.
 """
 
 import json
@@ -20,7 +20,7 @@ import zipfile
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, BinaryIO, Protocol
+from typing import Any, BinaryIO
 
 import numpy as np
 from numpy.typing import NDArray
@@ -30,7 +30,7 @@ from casa_hyperairi.engine.priors.prior import State
 from casa_hyperairi.engine.terms.band import Band
 from casa_hyperairi.errors import DataError
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 MANIFEST = "manifest.json"
 FOLDERS = ("a", "b")
 WORK_PER_SAVE = 20
@@ -41,16 +41,6 @@ SIGNED = "signed"
 """One that versions 1 and 2 lack. There it is taken to have had its default, 'auto'."""
 
 _REMEDY = "Use restart=False to start afresh, or another imagename."
-
-
-class Keeper(Protocol):
-    """What the solver needs of a `Checkpoint`."""
-
-    def load(self) -> State | None: ...
-
-    def due(self) -> bool: ...
-
-    def save(self, state: State) -> None: ...
 
 
 class Checkpoint:

@@ -11,7 +11,7 @@ from casa_hyperairi.arrays import Cube, Image, Vector
 from casa_hyperairi.engine.image.components import Components, inside
 from casa_hyperairi.engine.image.squares import cut_out
 from casa_hyperairi.engine.image.sums import norm
-from casa_hyperairi.engine.solver.sources import Sources, spectral_slopes
+from casa_hyperairi.engine.solver.sources.sources import Sources, spectral_slopes
 from casa_hyperairi.engine.solver.thin_cube import ThinCube
 from casa_hyperairi.engine.terms.band import Band
 from casa_hyperairi.engine.terms.convolution import KEPT
@@ -67,19 +67,15 @@ class DataTerm:
     exact for the model of the moment, the `anchor`, and nearly so for models close to it.
     """
 
-    def __init__(
-        self, band: Band, stopwatch: Stopwatch, components: Components | None = None
-    ) -> None:
+    def __init__(self, band: Band, stopwatch: Stopwatch, sources: Sources | None = None) -> None:
         self.band = band
         self.stopwatch = stopwatch
         self.target = band.zeros()
         for target, plane in zip(self.target, band.planes, strict=True):
             target[:] = plane.dirty
         self.anchor = ThinCube(band.zeros())
-        side = 1 + 2 * int(np.clip(round(1.6 * np.median(band.beam_pixels)), 5, 8))
-        self.sources = Sources.of(components or Components.none(len(band.planes)), side)
-        self.first_sources = self.sources
-        self.anchored_sources = Sources.of(Components.none(len(band.planes)), side)
+        self.anchored_sources = Sources.of(Components.none(len(band.planes)), band)
+        self.sources = self.anchored_sources if sources is None else sources
         self.cycles = Cycles()
         self._slopes: Vector | None = None
         self._cache: dict[Hashable, Any] = {}

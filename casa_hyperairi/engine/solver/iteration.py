@@ -9,11 +9,10 @@ from casa_hyperairi.arrays import Cube, Image
 from casa_hyperairi.engine.priors.prior import Prior, PriorContext, State
 from casa_hyperairi.engine.solver.data_term import Correction
 from casa_hyperairi.engine.solver.gradient import descend
-from casa_hyperairi.engine.solver.migration import migrated
 from casa_hyperairi.engine.solver.misfit import Misfit, measure
 from casa_hyperairi.engine.solver.outcome import Progress
 from casa_hyperairi.engine.solver.safeguards.safeguard import Iteration, Safeguard
-from casa_hyperairi.engine.solver.source_fit import refine_sources
+from casa_hyperairi.engine.solver.sources.source_fit import refine_sources
 from casa_hyperairi.engine.solver.state import SolverState
 from casa_hyperairi.engine.solver.step import StepSizes, forward_backward
 
@@ -29,19 +28,17 @@ class Solver:
 
         One that widens the constraint gives the others more to find, so they are told again.
         """
+        self.state.heat()
         constraint = None
         while constraint is not self.state.constraint:
             constraint = self.state.constraint
             for safeguard in self.safeguards:
                 safeguard.start(self.state)
 
-    def iterate(self) -> Misfit | None:
-        """Take one iteration. Return None if a safeguard made the run begin again."""
+    def iterate(self) -> Iteration | None:
+        """Take one iteration. Return None if the round has diverged."""
         state, record = self.state, self.state.record
-        sizes = state.recipe.sizes(state.level)
-        for safeguard in self.safeguards:
-            sizes = safeguard.before_step(state, sizes)
-        noise = state.noise
+        sizes, noise = state.recipe.sizes(state.level, state.problem.retreats), state.noise
         with np.errstate(over="ignore", invalid="ignore"):
             model, misfit = self._step(sizes)
             averaged = min(1 + state.level.settled // 2, state.recipe.averaged)
@@ -54,12 +51,12 @@ class Solver:
             done = Iteration(misfit, noise, float(np.sqrt(moved / size)), float(flux))
         record.iteration, record.ending = record.iteration + 1, None
         state.level.advance(state.schedule)
-        if any(safeguard.after_iteration(state, done) for safeguard in self.safeguards):
-            state.begin()
-            self.start()
+        if any(safeguard.diverged(state, done) for safeguard in self.safeguards):
             return None
+        for safeguard in self.safeguards:
+            safeguard.after_iteration(state, done)
         record.history.append(self._progress(done))
-        return misfit
+        return done
 
     def _step(self, sizes: StepSizes) -> tuple[Cube, Misfit]:
         """Return the next model, and the misfit that the step started from."""
@@ -72,7 +69,7 @@ class Solver:
             return measure(band, state.constraint, k, residual)
 
         def forward(ahead: Cube) -> Cube:
-            iterates.previous = ahead  # It has served, and its memory is needed.
+            iterates.previous = ahead  # Free the previous iterate.
             residuals = refine_sources(state, ahead.__getitem__)
             rows.extend(band.map(partial(fit, ahead, residuals), range(len(ahead))))
             for safeguard in self.safeguards:
@@ -135,7 +132,6 @@ class Solver:
         )
 
     def restore(self, stored: State) -> None:
-        stored = migrated(stored)
         self.state.restore(stored)
         self.prior.restore(stored)
         for safeguard in self.safeguards:

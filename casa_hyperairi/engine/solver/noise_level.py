@@ -59,6 +59,12 @@ class NoiseLevel:
         least = max(schedule.least_settling, min(round(_SETTLING * annealed), _LONGEST))
         return max(0, least - self.settled)
 
+    def lower_to(self, floor: float, schedule: Schedule) -> None:
+        """Anneal on from the present final level to a lower one."""
+        if (fall := self.floor[0] / floor) > 1:
+            self.floor, self.settled = [floor] * len(self.floor), 0
+            self.headroom = fall * schedule.last_headroom
+
     def advance(self, schedule: Schedule) -> None:
         """Move on one iteration."""
         self.age += 1

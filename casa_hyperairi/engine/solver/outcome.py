@@ -1,8 +1,10 @@
 """What a reconstruction reports, as it goes and at its end."""
 
 from dataclasses import dataclass, field
+from typing import Literal
 
 from casa_hyperairi.arrays import Cube, Vector
+from casa_hyperairi.engine.data.flags import Flags
 from casa_hyperairi.engine.image.components import Components
 from casa_hyperairi.engine.priors.constraint import Constraint
 
@@ -27,6 +29,27 @@ class Progress:
 
 
 @dataclass(frozen=True)
+class Validation:
+    """How deep the data let the model go, and how that is known."""
+
+    level: list[float]
+    """The prior's final noise level over the thermal one, for each plane of the band."""
+    basis: Literal["thermal", "hidden", "residual", "earlier"]
+    """The errors are thermal; hidden baselines chose; there were too few to hide, so the residual
+    did; or a checkpoint of an earlier release holds it."""
+    excess: float = 1.0
+    """The largest of the planes' errors, over their thermal noise."""
+    hidden: int = 0
+    """How many baselines were hidden."""
+    tried: list[float] = field(default_factory=list)
+    """The levels of the trial, from the highest down."""
+    misfits: list[float] = field(default_factory=list)
+    """That of the hidden baselines at each, over their thermal noise."""
+    positive: bool = False
+    """A sky that may be negative predicted them no better, so it may not be."""
+
+
+@dataclass(frozen=True)
 class Solution:
     """The result for this rank's planes."""
 
@@ -45,6 +68,12 @@ class Solution:
     """The names of the safeguards that changed something."""
     constraint: Constraint = field(default_factory=Constraint)
     """As it was at the end."""
+    validation: Validation | None = None
+    """None if the run stopped before its depth was in question."""
+    flags: Flags = field(default_factory=Flags)
+    """The data that were left out."""
+    rounds: int = 1
+    """The iterations, major cycles and history are those of the last."""
 
     def whole(self) -> Cube:
         """Return the whole sky inside the image, in Jy/pixel."""

@@ -42,6 +42,8 @@ class Recipe:
         stops = schedule.tolerance, schedule.most_settling
         return cls(True, schedule.step / norms, schedule.momentum, degrees, 8, *stops)
 
-    def sizes(self, level: NoiseLevel) -> StepSizes:
-        push = float(momentum(np.array(level.age), self.momentum))
-        return StepSizes(push, self.degrees[0 if level.annealing else 1], self.step)
+    def sizes(self, level: NoiseLevel, retreats: int) -> StepSizes:
+        """Each retreat halves the step and quarters the momentum."""
+        push, caution = float(momentum(np.array(level.age), self.momentum)), 0.5**retreats
+        degree = self.degrees[0 if level.annealing else 1]
+        return StepSizes(caution**2 * push, degree, caution * self.step)

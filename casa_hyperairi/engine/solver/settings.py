@@ -31,6 +31,7 @@ class SolverSettings:
     noisescale: float = 1.0
     signed: bool | Literal["auto"] = "auto"
     """Whether the sky may be negative. 'auto' lets it be where the data clearly demand that."""
+    drops_bad_data: bool = True
     without: frozenset[str] = frozenset()
     """The names of safeguards to leave out."""
     depth: Depth | None = None

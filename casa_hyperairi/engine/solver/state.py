@@ -1,4 +1,4 @@
-"""A reconstruction under way: all that the loop and its safeguards share."""
+"""A round under way: all that the loop and its safeguards share."""
 
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 
 from casa_hyperairi.arrays import Cube, Vector
-from casa_hyperairi.engine.priors.constraint import Constraint
+from casa_hyperairi.engine.image.sky import Sky
 from casa_hyperairi.engine.priors.prior import Schedule, State
 from casa_hyperairi.engine.priors.schedule import first_level
 from casa_hyperairi.engine.solver.data_term import Cycles, DataTerm
 from casa_hyperairi.engine.solver.iterates import Iterates
 from casa_hyperairi.engine.solver.noise_level import NoiseLevel
 from casa_hyperairi.engine.solver.outcome import Progress
+from casa_hyperairi.engine.solver.problem import Problem
 from casa_hyperairi.engine.solver.recipe import Recipe
-from casa_hyperairi.engine.solver.settings import SolverSettings
 from casa_hyperairi.engine.solver.thin_cube import ThinCube
 from casa_hyperairi.engine.terms.atlas import Regions
 from casa_hyperairi.engine.terms.band import Band
@@ -30,65 +30,61 @@ class Record:
     history: list[Progress] = field(default_factory=list)
     acted: list[str] = field(default_factory=list)
     """The safeguards that have changed something."""
-    restarts: int = 0
-    """How often a remedy has made the run begin again."""
+    checkups: int = 0
+    """0, or 1 after an early checkup, or 2 after the last."""
 
 
 class SolverState:
     """Every method is collective."""
 
-    def __init__(
-        self,
-        data: DataTerm,
-        schedule: Schedule,
-        settings: SolverSettings,
-        constraint: Constraint,
-        start: Cube | None,
-    ) -> None:
-        self.band: Band = data.band
-        self.data, self.schedule, self.settings = data, schedule, settings
-        self.constraint, self.start = constraint, start
+    def __init__(self, problem: Problem, schedule: Schedule) -> None:
+        self.problem, self.schedule, self.settings = problem, schedule, problem.settings
+        self.band: Band = problem.band
+        self.data = DataTerm(self.band, problem.given.stopwatch, problem.sources)
+        self.constraint = problem.constraint
         self._norms = self.band.gather(plane.operator.norm for plane in self.band.planes)
         self.recipe = (
             Recipe.accelerated(self._norms, schedule)
-            if settings.accelerate
+            if self.settings.accelerate
             else Recipe.plain(self._norms)
         )
-        self.start_floor = [1.0] * self.band.size
-        """The final noise level over the thermal one, if `start` was made at a known one."""
         self.regions: Regions | None = None
         """Where the prior works. None is everywhere."""
         self.record = Record()
-        self.begin()
+        self.iterates = Iterates(self.band, problem.start)
+        self.level = NoiseLevel(1.0, problem.level.tolist())
 
     @property
     def noise(self) -> Vector:
         """The prior's noise level in Jy/pixel, for every plane."""
         return self.band.noise * self.settings.noisescale * self.level.factor
 
+    @property
+    def infers_sign(self) -> bool:
+        """Whether the sky may become negative where the data demand it."""
+        validation = self.problem.validation
+        return self.settings.signed == "auto" and not (validation and validation.positive)
+
+    def sky(self, k: int) -> Sky:
+        """Return the latest model of my plane `k`."""
+        return self.data.sources.sky(k, self.iterates.model[k])
+
     def note(self, safeguard: str) -> None:
+        """Record for the summary that a safeguard has changed something."""
         if safeguard not in self.record.acted:
             self.record.acted.append(safeguard)
 
-    def forget_inferred_sign(self) -> None:
-        """Take back the negative sky that signed='auto' has allowed, so that it is found afresh."""
-        if "negative" in self.record.acted:
-            self.record.acted.remove("negative")
-            self.constraint = replace(self.constraint, signed=False)
-
-    def begin(self) -> None:
-        """Stand at the start model, with the noise level at its highest."""
-        band, data = self.band, self.data
-        self.iterates, residual = Iterates(band, self.start), data.target
-        if self.start is not None or self.record.iteration or data.sources:
-            count = data.cycles.count
-            residual = data.major_cycle(self.iterates.model, self.record.iteration).residual
-            data.cycles = Cycles(count, self.record.iteration)
+    def heat(self) -> None:
+        """Before the first iteration, set the noise level as high as the residual calls for."""
+        band, data, residual = self.band, self.data, self.data.target
+        if self.problem.start is not None or data.sources:
+            residual = data.major_cycle(self.iterates.model, 0).residual
+            data.cycles = Cycles()
         peaks = band.gather(abs(plane).max() for plane in residual)
-        heuristic = band.noise * self.settings.noisescale * self.start_floor
+        heuristic = band.noise * self.settings.noisescale * self.level.floor
         first = first_level(peaks, self._norms) / heuristic
-        headroom = max(1.0, float(first.max())) if self.recipe.anneals else 1.0
-        self.level = NoiseLevel(headroom, self.start_floor)
+        anneals = self.recipe.anneals and not self.problem.polish
+        self.level = NoiseLevel(max(1.0, float(first.max())) if anneals else 1.0, self.level.floor)
 
     def stored(self) -> State:
         """Return all that `restore` needs."""
@@ -96,7 +92,6 @@ class SolverState:
             "record": asdict(self.record),
             "level": asdict(self.level),
             "cycles": asdict(self.data.cycles),
-            "start_floor": self.start_floor,
             "rough": self.data.rough,
         }
         now, then = (
@@ -116,7 +111,7 @@ class SolverState:
         for name, cube in self._cubes().items():
             if len(cube):
                 cube[:] = stored.planes[name]
-        data, self.start_floor = self.data, stored.scalars.get("start_floor", self.start_floor)
+        data = self.data
         if self.band.planes:
             data.anchor = ThinCube(stored.planes["anchor"])
         data.sources = data.sources.restored(stored, "source")

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -10,6 +11,7 @@ from numpy.typing import NDArray
 
 from casa_hyperairi.arrays import Cube, Image, Vector
 from casa_hyperairi.engine.communicator import Communicator, Serial
+from casa_hyperairi.engine.terms.interferometer import Interferometer
 from casa_hyperairi.engine.terms.plane import Plane
 
 Item = TypeVar("Item")
@@ -48,6 +50,34 @@ class Band:
     def threads_per_plane(self) -> int:
         """Threads that one plane's work may use inside `map`."""
         return max(1, self.nthreads // max(1, len(self.planes)))
+
+    @property
+    def takes_insets(self) -> bool:
+        """Whether every plane can be prepared for a part of the image. Collective."""
+        return bool(self.gather(plane.prepare is not None for plane in self.planes).all())
+
+    @property
+    def has_visibilities(self) -> bool:
+        """Collective."""
+        return bool(self.gather(plane.term is not None for plane in self.planes).all())
+
+    @property
+    def terms(self) -> list[Interferometer]:
+        """Those of my planes, if the band `has_visibilities`."""
+        return [plane.term for plane in self.planes if plane.term]
+
+    def viewed(self, view: Callable[[Interferometer, int, int], Interferometer]) -> "Band":
+        """Return the band of `view(term, k, threads)` for each of my planes. Collective.
+
+        A plane that this would leave without data stays as it is.
+        """
+
+        def change(k: int) -> Plane:
+            new = view(self.terms[k], k, self.threads_per_plane).plane
+            return self.planes[k] if new is None else replace(new, index=self.planes[k].index)
+
+        planes = self.map(change, range(len(self.planes)))
+        return Band(planes, self.shape, self.comm, self.nthreads)
 
     def zeros(self) -> Cube:
         """Return an empty cube of this rank's planes."""

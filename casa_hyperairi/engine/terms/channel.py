@@ -1,9 +1,10 @@
 """From one output channel's visibilities to its dirty image, PSF, beam, noise and Plane."""
 
+import copy
 import math
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any, TypeAlias, TypeVar
 
@@ -11,26 +12,31 @@ import numpy as np
 from numpy.typing import NDArray
 
 from casa_hyperairi.arrays import Image, Mask, Vector
-from casa_hyperairi.engine.data.sample import Sample, draw
 from casa_hyperairi.engine.data.store import Stored
-from casa_hyperairi.engine.data.weighted import WeightedBatch, WeightedVisibilities
-from casa_hyperairi.engine.image.beam import Beam, fit_beam
+from casa_hyperairi.engine.data.visibilities import Batch, Visibilities
+from casa_hyperairi.engine.image.beam import fit_beam
 from casa_hyperairi.engine.image.components import Points
 from casa_hyperairi.engine.image.grid import Grid
 from casa_hyperairi.engine.image.inset import Inset
 from casa_hyperairi.engine.image.operator import LIGHT_SPEED, OffsetOperator, Operator
+from casa_hyperairi.engine.image.sky import Sky
 from casa_hyperairi.engine.terms.convolution import (
     ROUGH_FROM,
     Convolution,
     PsfConvolution,
     RoughConvolution,
 )
+from casa_hyperairi.engine.terms.interferometer import (
+    DEEPEST,
+    Imaging,
+    Interferometer,
+    Predictor,
+    Weighted,
+)
 from casa_hyperairi.engine.terms.norm import Eigenvalue, top_eigenvalue
 from casa_hyperairi.engine.terms.normal import NormalOperator
 from casa_hyperairi.engine.terms.plane import Plane
 from casa_hyperairi.engine.terms.smearing import is_smeared, smeared_psf
-
-__all__ = ["Channel", "Imaging", "Sample"]
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -42,8 +48,6 @@ _COARSEST, _FINEST = 1e-4, 1e-7
 _ROUGH = 1e-3
 """The accuracy of a PSF that is only a guide."""
 _ERROR_OVER_NOISE = 0.1
-DEEPEST = 1e-6
-"""The noise is taken to be at least this fraction of the mean amplitude: images are float32."""
 INSETS_FROM = 10**6
 """Pixels. An inset also costs three more griddings, which many visibilities make too dear."""
 _LARGE = 2**19
@@ -54,81 +58,69 @@ _PSF_W_PHASE = 0.02
 """Radians, rms at the corner, from which the w-term shows in the PSF."""
 
 
-@dataclass(frozen=True)
-class Imaging:
-    """How every channel is to be imaged."""
-
-    grid: Grid
-    use_w: bool = True
-    psfcutoff: float = 0.35
-    solve: bool = True
-    """Whether to prepare a Plane for the solver."""
-    insets: bool = False
-    """Whether that of a large image may wait, since only a part of it may be solved."""
-
-
-class Channel:
-    """One channel of the output cube. Images are in Jy/beam.
-
-    Every gridding runs on one thread, in batches that are summed in a fixed order, so results are
-    the same to the last bit whatever the number of threads or ranks.
-    """
+class Channel(Interferometer):
+    """That of a single pointing, whose primary beam is left in the model."""
 
     def __init__(
-        self, index: int, visibilities: WeightedVisibilities, imaging: Imaging, nthreads: int = 1
+        self, index: int, visibilities: Visibilities, imaging: Imaging, nthreads: int = 1
     ) -> None:
-        self.index = index
+        self.index, self.grid = index, imaging.grid
+        self.pointings, self.shares = [visibilities], [1.0]
         self.sumwt = visibilities.sumwt
         self.blank = self.sumwt == 0
-        self.digest = visibilities.digest
-        """A checksum of the data and weights that were read."""
-        self.outside = visibilities.outside
-        """The share of the visibilities left out because the cell is too coarse for them."""
+        self.digest, self.outside = visibilities.digest, visibilities.outside
         self.rms = max(visibilities.rms, DEEPEST * visibilities.amplitude)
-        """Of an image of the measured noise."""
-        self.beam: Beam | None = None
-        self.plane: Plane | None = None
-        self.dirty: Image = np.zeros(imaging.grid.shape, np.float32)
+        self.dirty = np.zeros(imaging.grid.shape, np.float32)
         self._psf: Stored = partial(np.zeros, imaging.grid.shape, np.float32)
-        self._visibilities, self._imaging = visibilities, imaging
+        self._imaging = imaging
         self._wide = imaging.use_w and is_smeared(imaging.grid, visibilities.rms_w)
         if not self.blank:
             self._make_images(nthreads)
 
     @property
     def psf(self) -> Image:
-        """Of peak 1. That of a large image can be had only while the visibilities can."""
         return self._psf()
 
-    def residual(self, model: Image, nthreads: int = 1, points: Points | None = None) -> Image:
-        """Return the image of the data less the visibilities of pixels and components."""
-        if self.blank or not (model.any() or points):
-            return self.dirty.copy()
+    @property
+    def uv_cell(self) -> Vector:
+        return 1 / np.multiply(self.grid.shape, self.grid.cell)
 
-        def grid_batch(batch: WeightedBatch) -> NDArray[Any]:
-            detuning = batch.detuning() if points and points.slope is not None else None
-            left = (batch.data - self._predict(model, batch.uvw, points, detuning)) * batch.weight
-            # What is left is fainter than the data, so it needs less accuracy.
-            return _grid(self._operator(float(np.abs(left).sum()) / batch.share), batch, left)
+    @property
+    def _visibilities(self) -> Visibilities:
+        return self.pointings[0]
+
+    def _predictor(self, sky: Sky) -> Predictor:
+        operator, lit = self._operator(self._visibilities.amplitude), sky.pixels.any()
+
+        def predict(_: int, uvw: Vector, frequencies: Vector | None) -> NDArray[Any]:
+            pixels = _predict_pixels(operator, sky.pixels, uvw) if lit else np.zeros(len(uvw), "F")
+            if not sky.points:
+                return pixels
+            detuning = None if frequencies is None else frequencies - self._visibilities.frequency
+            exact = sky.points.visibilities(uvw, operator.grid, operator.use_w, detuning)
+            return np.asarray(pixels + exact)
+
+        return predict
+
+    def _image(self, values: Weighted, nthreads: int) -> Image:
+        def grid_batch(batch: Batch) -> NDArray[Any]:
+            weighted = values(0, batch)
+            # A residual is fainter than the data, so it needs less accuracy.
+            operator = self._operator(float(np.abs(weighted).sum()) / batch.share)
+            return _grid(operator, batch, weighted)
 
         return self._sum(grid_batch, nthreads)
 
-    def noise_image(self, rng: np.random.Generator) -> Image:
-        """Return the dirty image of one draw of the measured noise."""
+    def _reweighted(self, pointings: Sequence[Visibilities], nthreads: int) -> "Channel":
+        return Channel(self.index, pointings[0], self._imaging, nthreads)
 
-        def grid_batch(batch: WeightedBatch) -> NDArray[Any]:
-            draw = rng.standard_normal((len(batch.data), 2)).view(np.complex128)[:, 0]
-            return _grid(self._operator(0), batch, draw * batch.weight * np.sqrt(batch.variance()))
+    def _take(self, pointings: Sequence[Visibilities]) -> "Channel":
+        term = copy.copy(self)
+        term.pointings = pointings
+        return term
 
-        return self._sum(grid_batch, 1)
-
-    def sample(self, model: Image, count: int, points: Points | None = None) -> Sample:
-        """Return about `count` visibilities, drawn evenly, and the shortest baselines besides."""
-        uvw, data, variance, share = draw(
-            self._visibilities, count / max(1, self._visibilities.count)
-        )
-        predicted = self._predict(model, uvw, points).astype(np.complex64)
-        return Sample(uvw, data, predicted, 1 / variance, self._imaging.grid.cell, share)
+    def _own(self, plane: Plane) -> Plane:
+        return self._unprepared() if plane.prepare else super()._own(plane)
 
     def _make_images(self, nthreads: int) -> None:
         imaging, grid = self._imaging, self._imaging.grid
@@ -171,13 +163,13 @@ class Channel:
     def _kernel(
         self,
         flat: Operator,
-        weights: Callable[[WeightedBatch], NDArray[Any]],
+        weights: Callable[[Batch], NDArray[Any]],
         nthreads: int,
     ) -> Image:
         """Return the PSF of these weights to convolve with: smeared, if the field is wide."""
         grid = self._imaging.grid
 
-        def grid_batch(batch: WeightedBatch) -> NDArray[Any]:
+        def grid_batch(batch: Batch) -> NDArray[Any]:
             values = weights(batch)
             if not self._wide:
                 return _grid(flat, batch, values)
@@ -200,12 +192,11 @@ class Channel:
             index=self.index,
             frequency=self._visibilities.frequency,
             dirty=self.dirty,
-            operator=NormalOperator(
-                apply, self.residual, math.nan, wide=self._wide, sample=self.sample
-            ),
+            operator=NormalOperator(apply, self.residual, math.nan, wide=self._wide),
             noise=math.nan,
             rms=self.rms,
             beam_pixels=math.sqrt(self.beam.major * self.beam.minor / (cell[0] * cell[1])),
+            term=self,
             prepare=self._prepare,
         )
 
@@ -249,18 +240,7 @@ class Channel:
     def _operator(self, amplitude: float) -> Operator:
         return Operator(self._imaging.grid, accuracy_for(self.rms, amplitude), self._imaging.use_w)
 
-    def _predict(
-        self, model: Image, uvw: Vector, points: Points | None, detuning: Vector | None = None
-    ) -> NDArray[Any]:
-        operator, predicted = self._operator(self._visibilities.amplitude), np.zeros(len(uvw), "F")
-        if model.any():
-            predicted = _predict_pixels(operator, model, uvw)
-        if points:
-            exact = points.visibilities(uvw, operator.grid, operator.use_w, detuning)
-            return np.asarray(predicted + exact)
-        return predicted
-
-    def _sum(self, grid_batch: Callable[[WeightedBatch], NDArray[Any]], nthreads: int) -> Image:
+    def _sum(self, grid_batch: Callable[[Batch], NDArray[Any]], nthreads: int) -> Image:
         indices = range(len(self._visibilities))
         images = in_order(lambda i: grid_batch(self._visibilities.batch(i)), indices, nthreads)
         total = next(images, self.dirty * 0)
@@ -302,7 +282,7 @@ def _predict_pixels(operator: Operator, model: Image, uvw: Vector) -> NDArray[An
     return operator.predict(model, uvw, _IN_WAVELENGTHS)[:, 0]
 
 
-def _grid(operator: Operator, batch: WeightedBatch, values: NDArray[Any]) -> NDArray[Any]:
+def _grid(operator: Operator, batch: Batch, values: NDArray[Any]) -> NDArray[Any]:
     return operator.image(values[:, None], batch.uvw, _IN_WAVELENGTHS)
 
 

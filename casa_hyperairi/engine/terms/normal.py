@@ -1,11 +1,9 @@
 """The seam between the data and the solver."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
 from casa_hyperairi.arrays import Image, Mask
-from casa_hyperairi.engine.data.sample import Sample
 from casa_hyperairi.engine.image.components import Points
 from casa_hyperairi.engine.terms.convolution import Convolution, RoughConvolution
 
@@ -35,8 +33,6 @@ class NormalOperator:
     """The PSF changes across the field, so `apply` is only a rough guide."""
     noise_map: Image | None = None
     """Each pixel's rms over the plane's, and 0 where nothing was observed. None is even."""
-    sample: Callable[[Image, int, Points | None], Sample] | None = None
-    """(pixels, count, components) -> visibilities in which to seek sources outside the image."""
     response: Image | None = None
     """The model is the true sky times this, and spectra are to be those of that sky. None is 1."""
 

@@ -58,7 +58,7 @@ def _outer_peak(
     sample: Sample, field: Grid, search: Grid, nthreads: int, signed: bool
 ) -> Outlier | None:
     # Only baselines that the search image resolves, and whose w keeps the gridder quick.
-    usable = sample.baseline < 0.8 * search.uv_limit[0]
+    usable = sample.length < 0.8 * search.uv_limit[0]
     usable &= np.abs(sample.uvw[:, 2]) * search.radius**2 < _MOST_W_PLANES
     if usable.sum() < _FEWEST_VISIBILITIES:
         return None

@@ -2,10 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from casa_hyperairi.arrays import Image
 from casa_hyperairi.engine.image.inset import Inset
 from casa_hyperairi.engine.terms.normal import NormalOperator
+
+if TYPE_CHECKING:
+    from casa_hyperairi.engine.terms.interferometer import Interferometer
 
 
 @dataclass(frozen=True)
@@ -28,6 +32,8 @@ class Plane:
     """The rms in Jy/beam that the measured noise gives a residual image."""
     beam_pixels: float
     """Geometric mean of the fitted beam's two FWHMs, in pixels."""
+    term: "Interferometer | None" = None
+    """The visibilities behind the images, if there are any."""
     prepare: "Callable[[Inset, int], Plane] | None" = None
     """(inset, threads) -> the plane of that part. If this is given, the costly preparations are put
     off: `noise` and the operator's `norm` are NaN, and it applies by gridding."""

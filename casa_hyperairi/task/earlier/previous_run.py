@@ -12,11 +12,11 @@ from numpy.typing import NDArray
 from casa_hyperairi.arrays import Cube
 from casa_hyperairi.casa.images.files import ImageReader, open_image
 from casa_hyperairi.casa.images.regridding import Regridder
-from casa_hyperairi.casa.ms.planes import Channel
 from casa_hyperairi.engine.image.beam import Beam
 from casa_hyperairi.engine.image.sky import SkyCube
 from casa_hyperairi.engine.solver.checkpoint import MANIFEST, SHELF_CHECKSUM, SIGNED, Checkpoint
 from casa_hyperairi.engine.terms.band import Band
+from casa_hyperairi.engine.terms.interferometer import Interferometer
 from casa_hyperairi.errors import ParameterError
 from casa_hyperairi.task.earlier.stored_models import earlier_sky, planes_of
 from casa_hyperairi.task.products.workspace import IMAGES, has_images, is_ours
@@ -90,7 +90,7 @@ def _has_own_model(job: Job) -> bool:
 def open_checkpoint(
     job: Job,
     band: Band,
-    channels: Sequence[Channel],
+    channels: Sequence[Interferometer],
     guides: Mapping[str, Iterable[NDArray[Any]] | None],
     part: str = "",
 ) -> tuple[Checkpoint, bool]:

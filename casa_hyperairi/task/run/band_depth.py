@@ -10,13 +10,13 @@ from casa_hyperairi.engine.image.sums import robust_rms
 from casa_hyperairi.engine.solver.misfit import Misfit
 from casa_hyperairi.task.results.as_written import band_mask, shown_pixels
 from casa_hyperairi.task.results.band_images import BandSums
-from casa_hyperairi.task.run.problem import Problem
+from casa_hyperairi.task.run.stokes_part import StokesPart
 
 
 class BandDepth:
     """Measures the band's residual for each Stokes parameter in a solver's planes. Collective."""
 
-    def __init__(self, parts: Sequence[Problem]) -> None:
+    def __init__(self, parts: Sequence[StokesPart]) -> None:
         self._parts = parts
         self._sums = [BandSums(part.job, [c.sumwt for c in part.channels]) for part in parts]
         self._masks = [

@@ -5,14 +5,15 @@ import logging
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from casa_hyperairi.arrays import Cube, Image, Mask
-from casa_hyperairi.casa.ms.planes import Channel
 from casa_hyperairi.casa.ms.stokes import POLARISED
 from casa_hyperairi.engine.diagnosis.checks import Diagnosis, diagnose
 from casa_hyperairi.engine.diagnosis.residual import residual_warning
+from casa_hyperairi.engine.ensemble import model_error
 from casa_hyperairi.engine.image.components import Points
 from casa_hyperairi.engine.image.inset import Inset
 from casa_hyperairi.engine.image.sky import SkyCube
@@ -20,9 +21,9 @@ from casa_hyperairi.engine.priors.build import build_prior
 from casa_hyperairi.engine.priors.polarised.prior import PolarisedPrior
 from casa_hyperairi.engine.priors.prior import Prior
 from casa_hyperairi.engine.priors.settings import PriorSettings
-from casa_hyperairi.engine.solver.insets import Field, solve_field
+from casa_hyperairi.engine.rounds import solve_given
 from casa_hyperairi.engine.solver.outcome import Solution
-from casa_hyperairi.engine.solver.variability import model_error
+from casa_hyperairi.engine.solver.problem import Given
 from casa_hyperairi.engine.spectra.maps import (
     band_intensity,
     between_planes,
@@ -31,6 +32,7 @@ from casa_hyperairi.engine.spectra.maps import (
 )
 from casa_hyperairi.engine.spectra.points import with_components
 from casa_hyperairi.engine.terms.band import Band
+from casa_hyperairi.engine.terms.interferometer import Interferometer
 from casa_hyperairi.task.earlier import previous_run
 from casa_hyperairi.task.earlier.guidance import read_alpha, read_start, read_support
 from casa_hyperairi.task.results.band_images import BandSums
@@ -39,15 +41,15 @@ from casa_hyperairi.task.run.band_depth import BandDepth
 from casa_hyperairi.task.run.devices import with_device
 from casa_hyperairi.task.run.dirty import image_without_iterating
 from casa_hyperairi.task.run.job import Job
-from casa_hyperairi.task.run.problem import (
-    Problem,
+from casa_hyperairi.task.run.progress import show_progress
+from casa_hyperairi.task.run.stokes_part import (
+    StokesPart,
     joined_band,
     joined_start,
     part_of_band,
     part_of_sky,
     part_of_solution,
 )
-from casa_hyperairi.task.run.progress import show_progress
 
 log = logging.getLogger(__name__)
 
@@ -72,7 +74,7 @@ def deconvolve(jobs: Sequence[Job], intensity: Result | None = None) -> list[Res
         for part, support in zip(jobs, supports, strict=True):
             reading = stack.enter_context(part.read())
             band = Band(reading.planes, job.layout.grid.shape, job.comm, job.nthreads)
-            parts.append(Problem(part, reading.channels, support, band))
+            parts.append(StokesPart(part, reading.channels, support, band))
         if all(job.comm.gather(np.array_equal(parts[0].live, parts[-1].live))):
             return _reconstruct(parts, starts, prior, intensity)
         log.info("Q and U have data in different planes, so each is reconstructed alone.")
@@ -90,7 +92,7 @@ def _subject(jobs: Sequence[Job]) -> str:
 
 
 def _reconstruct(
-    parts: list[Problem],
+    parts: list[StokesPart],
     starts: list[SkyCube | None],
     prior: PriorSettings,
     intensity: Result | None,
@@ -117,18 +119,17 @@ def _reconstruct(
     with job.stopwatch("loading"):
         prior = with_device(prior, job)
     priors = _Priors(job, prior, len(parts), guide)
+    given = Given(band, priors.build, job.settings.solver, start, support, job.stopwatch, guide)
     with show_progress(prior.deconvolver, job.comm.rank == 0) as observer:
-        given = start, support, checkpoint, observer, job.stopwatch, guide
-        band, solution = solve_field(Field(band, priors.of_inset, job.settings.solver, *given))
+        band, solution = solve_given(given, checkpoint, observer)
     errors = None
     if count := job.settings.output.nrealizations:
         log.info("Reconstructing %d more times for .model.error.", count)
         with job.stopwatch("realizations"):
-            settings = prior, job.settings.solver
-            errors = model_error(band, solution, channels, *settings, count, support, priors.build)
+            errors = model_error(partial(priors.seeded, given), band, solution, count, prior.seed)
     return [
         _result(
-            replace(part, band=part_of_band(band, planes)),
+            part.fitted(part_of_band(band, planes)),
             part_of_solution(solution, planes),
             None if start is None else part_of_sky(start, planes),
             None if errors is None else errors[planes],
@@ -147,23 +148,21 @@ class _Priors:
     parts: int
     intensity: Cube | None
 
-    def build(self, band: Band, settings: PriorSettings) -> Prior:
-        if self.job.layout.stokes not in POLARISED:
-            return build_prior(band, settings, self.job.stopwatch)
-        return PolarisedPrior(
-            band, settings, self.job.stopwatch, parts=self.parts, intensity=self.intensity
-        )
-
-    def of_inset(self, band: Band, inset: Inset) -> Prior:
-        settings = self.settings
+    def build(self, band: Band, inset: Inset) -> Prior:
+        settings, stopwatch = self.settings, self.job.stopwatch
         if isinstance(settings.alpha, np.ndarray):
             settings = replace(settings, alpha=inset.cut(settings.alpha))
-        intensity = None if self.intensity is None else inset.cut(self.intensity)
-        with self.job.stopwatch("loading"):
-            return replace(self, intensity=intensity).build(band, settings)
+        with stopwatch("loading"):
+            if self.job.layout.stokes not in POLARISED:
+                return build_prior(band, settings, stopwatch)
+            guide = None if self.intensity is None else inset.cut(self.intensity)
+            return PolarisedPrior(band, settings, stopwatch, parts=self.parts, intensity=guide)
+
+    def seeded(self, given: Given, seed: int) -> Given:
+        return replace(given, build=replace(self, settings=replace(self.settings, seed=seed)).build)
 
 
-def _with_band_depth(parts: list[Problem]) -> Job:
+def _with_band_depth(parts: list[StokesPart]) -> Job:
     """Return the job whose stops hold for the band's residual, if only that is written."""
     job = parts[0].job
     solver = job.settings.solver
@@ -178,35 +177,35 @@ def _sparing(support: Mask | None, start: Cube | None) -> Mask | None:
 
 
 def _result(
-    problem: Problem, solution: Solution, start: SkyCube | None, errors: Cube | None
+    part: StokesPart, solution: Solution, start: SkyCube | None, errors: Cube | None
 ) -> Result:
-    job, support = problem.job, problem.support
-    first = _first(job, problem.channels, start) if job.settings.output.fullsummary else None
-    diagnosis = _diagnose(problem, solution)
+    job, support = part.job, part.support
+    first = _first(job, part.channels, start) if job.settings.output.fullsummary else None
+    diagnosis = _diagnose(part, solution)
     model = SkyCube(solution.model, solution.components)
-    channels = [_empty(channel, errors is not None) for channel in problem.channels]
+    channels = [_empty(channel, errors is not None) for channel in part.channels]
     for position, result in enumerate(channels):
         result.mask = np.ones(result.model.shape, bool) if support is None else support[position]
         result.points = Points(model.components.positions, np.zeros(len(model.components)))
         result.signed = model.components.signed
-    for position, result in enumerate(itertools.compress(channels, problem.live)):
+    for position, result in enumerate(itertools.compress(channels, part.live)):
         result.sky, result.residual = model.plane(position), solution.residual[position]
-        result.noise = solution.noise[problem.band.mine][position]
+        result.noise = solution.noise[part.band.mine][position]
         result.model_error = None if errors is None else errors[position]
     counts = solution.iterations, solution.major_cycles, solution.history
     outcome = Result(channels, solution.stop_reason, *counts, start=first, diagnosis=diagnosis)
-    return _with_spectral_maps(job, problem.band, solution, outcome)
+    return _with_spectral_maps(job, part.band, solution, outcome)
 
 
-def _diagnose(problem: Problem, solution: Solution) -> Diagnosis | None:
+def _diagnose(part: StokesPart, solution: Solution) -> Diagnosis | None:
     """Check the first Stokes parameter in full. The others add only what their residuals show."""
-    job, band = problem.job, problem.band
+    job, band = part.job, part.band
     with job.stopwatch("diagnosis"):
         if job.stokes_index:
             if warning := residual_warning(band, solution):
                 log.warning("%s%s", _subject([job]), warning)
             return None
-        diagnosis = diagnose(band, solution, problem.live_channels, job.layout.grid)
+        diagnosis = diagnose(band, solution)
     for warning in diagnosis.warnings:
         log.warning("%s", warning)
     return diagnosis
@@ -228,7 +227,7 @@ def _whole(model: SkyCube | None) -> Cube | None:
     return None if model is None else model.components.deposited(model.pixels)
 
 
-def _first(job: Job, channels: list[Channel], start: SkyCube | None) -> list[ChannelResult]:
+def _first(job: Job, channels: list[Interferometer], start: SkyCube | None) -> list[ChannelResult]:
     """Return the channels as they were before the first iteration."""
     results = [replace(_empty(channel, False), residual=channel.dirty) for channel in channels]
     live = (pair for pair in zip(results, channels, strict=True) if not pair[1].blank)
@@ -240,7 +239,7 @@ def _first(job: Job, channels: list[Channel], start: SkyCube | None) -> list[Cha
     return results
 
 
-def _empty(channel: Channel, with_error: bool) -> ChannelResult:
+def _empty(channel: Interferometer, with_error: bool) -> ChannelResult:
     zeros: Image = np.broadcast_to(np.float32(0), channel.dirty.shape)
     return ChannelResult(
         channel.index,

@@ -11,7 +11,7 @@ from casa_hyperairi.casa.images.coordinates import Coordinates
 from casa_hyperairi.casa.ms.layout import Layout
 from casa_hyperairi.casa.ms.planes import Reading, read_planes, read_shares
 from casa_hyperairi.engine.communicator import Communicator
-from casa_hyperairi.engine.solver.insets import takes_insets
+from casa_hyperairi.engine.revisers.window import takes_insets
 from casa_hyperairi.stopwatch import Stopwatch
 from casa_hyperairi.task.call.settings import Settings
 from casa_hyperairi.task.products.workspace import Workspace, has_images, product_path

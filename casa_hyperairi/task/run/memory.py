@@ -14,7 +14,7 @@ from casa_hyperairi.casa.ms.layout import Layout
 from casa_hyperairi.casa.ms.planes import memory_needed
 from casa_hyperairi.casa.ms.stokes import POLARISED
 from casa_hyperairi.engine.communicator import Communicator
-from casa_hyperairi.engine.solver.safeguards.convex_start import MOST_PIXELS
+from casa_hyperairi.engine.revisers.convex_start import MOST_PIXELS
 from casa_hyperairi.errors import DataError, HyperAiriError
 from casa_hyperairi.parallel.layout import CGROUP, node_total
 from casa_hyperairi.task.call.settings import Settings

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from casa_hyperairi.engine.solver.detector import Detector, broad_noise
+from casa_hyperairi.engine.solver.search.detector import Detector, broad_noise
 
 X, Y = np.indices((800, 800)) - 400
 

@@ -10,8 +10,8 @@ from toy_band import RMS, with_data
 from casa_hyperairi.engine.priors.build import build_prior
 from casa_hyperairi.engine.priors.learned.built_in import BuiltInDenoiser
 from casa_hyperairi.engine.priors.settings import PriorSettings
+from casa_hyperairi.engine.rounds import solve
 from casa_hyperairi.engine.solver.checkpoint import Checkpoint
-from casa_hyperairi.engine.solver.loop import solve
 from casa_hyperairi.engine.solver.settings import SolverSettings
 from casa_hyperairi.engine.terms import convolution
 from casa_hyperairi.engine.terms.band import Band

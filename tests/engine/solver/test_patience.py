@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from toy_band import SHAPE, StandIn, toy_plane
 
-from casa_hyperairi.engine.solver.loop import solve
+from casa_hyperairi.engine.rounds import solve
 from casa_hyperairi.engine.solver.settings import SolverSettings
 from casa_hyperairi.engine.terms.band import Band
 

@@ -12,7 +12,7 @@ from casa_hyperairi.engine.image.grid import Grid
 from casa_hyperairi.engine.image.operator import LIGHT_SPEED
 from casa_hyperairi.engine.priors.build import build_prior
 from casa_hyperairi.engine.priors.settings import PriorSettings
-from casa_hyperairi.engine.solver.loop import solve
+from casa_hyperairi.engine.rounds import solve
 from casa_hyperairi.engine.solver.safeguards import roster
 from casa_hyperairi.engine.solver.settings import SolverSettings
 from casa_hyperairi.engine.terms.band import Band

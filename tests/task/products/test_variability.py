@@ -8,11 +8,11 @@ from casa_hyperairi import thyperairi
 from casa_hyperairi.casa.images.products import Product
 from casa_hyperairi.casa.ms.layout import survey
 from casa_hyperairi.casa.ms.planes import read_planes
+from casa_hyperairi.engine.ensemble import model_error
 from casa_hyperairi.engine.image.components import Components
 from casa_hyperairi.engine.priors.settings import PriorSettings
 from casa_hyperairi.engine.solver.outcome import Solution
 from casa_hyperairi.engine.solver.settings import SolverSettings
-from casa_hyperairi.engine.solver.variability import model_error
 from casa_hyperairi.engine.terms.band import Band
 from casa_hyperairi.simulation.simulation import simulate
 from casa_hyperairi.task.call.settings import parse_settings

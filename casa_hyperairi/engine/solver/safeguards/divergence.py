@@ -1,7 +1,6 @@
-"""Noticing an iteration that runs away, and beginning again with shorter steps."""
+"""Noticing an iteration that runs away."""
 
-import logging
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -9,17 +8,12 @@ from casa_hyperairi.engine.solver.data_term import Correction
 from casa_hyperairi.engine.solver.misfit import Misfit
 from casa_hyperairi.engine.solver.safeguards.safeguard import Iteration, Safeguard
 from casa_hyperairi.engine.solver.state import SolverState
-from casa_hyperairi.engine.solver.step import StepSizes
-from casa_hyperairi.errors import HyperAiriError
-
-log = logging.getLogger(__name__)
 
 
 @dataclass
 class _Memory:
-    retreats: int = 0
     misfit: float | None = None
-    """The best of this attempt: the residual's rms over the thermal one."""
+    """The best so far: the residual's rms over the thermal one."""
     flux: float = 0.0
     """The model's when that was reached."""
     exact: float | None = None
@@ -29,37 +23,10 @@ class _Memory:
 @dataclass(frozen=True)
 class Divergence(Safeguard):
     """A run has diverged if it is not finite, its residual has grown tenfold, or its flux has
-    doubled with no gain in fit. Each retreat halves the step and quarters the momentum."""
+    doubled with no gain in fit."""
 
     name = "divergence"
-    most_retreats: int = 3
     memory: _Memory = field(default_factory=_Memory)
-
-    def start(self, state: SolverState) -> None:
-        self.restore(vars(_Memory(self.memory.retreats)))
-
-    def before_step(self, state: SolverState, sizes: StepSizes) -> StepSizes:
-        caution = 0.5**self.memory.retreats
-        return replace(sizes, momentum=caution**2 * sizes.momentum, step=caution * sizes.step)
-
-    def after_iteration(self, state: SolverState, done: Iteration) -> bool:
-        if not self._diverged(state, done):
-            return False
-        if self.memory.retreats == self.most_retreats:
-            raise HyperAiriError(
-                f"The iteration diverged {self.most_retreats + 1} times, even with short steps. If "
-                "shelf names your own denoisers, they are not stable on these data: leave shelf "
-                "empty, raise noisescale, or use deconvolver='hyperusara'."
-            )
-        self.memory.retreats += 1
-        # What was fitted with no prior has run away with the rest.
-        state.data.sources = state.data.first_sources
-        state.note(self.name)
-        log.warning(
-            "Iteration %d diverged; starting again with shorter steps and less momentum.",
-            state.record.iteration,
-        )
-        return True
 
     def after_major_cycle(self, state: SolverState, correction: Correction) -> None:
         """Misfits before it were of other data, so they are forgotten, unless the major cycles
@@ -71,7 +38,7 @@ class Divergence(Safeguard):
             memory.misfit = None
         memory.exact = misfit if memory.exact is None else min(memory.exact, misfit)
 
-    def _diverged(self, state: SolverState, done: Iteration) -> bool:
+    def diverged(self, state: SolverState, done: Iteration) -> bool:
         band, memory = state.band, self.memory
         misfit, flux = float(np.mean(done.misfit.rms / band.rms)), abs(done.flux)
         if not (np.isfinite(misfit) and np.isfinite(flux)):

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import ndimage
 
 from casa_hyperairi.arrays import Image, Mask
-from casa_hyperairi.engine.solver.detector import PSF_REACH, WIDTHS, Detector, broad_noise
 from casa_hyperairi.engine.solver.safeguards.safeguard import Iteration, Safeguard
+from casa_hyperairi.engine.solver.search.detector import PSF_REACH, WIDTHS, Detector, broad_noise
 from casa_hyperairi.engine.solver.state import SolverState
 from casa_hyperairi.engine.terms.atlas import TILE, Regions, tile_totals, tiles_of
 
@@ -32,14 +32,12 @@ class Focus(Safeguard):
     """Beams."""
 
     def start(self, state: SolverState) -> None:
-        state.regions = None
         self._search(state)
 
-    def after_iteration(self, state: SolverState, done: Iteration) -> bool:
+    def after_iteration(self, state: SolverState, done: Iteration) -> None:
         level = state.level
         if level.age % (self.every * (1 + (level.settled > self.every))) == 0 or level.age == 2:
             self._search(state)
-        return False
 
     def _search(self, state: SolverState) -> None:
         band, level, model = state.band, state.level, state.iterates.model

@@ -7,20 +7,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
-from casa_hyperairi.arrays import Image, Mask
-from casa_hyperairi.engine.image.sums import robust_rms
-from casa_hyperairi.engine.solver.hollows import Hollows, broad_noise
+from casa_hyperairi.arrays import Image, Mask, Vector
+from casa_hyperairi.engine.image.sums import chance, robust_rms
+from casa_hyperairi.engine.priors.constraint import Constraint
+from casa_hyperairi.engine.solver.excess import excess_of
 from casa_hyperairi.engine.solver.noise_level import RAISED
-from casa_hyperairi.engine.solver.peaks import Snapshot
-from casa_hyperairi.engine.solver.safeguards.safeguard import (
-    MOST_RESTARTS,
-    Iteration,
-    Safeguard,
-    begin_again,
-    is_checkup,
-)
+from casa_hyperairi.engine.solver.safeguards.safeguard import Iteration, Safeguard
+from casa_hyperairi.engine.solver.search.hollows import Hollows, broad_noise
+from casa_hyperairi.engine.solver.search.peaks import Snapshot
 from casa_hyperairi.engine.solver.state import SolverState
-from casa_hyperairi.engine.solver.visibility_scatter import visibility_scatter
 
 log = logging.getLogger(__name__)
 
@@ -32,7 +27,7 @@ class NegativeSky(Safeguard):
 
     The longer a hollow is left, the more false emission the model builds round it to imitate it.
     So it is taken as soon as it is the largest thing in a residual: before the first iteration, or
-    as annealing uncovers it. Only a deep one that is first seen at the checkup costs a restart.
+    as annealing uncovers it.
     """
 
     name = "negative"
@@ -50,40 +45,34 @@ class NegativeSky(Safeguard):
     within this many beams."""
     every: int = 3
     """Iterations between searches while annealing."""
-    shallow: float = 20.0
-    """The depth over the thermal noise up to which the model has not imitated a hollow."""
     widespread: tuple[float, int] = (0.1, 4)
     """A plane may be negative everywhere once this share of it, or this many patches, may be."""
 
     def start(self, state: SolverState) -> None:
-        acted = state.record.acted
-        if state.record.iteration == 0 or ("outside" in acted and self.name not in acted):
+        if state.constraint.signed is False:
             self._allow(state, self._search_band(state, Snapshot.of(state), self.lead))
 
-    def after_iteration(self, state: SolverState, done: Iteration) -> bool:
-        if is_checkup(state, done):
-            return self._check_up(state)
+    def after_iteration(self, state: SolverState, done: Iteration) -> None:
+        level = state.level
         # While a wide field anneals, much of its residual is the error of the convolution.
-        if state.level.annealing and state.level.age % self.every == 0 and not state.data.wide:
+        if level.annealing and level.age % self.every == 0 and not state.data.wide:
             planes = range(len(state.band.planes))
-            found = state.band.map(lambda k: self._uncovered(state, done, k), planes)
-            self._allow(state, found)
-        return False
+            self._allow(state, state.band.map(lambda k: self._uncovered(state, done, k), planes))
 
-    def _check_up(self, state: SolverState) -> bool:
+    def after_checkup(self, state: SolverState) -> None:
+        self._allow(state, self.at_checkup(state)[0])
+
+    def at_checkup(self, state: SolverState) -> tuple[list[Mask], Vector]:
+        """Return the new hollows of my planes, and each plane's deepest over its thermal noise."""
         band, now = state.band, Snapshot.of(state)
-        if (band.gather(now.rms) > RAISED * band.rms).any():
+        if (raised := now.rms > RAISED * band.rms[band.mine]).any():
             # Overfitted errors leave only their negative side, whose spread understates them.
-            errors = (visibility_scatter(state) * band.rms)[band.mine]
-            now = replace(now, rms=np.maximum(now.rms, errors))
-        found = self._search_band(state, now, lead=0.0)
-        if not self._allow(state, found):
-            return False
+            for k in np.flatnonzero(raised).tolist():
+                errors = excess_of(band.planes[k], state.sky(k))[0] * band.planes[k].rms
+                now.rms[k] = max(now.rms[k], errors)
+        found = _new(state, self._search_band(state, now, lead=0.0))
         pairs = zip(now.residual, found, strict=True)
-        depths = band.gather(-image[where].min(initial=0) for image, where in pairs) / band.rms
-        if depths.max() < self.shallow or state.record.restarts >= MOST_RESTARTS:
-            return False
-        return begin_again(state)
+        return found, band.gather(-image[where].min(initial=0) for image, where in pairs) / band.rms
 
     def _uncovered(self, state: SolverState, done: Iteration, k: int) -> Mask:
         """Return the hollows that lead the residual of my plane `k`, where the model is dark."""
@@ -136,21 +125,24 @@ class NegativeSky(Safeguard):
         """Return the least depth that counts in my plane `k`, over its residual's `rms`."""
         band, plane = state.band, state.band.planes[k]
         beams = band.shape[0] * band.shape[1] / float(band.beam_pixels.min()) ** 2
-        chance = math.sqrt(2 * math.log(max(band.size * beams, 1000))) + self.margin
+        least = chance(band.size * beams) + self.margin
         if rms < RAISED * plane.rms:
-            return chance
+            return least
         peak = state.data.cached(("largest", k), lambda: float(abs(plane.dirty).max()))
-        return max(chance, min(self.artefacts[0] * peak / rms, self.artefacts[1]))
+        return max(least, min(self.artefacts[0] * peak / rms, self.artefacts[1]))
 
-    def _allow(self, state: SolverState, found: list[Mask]) -> bool:
-        """Let my planes be negative where `found`. Return whether that is news on any rank."""
-        band, constraint = state.band, state.constraint
-        for k, where in enumerate(found):
-            if where.any():
-                known = np.asarray(constraint.may_be_negative(k))
-                found[k] = where & constraint.allows(k, band.shape) & ~known
+    def _allow(self, state: SolverState, found: list[Mask]) -> None:
+        if (constraint := self.widened(state, found)) is not None:
+            if state.constraint.signed is False:
+                log.info("The data demand negative brightness, so it is allowed where they do.")
+            state.constraint = constraint
+            state.note(self.name)
+
+    def widened(self, state: SolverState, found: list[Mask]) -> Constraint | None:
+        """Return the constraint that lets my planes be negative where `found`, if that is news."""
+        band, constraint, found = state.band, state.constraint, _new(state, found)
         if not band.anywhere(found):
-            return False
+            return None
         new = np.reshape(found, (len(found), *band.shape)) > 0
         signed = new | constraint.signed
         # The wings of a line are too shallow to be found by themselves.
@@ -161,17 +153,24 @@ class NegativeSky(Safeguard):
                 image |= False if near is None else near > 0
         whole = band.gather(self._is_widespread(state, k, image) for k, image in enumerate(signed))
         signed[(whole + self.joint * whole.any())[band.mine] > 0] = True
-        state.constraint = replace(constraint, signed=signed)
-        if self.name not in state.record.acted:
-            log.info("The data demand negative brightness, so it is allowed where they do.")
-        state.note(self.name)
-        return True
+        return replace(constraint, signed=signed)
 
     def _is_widespread(self, state: SolverState, k: int, signed: Mask) -> bool:
         """Say whether a plane is one whose faint features are as likely negative as positive."""
         observed = state.band.planes[k].operator.observed
         share = (signed if observed is None else signed[observed]).mean()
         return bool(share > self.widespread[0] or ndimage.label(signed)[1] >= self.widespread[1])
+
+
+def _new(state: SolverState, found: list[Mask]) -> list[Mask]:
+    """Return the pixels that are in the support, and may not be negative yet."""
+    constraint, shape = state.constraint, state.band.shape
+    return [
+        where & constraint.allows(k, shape) & ~np.asarray(constraint.may_be_negative(k))
+        if where.any()
+        else where
+        for k, where in enumerate(found)
+    ]
 
 
 def _all_signed(state: SolverState, k: int) -> bool:

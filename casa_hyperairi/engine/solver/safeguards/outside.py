@@ -1,6 +1,5 @@
-"""Modelling bright sources beyond the edge of the image, so that their sidelobes go."""
+"""Fitting the sources that lie beyond the edge of the image."""
 
-import logging
 import math
 from dataclasses import dataclass, field, replace
 
@@ -10,13 +9,13 @@ from casa_hyperairi.arrays import Cube, Vector
 from casa_hyperairi.engine.data.sample import Sample
 from casa_hyperairi.engine.image.components import direction_cosines, inside, phases
 from casa_hyperairi.engine.image.grid import Grid
-from casa_hyperairi.engine.solver.safeguards.safeguard import Iteration, Remedy
+from casa_hyperairi.engine.solver.safeguards.safeguard import Safeguard
 from casa_hyperairi.engine.solver.state import SolverState
+from casa_hyperairi.engine.terms.band import Band
 from casa_hyperairi.engine.terms.outliers import Outlier, find_outlier
-from casa_hyperairi.units import angle_text, flux_text
 
-log = logging.getLogger(__name__)
-
+FAINTEST = 20.0
+"""Times the noise of the band's image. The sidelobes of a fainter source are lost in that."""
 _SAMPLE_SIZE = 400_000
 """Visibilities of the band."""
 _FEWEST = 20_000
@@ -30,63 +29,20 @@ class _Memory:
 
 
 @dataclass(frozen=True)
-class Outside(Remedy):
-    """No PSF on the image's pixels reaches such a source, so it is found and fitted in a sample of
-    the visibilities, as a point, and takes effect at major cycles."""
+class Outside(Safeguard):
+    """No PSF on the image's pixels reaches such a source, so it is fitted in a sample of the
+    visibilities, as a point, and takes effect at major cycles."""
 
     name = "outside"
-    faintest: float = 20.0
-    """Times the noise of the band's image."""
-    most: int = 12
-    lesser: float = 0.3
-    """Beside a negative model, what is below this share of a new source waits for the restart."""
     spacing: int = 10
     """Iterations between major cycles while the sources still change."""
     memory: _Memory = field(default_factory=_Memory)
 
-    def is_wanted(self, state: SolverState, done: Iteration) -> bool:
-        """Pixels of either sign can fit the sidelobes, and so leave no sign of them."""
-        return state.constraint.signed is not False or super().is_wanted(state, done)
-
-    def mend(self, state: SolverState, done: Iteration) -> bool:
-        band, data = state.band, state.data
-        if band.gather(plane.operator.sample is None for plane in band.planes).any():
-            return False
-        left, before = _Visibilities(state, state.iterates.model), len(data.sources.positions)
-        least = self.faintest * float((band.rms**-2).sum()) ** -0.5
-        for _ in range(self.most - (~inside(data.sources.positions, band.shape)).sum()):
-            if (found := left.search()) is None or abs(found.flux) < least:
-                break
-            position, flux = left.home_in(found)
-            mean = float(np.average(band.gather(flux), weights=band.rms**-2))
-            if inside(position[None], band.shape)[0] or mean * np.sign(found.flux) < least:
-                break
-            # Negative pixels absorb part of a source, and what they leave looks like several.
-            fresh = abs(data.sources.flux[:, before:]).max(initial=0)
-            if (
-                "negative" in state.record.acted
-                and abs(mean) < self.lesser * band.gather([fresh]).max()
-            ):
-                break
-            data.sources = data.sources.with_points(position[None], flux[:, None])
-            east, north, _ = direction_cosines(position[None], left.grid)[0]
-            log.info(
-                "A source of about %s lies outside the image, %s %s and %s %s of its centre. It is "
-                "modelled as a point, so that its sidelobes go.",
-                *(flux_text(mean), angle_text(abs(east)), "east" if east > 0 else "west"),
-                *(angle_text(abs(north)), "north" if north > 0 else "south"),
-            )
-        if len(data.sources.positions) == before:
-            return False
-        self.memory.moving = True
-        state.forget_inferred_sign()  # Their sidelobes may have passed for negative sky.
-        return True
-
     def start(self, state: SolverState) -> None:
-        """What the model had absorbed of these sources is theirs again."""
+        """What an earlier model had absorbed of these sources is theirs again."""
+        self.memory.moving = not inside(state.data.sources.positions, state.band.shape).all()
         if self._refit(state, state.iterates.model):
-            self.memory.moving = True
-            state.begin()
+            state.heat()
 
     def wants_major_cycle(self, state: SolverState) -> bool:
         since = state.record.iteration - state.data.cycles.iteration
@@ -98,9 +54,9 @@ class Outside(Remedy):
     def _refit(self, state: SolverState, model: Cube) -> bool:
         band, sources = state.band, state.data.sources
         beyond = np.flatnonzero(~inside(sources.positions, band.shape))
-        if not len(beyond) or band.gather(p.operator.sample is None for p in band.planes).any():
+        if not len(beyond) or not sees_beyond(band):
             return False
-        left = _Visibilities(state, model)
+        left = Leftover(state, model)
         positions, flux = sources.positions.copy(), sources.flux.copy()
         for n in [*beyond, *beyond]:
             position, fitted = left.refit(positions[n], flux[:, n])
@@ -108,10 +64,16 @@ class Outside(Remedy):
                 positions[n], flux[:, n] = position, fitted
         state.data.sources = replace(sources, positions=positions, flux=flux)
         change = band.gather(abs(flux - sources.flux).max(axis=1)) / band.rms
-        return bool(change.max() > self.faintest / 4)
+        return bool(change.max() > FAINTEST / 4)
 
 
-class _Visibilities:
+def sees_beyond(band: Band) -> bool:
+    """Say whether the band is of one pointing, whose sky goes on beyond the image. Collective."""
+    mosaic = band.gather(plane.operator.response is not None for plane in band.planes).any()
+    return band.has_visibilities and not mosaic
+
+
+class Leftover:
     """Samples of what a model leaves of my planes. Fits take their sources off. Collective."""
 
     def __init__(self, state: SolverState, model: Cube) -> None:
@@ -119,13 +81,12 @@ class _Visibilities:
         count = max(_FEWEST, _SAMPLE_SIZE // band.size)
 
         def draw(k: int) -> Sample:
-            sample = band.planes[k].operator.sample
-            assert sample is not None
-            return sample(sources.with_cores(k, model[k]), count, sources.points(k))
+            sky = sources.sky(k, model[k])
+            return band.terms[k].sample(sky.pixels, count, sky.points)
 
         self._band, self._samples = band, band.map(draw, range(len(model)))
         self._signed = state.settings.signed is not False
-        cells = band.gather(side for sample in self._samples for side in sample.cell)
+        cells = band.gather(side for term in band.terms for side in term.grid.cell)
         self.grid = Grid(band.shape, (cells[0], cells[1]))
 
     def search(self) -> Outlier | None:
@@ -141,7 +102,7 @@ class _Visibilities:
     def home_in(self, found: Outlier) -> tuple[Vector, Vector]:
         """Fit a roughly placed source on ever longer baselines."""
         position = np.divide([-found.east, found.north], self.grid.cell) + self.grid.reference_pixel
-        longest = self._band.gather(sample.baseline.max() for sample in self._samples).max()
+        longest = self._band.gather(sample.length.max() for sample in self._samples).max()
         flux, reach = np.zeros(len(self._samples)), 0.3 / found.cell
         for step in range(max(0, math.ceil(math.log(longest / reach, 1.5))) + 3):
             position, flux = self.refit(position, flux, reach * 1.5**step)
@@ -155,7 +116,7 @@ class _Visibilities:
             wave = np.exp(1j * phases(sample.uvw, towards[:1])[0])
             sample.model[:] -= before * wave
             seen = (sample.data - sample.model) * wave.conj()
-            weight = sample.weight * (sample.baseline <= reach)
+            weight = sample.weight * (sample.length <= reach)
             rates = 2 * np.pi * np.einsum("ai,ri->ar", towards[1:] - towards[0], sample.uvw)
             level = (weight * seen.real).sum() / (weight.sum() or 1)
             slope = level * np.einsum("ar,r->a", rates, weight * seen.imag)

@@ -43,9 +43,6 @@ class Overshoot(Safeguard):
     """The share of its force that a threshold keeps at a major cycle that finds no overshoot."""
     memory: _Memory = field(default_factory=_Memory)
 
-    def start(self, state: SolverState) -> None:
-        self.restore(vars(_Memory()))
-
     def before_denoiser(self, state: SolverState, noisy: Cube, sizes: StepSizes) -> None:
         if not (state.level.annealing and any(self.memory.force)):
             return

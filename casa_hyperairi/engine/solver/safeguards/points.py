@@ -7,10 +7,11 @@ import numpy as np
 
 from casa_hyperairi.arrays import Vector
 from casa_hyperairi.engine.image.components import inside
-from casa_hyperairi.engine.solver.peaks import Snapshot, apart, compact_peaks
-from casa_hyperairi.engine.solver.point_test import PointTest
+from casa_hyperairi.engine.solver.iterates import Iterates
 from casa_hyperairi.engine.solver.safeguards.safeguard import Iteration, Safeguard, is_checkup
-from casa_hyperairi.engine.solver.source_fit import refine_sources
+from casa_hyperairi.engine.solver.search.peaks import Snapshot, apart, compact_peaks
+from casa_hyperairi.engine.solver.search.point_test import PointTest
+from casa_hyperairi.engine.solver.sources.source_fit import refine_sources
 from casa_hyperairi.engine.solver.state import SolverState
 
 log = logging.getLogger(__name__)
@@ -44,16 +45,16 @@ class FreePoints(Safeguard):
     def start(self, state: SolverState) -> None:
         rounds = next((n for n in range(self.rounds) if not self._search(state)), self.rounds)
         if rounds:
-            state.start = None if state.start is None else state.iterates.model.copy()
-            state.begin()
+            if state.problem.start is None:
+                state.iterates = Iterates(state.band, None)
+            state.heat()
 
-    def after_iteration(self, state: SolverState, done: Iteration) -> bool:
+    def after_iteration(self, state: SolverState, done: Iteration) -> None:
         level = state.level
         due = level.age % self.every == 0 and level.settled <= self.every
         if due or is_checkup(state, done):
             self._drop_faded(state)
             self._search(state)
-        return False
 
     def _search(self, state: SolverState) -> bool:
         """Move the peaks that prove to be points out of the pixels. Return whether any did."""

@@ -11,11 +11,13 @@ from casa_hyperairi.engine.solver.misfit import Misfit
 from casa_hyperairi.engine.solver.state import SolverState
 from casa_hyperairi.engine.solver.step import StepSizes
 
-_CHECKUP = 3
-"""Iterations after annealing."""
+CHECKUP = 3
+"""Iterations after annealing at which the revisers first see a round."""
 _PLAIN_CHECKUP = 300
-FITTED = 1.1
-MOST_RESTARTS = 4
+"""The same without annealing, by when the plain iteration has fitted the bright emission."""
+_STUCK_AFTER, _STUCK_BY = 30, 4
+"""Annealing has its checkup early if, after so many iterations, the residual stays that many times
+above its level."""
 
 
 @dataclass(frozen=True)
@@ -41,11 +43,7 @@ class Safeguard:
     name: ClassVar[str]
 
     def start(self, state: SolverState) -> None:
-        """The run stands at its beginning, for the first time or again."""
-
-    def before_step(self, state: SolverState, sizes: StepSizes) -> StepSizes:
-        """Return the sizes of the coming step."""
-        return sizes
+        """The round stands at its beginning."""
 
     def before_denoiser(self, state: SolverState, noisy: Cube, sizes: StepSizes) -> None:
         """The forward step has given `noisy`, which may be changed."""
@@ -53,9 +51,15 @@ class Safeguard:
     def after_denoiser(self, state: SolverState, model: Cube) -> None:
         """The backward step has given `model`, which may be changed."""
 
-    def after_iteration(self, state: SolverState, done: Iteration) -> bool:
-        """Return whether the run must begin again."""
+    def diverged(self, state: SolverState, done: Iteration) -> bool:
+        """Return whether the iteration has run away."""
         return False
+
+    def after_iteration(self, state: SolverState, done: Iteration) -> None:
+        """The estimate and the noise level have moved on."""
+
+    def after_checkup(self, state: SolverState) -> None:
+        """No reviser has ended the round at its checkup."""
 
     def wants_major_cycle(self, state: SolverState) -> bool:
         return False
@@ -86,41 +90,7 @@ def is_checkup(state: SolverState, done: Iteration) -> bool:
     if not state.recipe.anneals:
         return level.age == _PLAIN_CHECKUP
     # While a wide field anneals, much of its residual is the error of the convolution.
-    early = not (level.raised or state.data.wide) and is_stuck(state, done)
-    return level.settled == _CHECKUP or early
-
-
-def is_stuck(state: SolverState, done: Iteration) -> bool:
-    """Say whether annealing has gone far below a residual that does not follow it."""
-    excess = done.misfit.robust_rms / state.band.rms
-    return bool(state.level.age >= 30 and 4 * state.level.headroom < excess.min())
-
-
-class Remedy(Safeguard):
-    """Widens the model at a checkup, and the run begins again with it.
-
-    However small the residual is, the pixels may have imitated what the model lacked, on a
-    pedestal of flux that no baseline measures.
-    """
-
-    def is_wanted(self, state: SolverState, done: Iteration) -> bool:
-        return bool(np.max(done.misfit.rms / state.band.rms) > FITTED)
-
-    def mend(self, state: SolverState, done: Iteration) -> bool:
-        """Return whether the model was widened."""
-        raise NotImplementedError
-
-    def after_iteration(self, state: SolverState, done: Iteration) -> bool:
-        if not (is_checkup(state, done) and self.is_wanted(state, done)):
-            return False
-        if state.record.restarts >= MOST_RESTARTS or not self.mend(state, done):
-            return False
-        state.note(self.name)
-        return begin_again(state)
-
-
-def begin_again(state: SolverState) -> bool:
-    """Ask for a restart from nothing, as what `after_iteration` returns."""
-    state.record.restarts += 1
-    state.start = None
-    return True
+    early = not (state.record.checkups or level.raised or state.data.wide)
+    excess = float(np.min(done.misfit.robust_rms / state.band.rms))
+    stuck = level.age >= _STUCK_AFTER and _STUCK_BY * level.headroom < excess
+    return level.settled == CHECKUP or (early and stuck)

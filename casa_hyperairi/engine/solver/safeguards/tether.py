@@ -1,4 +1,4 @@
-"""Holding iterations beyond the default stop near the model of the last major cycle."""
+"""Holding iterations near the model of the last major cycle."""
 
 from dataclasses import dataclass, field
 
@@ -25,14 +25,10 @@ class Tether(Safeguard):
     """By which each result is drawn back."""
     memory: _Memory = field(default_factory=_Memory)
 
-    def start(self, state: SolverState) -> None:
-        self.memory.tethered = False
-
     def after_denoiser(self, state: SolverState, model: Cube) -> None:
         if self.memory.tethered:
             state.note(self.name)
-            for plane, anchor in zip(model, state.data.anchor, strict=True):
-                plane += self.share * (anchor - plane)
+            _draw_back(state, model, self.share)
 
     def wants_major_cycle(self, state: SolverState) -> bool:
         return not self.memory.tethered and convergence(state, SolverSettings()) is not None
@@ -40,3 +36,20 @@ class Tether(Safeguard):
     def before_anchoring(self, state: SolverState, correction: Correction) -> None:
         if self.wants_major_cycle(state) and correction.excess(state.level.factor) <= 1:
             self.memory.tethered = True
+
+
+@dataclass(frozen=True)
+class Polish(Safeguard):
+    """Holds a network near the convex prior's image, from which it has started."""
+
+    name = "convex_start"
+    share: float = 0.3
+    """By which each result is drawn back."""
+
+    def after_denoiser(self, state: SolverState, model: Cube) -> None:
+        _draw_back(state, model, self.share)
+
+
+def _draw_back(state: SolverState, model: Cube, share: float) -> None:
+    for plane, anchor in zip(model, state.data.anchor, strict=True):
+        plane += share * (anchor - plane)

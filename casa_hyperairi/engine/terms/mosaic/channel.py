@@ -1,4 +1,4 @@
-"""One output channel of a mosaic, with the interface of a single pointing's.
+"""One output channel of a mosaic, in which each pointing has its own primary beam.
 
 Subfield p has the beam A_p, the share s_p of the weights and the dirty image d_p. As in tclean,
 
@@ -10,27 +10,36 @@ and the model is the sky times R. A point then peaks at its flux in the model wh
 the noise is about even. Where R is below pblimit the images are 0, and so is the model.
 """
 
+import copy
 import math
 import zlib
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from casa_hyperairi.arrays import Image, Vector
-from casa_hyperairi.engine.data.sample import Sample, draw
-from casa_hyperairi.engine.data.weighted import WeightedBatch
+from casa_hyperairi.engine.data.visibilities import Batch, Visibilities
 from casa_hyperairi.engine.image.beam import Beam, fit_beam
 from casa_hyperairi.engine.image.components import Points, direction_cosines
-from casa_hyperairi.engine.terms.channel import DEEPEST, Imaging, accuracy_for, in_order
+from casa_hyperairi.engine.image.sky import Sky
+from casa_hyperairi.engine.terms.channel import accuracy_for, in_order
+from casa_hyperairi.engine.terms.interferometer import (
+    DEEPEST,
+    Imaging,
+    Interferometer,
+    Predictor,
+    Weighted,
+)
 from casa_hyperairi.engine.terms.mosaic.convolution import (
     MosaicConvolution,
     Tile,
     Weights,
     make_tiles,
 )
-from casa_hyperairi.engine.terms.mosaic.pointing import mosaic_weight, response_of
+from casa_hyperairi.engine.terms.mosaic.pointing import MAIN_LOBE, mosaic_weight, response_of
 from casa_hyperairi.engine.terms.mosaic.subfields import Subfield, beam_shares
 from casa_hyperairi.engine.terms.norm import Eigenvalue, top_eigenvalue
 from casa_hyperairi.engine.terms.normal import NormalOperator
@@ -42,8 +51,8 @@ _COVERED = 0.2
 """The PSF is that of the image's centre, as in tclean, unless the response there is below this."""
 
 
-class MosaicChannel:
-    """Images are in Jy/beam, and the same to the last bit for any number of threads or ranks."""
+class MosaicChannel(Interferometer):
+    """A view keeps the shares, and so the response, of the data as they were read."""
 
     def __init__(
         self,
@@ -53,63 +62,64 @@ class MosaicChannel:
         pblimit: float,
         nthreads: int = 1,
     ) -> None:
-        self.index, self._grid = index, imaging.grid
+        self.index, self.grid, self._imaging = index, imaging.grid, imaging
         self._subfields = [s for s in subfields if s.visibilities.sumwt]
         self.sumwt = float(sum(s.visibilities.sumwt for s in self._subfields))
         self.digest = zlib.crc32(np.array([s.visibilities.digest for s in subfields], "<u4").data)
         self.outside = float(np.mean([s.visibilities.outside for s in subfields] or 0))
-        self.shares = beam_shares(subfields, self._grid)
-        weight = mosaic_weight(((self._share(s), s.beam) for s in self._subfields), self._grid)
-        self.blank = not self.shares
+        self.beam_shares = beam_shares(subfields, self.grid)
+        self._shares = {s.beam: s.visibilities.sumwt / self.sumwt for s in self._subfields}
+        weight = mosaic_weight(((self._share(s), s.beam) for s in self._subfields), self.grid)
+        self.blank = not self.beam_shares
         self._response = response = response_of(weight)
         self._peak = math.sqrt(weight.max())
         self._to_sky: Image = np.divide(
             1, response, out=np.zeros_like(response), where=response > pblimit
         )
-        self._amplitude = self._mean(lambda subfield: subfield.visibilities.amplitude)
         self.rms = 0.0
-        self.beam: Beam | None = None
-        self.plane: Plane | None = None
-        self.dirty: Image = np.zeros(self._grid.shape, np.float32)
-        self.psf: Image = np.zeros(self._grid.shape, np.float32)
+        self.dirty = np.zeros(self.grid.shape, np.float32)
+        self._psf: Image = np.zeros(self.grid.shape, np.float32)
+        self._hold(self._subfields)
         if self.blank:
             self.sumwt = 0.0
         else:
             self._make_images(imaging, nthreads)
 
-    def residual(self, model: Image, nthreads: int = 1, points: Points | None = None) -> Image:
-        """Return the image of the data less the visibilities of pixels and components."""
-        if self.blank or not (model.any() or points):
-            return self.dirty.copy()
-        predict = self._predictor(model, points)
-        return self._flat_noise(lambda s, b: (b.data - predict(s, b.uvw)) * b.weight, nthreads)
+    @property
+    def psf(self) -> Image:
+        return self._psf
 
-    def noise_image(self, rng: np.random.Generator) -> Image:
-        """Return the dirty image of one draw of the measured noise."""
+    @property
+    def uv_cell(self) -> Vector:
+        lobe = 2 * max(subfield.beam.reach(MAIN_LOBE) for subfield in self._subfields)
+        return np.asarray(1 / np.minimum(np.multiply(self.grid.shape, self.grid.cell), lobe))
 
-        def noise(_: Subfield, batch: WeightedBatch) -> NDArray[Any]:
-            values = rng.standard_normal((len(batch.data), 2)).view(np.complex128)[:, 0]
-            return np.asarray(values * batch.weight * np.sqrt(batch.variance()))
+    def _hold(self, subfields: Sequence[Subfield]) -> None:
+        self._subfields = [s for s in subfields if s.visibilities.sumwt]
+        self.pointings = [subfield.visibilities for subfield in self._subfields]
+        self.shares = [self._share(subfield) for subfield in self._subfields]
+        self._amplitude = self._mean(lambda subfield: subfield.visibilities.amplitude)
 
-        return self._flat_noise(noise, 1)
+    def _take(self, pointings: Sequence[Visibilities]) -> "MosaicChannel":
+        term, pairs = copy.copy(self), zip(self._subfields, pointings, strict=True)
+        term._hold([replace(subfield, visibilities=view) for subfield, view in pairs])
+        return term
 
-    def sample(self, model: Image, count: int, points: Points | None = None) -> Sample:
-        """Return about `count` visibilities, drawn evenly, and the shortest baselines besides."""
-        fraction = count / max(1, sum(s.visibilities.count for s in self._subfields))
-        predict, parts = self._predictor(model, points), []
-        for subfield in self._subfields:
-            uvw, data, variance, _ = draw(subfield.visibilities, fraction, len(self._subfields))
-            parts.append((uvw, data, predict(subfield, uvw).astype(np.complex64), 1 / variance))
-        uvw, data, model, weight = map(np.concatenate, zip(*parts, strict=True))
-        return Sample(uvw, data, model.astype(np.complex64), weight)
+    def _reweighted(self, pointings: Sequence[Visibilities], nthreads: int) -> "MosaicChannel":
+        term = self._take(pointings)
+        term.sumwt = float(sum(view.sumwt for view in pointings))
+        term.blank, term.plane = term.sumwt == 0, None
+        if not term.blank:
+            term._make_images(self._imaging, nthreads)
+        return term
 
     def _make_images(self, imaging: Imaging, nthreads: int) -> None:
         noise = self._noise()
         thermal = math.sqrt(np.square(noise[noise > 0], dtype=float).mean())
         self.rms = max(thermal, DEEPEST * self._amplitude)
-        self.dirty = self._flat_noise(lambda _, batch: batch.data * batch.weight, nthreads)
-        self.psf = self._make_psf(nthreads)
-        self.beam = fit_beam(self.psf, self._grid, imaging.psfcutoff)
+        self.dirty = self._image(lambda _, batch: batch.data * batch.weight, nthreads)
+        self._psf = self._make_psf(nthreads)
+        self.beam = fit_beam(self.psf, self.grid, imaging.psfcutoff)
         if imaging.solve:
             self.plane = self._make_plane(noise / np.float32(thermal), thermal, self.beam, nthreads)
 
@@ -118,25 +128,25 @@ class MosaicChannel:
         rms = [self._share(s) * s.visibilities.rms for s in self._subfields]
         # Relative to the greatest, since single precision cannot hold every variance.
         shares = zip((np.divide(rms, max(rms)) ** 2).tolist(), self._subfields, strict=True)
-        variance = mosaic_weight(((share, s.beam) for share, s in shares), self._grid)
+        variance = mosaic_weight(((share, s.beam) for share, s in shares), self.grid)
         noise: Image = np.sqrt(variance) * self._to_sky * (max(rms) / self._peak**2)
         return noise
 
     def _make_psf(self, nthreads: int) -> Image:
         """Return tclean's PSF: the sum of the subfields' own, each times its beam."""
-        centre = place = np.array(self._grid.reference_pixel)
+        centre = place = np.array(self.grid.reference_pixel)
         if self._response[tuple(centre)] < _COVERED:
-            place = np.array(np.unravel_index(self._response.argmax(), self._grid.shape))
+            place = np.array(np.unravel_index(self._response.argmax(), self.grid.shape))
         point = Points(place[None].astype(float), np.ones(1))
-        psf = self._sum(lambda _, b: b.weight * point.visibilities(b.uvw, self._grid), nthreads)
+        psf = self._sum(lambda _, b: b.weight * point.visibilities(b.uvw, self.grid), nthreads)
         return _moved(psf / psf[tuple(place)], centre - place)
 
     def _make_plane(self, noise_map: Image, thermal: float, beam: Beam, nthreads: int) -> Plane:
-        tiles = make_tiles(self._subfields, self._to_sky / np.float32(self._peak), self._grid)
+        tiles = make_tiles(self._subfields, self._to_sky / np.float32(self._peak), self.grid)
         convolve = self._convolution(tiles, lambda s, b: self._share(s) * b.weight, nthreads)
         norm = self._top_eigenvalue(convolve, 0.01)
 
-        def noise_weights(subfield: Subfield, batch: WeightedBatch) -> NDArray[Any]:
+        def noise_weights(subfield: Subfield, batch: Batch) -> NDArray[Any]:
             scale = self._share(subfield) / self._peak / thermal
             return batch.variance() * scale**2 * batch.weight**2
 
@@ -154,12 +164,13 @@ class MosaicChannel:
             operator=operator,
             noise=self.rms * math.sqrt(noise_norm.estimate) / norm.estimate,
             rms=self.rms,
-            beam_pixels=math.sqrt(beam.major * beam.minor / math.prod(self._grid.cell)),
+            beam_pixels=math.sqrt(beam.major * beam.minor / math.prod(self.grid.cell)),
+            term=self,
         )
 
     def _held_by(self, tiles: Sequence[Tile]) -> Image:
         """Return the share of each pixel's weight that the tiles hold."""
-        held = np.zeros(self._grid.shape, np.float32)
+        held = np.zeros(self.grid.shape, np.float32)
         for tile in tiles:
             held[tile.patch.window] += sum(map(self._share, tile.subfields)) * tile.gain**2
         return held
@@ -168,54 +179,54 @@ class MosaicChannel:
         self, tiles: Sequence[Tile], weights: Weights, nthreads: int
     ) -> MosaicConvolution:
         kernels = in_order(lambda t: t.convolution(weights, _KERNEL_ACCURACY), tiles, nthreads)
-        return MosaicConvolution(tiles, list(kernels), self._grid.shape)
+        return MosaicConvolution(tiles, list(kernels), self.grid.shape)
 
     def _top_eigenvalue(self, convolve: MosaicConvolution, tolerance: float) -> Eigenvalue:
-        doubled = np.pad(self.psf, [(side - side // 2, side // 2) for side in self._grid.shape])
+        doubled = np.pad(self.psf, [(side - side // 2, side // 2) for side in self.grid.shape])
         return top_eigenvalue(convolve, doubled, tolerance)
 
-    def _predictor(
-        self, model: Image, points: Points | None
-    ) -> Callable[[Subfield, Vector], NDArray[Any]]:
-        """Return what gives a subfield's visibilities of a model, at `uvw` in wavelengths."""
-        sky, accuracy = model * self._to_sky, accuracy_for(self.rms, self._amplitude)
-        if not points:
-            return lambda subfield, uvw: subfield.beam.predict(sky, self._grid, uvw, accuracy)
-        east, north, _ = direction_cosines(points.positions, self._grid).T
-        root = np.sqrt(sum(self._share(s) * s.beam.at(east, north) ** 2 for s in self._subfields))
-        flux = points.flux * self._peak / np.where(root > 0, root, np.inf)
+    def _predictor(self, sky: Sky) -> Predictor:
+        true, accuracy = sky.pixels * self._to_sky, accuracy_for(self.rms, self._amplitude)
+        east, north, _ = direction_cosines(sky.points.positions, self.grid).T
+        root = np.sqrt(sum(s * beam.at(east, north) ** 2 for beam, s in self._shares.items()))
+        flux = sky.points.flux * self._peak / np.where(root > 0, root, np.inf)
 
-        def predict(subfield: Subfield, uvw: Vector) -> NDArray[Any]:
-            seen = Points(points.positions, flux * subfield.beam.at(east, north))
-            pixels = subfield.beam.predict(sky, self._grid, uvw, accuracy)
-            return np.asarray(pixels + seen.visibilities(uvw, self._grid))
+        def predict(p: int, uvw: Vector, _: Vector | None) -> NDArray[Any]:
+            beam = self._subfields[p].beam
+            pixels = beam.predict(true, self.grid, uvw, accuracy)
+            if not sky.points:
+                return pixels
+            seen = Points(sky.points.positions, flux * beam.at(east, north))
+            return np.asarray(pixels + seen.visibilities(uvw, self.grid))
 
         return predict
 
-    def _flat_noise(self, values: Weights, nthreads: int) -> Image:
+    def _image(self, values: Weighted, nthreads: int) -> Image:
         return self._sum(values, nthreads) * self._to_sky / np.float32(self._peak**2)
 
-    def _sum(self, values: Weights, nthreads: int) -> Image:
+    def _sum(self, values: Weighted, nthreads: int) -> Image:
         """Return the sum of s_p A_p times the image of each subfield's weighted `values`."""
 
-        def image(job: tuple[Subfield, int]) -> NDArray[Any]:
-            subfield, batch = job[0], job[0].visibilities.batch(job[1])
-            weighted = values(subfield, batch)
+        def image(job: tuple[int, int]) -> NDArray[Any]:
+            subfield, batch = self._subfields[job[0]], self.pointings[job[0]].batch(job[1])
+            weighted = values(job[0], batch)
             accuracy = accuracy_for(self.rms, float(np.abs(weighted).sum()) / batch.share)
             dirty = subfield.patch.operator(accuracy).image(weighted, batch.uvw)
             return np.asarray(dirty * (self._share(subfield) * subfield.beam.on(subfield.patch)))
 
-        jobs = [(s, index) for s in self._subfields for index in range(len(s.visibilities))]
-        total = np.zeros(self._grid.shape, np.float32)
-        for (subfield, _), part in zip(jobs, in_order(image, jobs, nthreads), strict=True):
-            total[subfield.patch.window] += part
+        jobs = [(p, index) for p, view in enumerate(self.pointings) for index in range(len(view))]
+        total = np.zeros(self.grid.shape, np.float32)
+        for (p, _), part in zip(jobs, in_order(image, jobs, nthreads), strict=True):
+            total[self._subfields[p].patch.window] += part
         return total
 
     def _share(self, subfield: Subfield) -> float:
-        return subfield.visibilities.sumwt / self.sumwt
+        return self._shares[subfield.beam]
 
     def _mean(self, figure: Callable[[Subfield], float]) -> float:
-        return float(sum(self._share(s) * figure(s) for s in self._subfields))
+        return float(
+            sum(self._share(s) * figure(s) for s in self._subfields) / (sum(self.shares) or 1)
+        )
 
 
 def _moved(image: Image, shift: NDArray[np.int64]) -> Image:

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from casa_hyperairi.arrays import Image, Vector
-from casa_hyperairi.engine.data.weighted import WeightedBatch
+from casa_hyperairi.engine.data.visibilities import Batch
 from casa_hyperairi.engine.image.grid import Grid
 from casa_hyperairi.engine.image.operator import LIGHT_SPEED, Operator
 from casa_hyperairi.engine.terms.convolution import PsfConvolution
@@ -22,7 +22,7 @@ from casa_hyperairi.engine.terms.mosaic.pointing import MAIN_LOBE, Pointing
 from casa_hyperairi.engine.terms.mosaic.subfields import Subfield
 from casa_hyperairi.engine.terms.smearing import is_smeared, smeared_psf
 
-Weights: TypeAlias = Callable[[Subfield, WeightedBatch], NDArray[Any]]
+Weights: TypeAlias = Callable[[Subfield, Batch], NDArray[Any]]
 
 ALIKE_BANDWIDTH = 0.15
 """Subfields share a convolution over this fractional bandwidth,"""
@@ -48,8 +48,7 @@ class Tile:
         """Return convolution with the PSF that these weights give at the middle of the patch."""
         psf = np.zeros(self.patch.grid.doubled().shape, np.float32)
         for subfield in self.subfields:
-            for index in range(len(subfield.visibilities)):
-                batch = subfield.visibilities.batch(index)
+            for batch in subfield.visibilities:
                 psf += self._psf(batch.uvw, weights(subfield, batch), accuracy)
         return PsfConvolution(psf, self.patch.grid.shape)
 

@@ -6,13 +6,9 @@ from typing import TypeAlias
 
 import numpy as np
 
+from casa_hyperairi.engine.data.pieces import Collected, Piece
 from casa_hyperairi.engine.data.store import Store
-from casa_hyperairi.engine.data.visibilities import Piece
-from casa_hyperairi.engine.data.weighted import (
-    Collected,
-    WeightedVisibilities,
-    plane_density,
-)
+from casa_hyperairi.engine.data.visibilities import Visibilities, plane_density
 from casa_hyperairi.engine.data.weighting import Density, Scheme
 from casa_hyperairi.engine.image.grid import Grid
 from casa_hyperairi.engine.terms.mosaic.patch import Patch
@@ -36,7 +32,7 @@ class Subfield:
     """Of its beam: the weighted mean, in the frame of the data."""
     beam: PointedBeam
     patch: Patch
-    visibilities: WeightedVisibilities
+    visibilities: Visibilities
 
 
 def weigh_together(
@@ -45,10 +41,11 @@ def weigh_together(
     scheme: Scheme,
     store: Store,
     density: Density | None = None,
+    first: int = 0,
 ) -> list[Subfield]:
     """Weigh some pointings by one density, which is their own unless the band's is given.
 
-    Those whose beam does not reach the image are left out.
+    Those whose beam does not reach the image are left out. Serial numbers start at `first`.
     """
     pieces = [piece for _, collected in pointings for piece in collected.pieces]
     if scheme.needs_density and density is None and pieces:
@@ -58,7 +55,8 @@ def weigh_together(
         for frequency, part in _by_subband(collected):
             beam = pointing.beam(frequency)
             if patch := beam.patch(grid):
-                visibilities = WeightedVisibilities(part, grid, scheme, store, density=density)
+                visibilities = Visibilities(part, grid, scheme, store, density=density, first=first)
+                first += visibilities.read
                 subfields.append(Subfield(pointing, frequency, beam, patch, visibilities))
     return subfields
 

@@ -14,7 +14,7 @@ from casa_hyperairi.engine.priors.learned.networks import ConvexNetwork
 from casa_hyperairi.engine.priors.learned.shelf import load_shelf, run_network
 from casa_hyperairi.engine.priors.prior import PriorContext
 from casa_hyperairi.engine.priors.settings import PriorSettings
-from casa_hyperairi.engine.solver.loop import solve
+from casa_hyperairi.engine.rounds import solve
 from casa_hyperairi.engine.solver.safeguards.roster import SAFEGUARDS
 from casa_hyperairi.engine.solver.settings import SolverSettings
 from casa_hyperairi.errors import DataError

@@ -6,8 +6,8 @@ from toy_band import RMS, SHAPE, toy_plane, toy_sky, with_data
 
 from casa_hyperairi.engine.priors.polarised.prior import PolarisedPrior, interleaved
 from casa_hyperairi.engine.priors.settings import PriorSettings
+from casa_hyperairi.engine.rounds import solve
 from casa_hyperairi.engine.solver.checkpoint import Checkpoint
-from casa_hyperairi.engine.solver.loop import solve
 from casa_hyperairi.engine.solver.settings import SolverSettings
 from casa_hyperairi.engine.terms.band import Band
 

@@ -9,7 +9,7 @@ from scipy import fft
 from casa_hyperairi.arrays import Image, Mask, Vector
 from casa_hyperairi.engine.image.components import inside, taps
 from casa_hyperairi.engine.image.sums import dot
-from casa_hyperairi.engine.solver.core_fit import core_steps
+from casa_hyperairi.engine.solver.sources.core_fit import core_steps
 from casa_hyperairi.engine.solver.state import SolverState
 from casa_hyperairi.engine.solver.thin_cube import ThinCube
 

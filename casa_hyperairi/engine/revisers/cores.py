@@ -7,17 +7,22 @@ import numpy as np
 
 from casa_hyperairi.arrays import Cube, Image, Vector
 from casa_hyperairi.engine.image.squares import cut_out
-from casa_hyperairi.engine.solver.core_fit import CoreModes, stiffness_for
-from casa_hyperairi.engine.solver.peaks import Snapshot, compact_peaks
-from casa_hyperairi.engine.solver.safeguards.safeguard import Iteration, Remedy
-from casa_hyperairi.engine.solver.source_fit import refine_sources
+from casa_hyperairi.engine.revisers.reviser import Reviser
+from casa_hyperairi.engine.solver.problem import Problem
+from casa_hyperairi.engine.solver.run import Result
+from casa_hyperairi.engine.solver.search.peaks import Snapshot, compact_peaks
+from casa_hyperairi.engine.solver.sources.core_fit import CoreModes, stiffness_for
+from casa_hyperairi.engine.solver.sources.source_fit import refine_sources
 from casa_hyperairi.engine.solver.state import SolverState
 
 log = logging.getLogger(__name__)
 
+_SAMPLE_SIZE = 2000
+"""Visibilities, besides those of the shortest baselines, which show the most flux."""
+
 
 @dataclass(frozen=True)
-class Cores(Remedy):
+class Cores(Reviser):
     """A core that is double or barely resolved is neither a point nor easy for pixels. Where the
     residual gathers round a bright peak, its pixels leave the prior and are solved for directly.
 
@@ -40,39 +45,40 @@ class Cores(Remedy):
     dominant: float = 0.3
     """The share of what the baselines do show that four pixels of such a core must hold."""
 
-    def is_wanted(self, state: SolverState, done: Iteration) -> bool:
-        """A pedestal leaves no residual, so `mend` must look for itself."""
-        return True
-
-    def _measured_flux(self, state: SolverState, done: Iteration) -> float | None:
+    def _measured_flux(self, state: SolverState, total: float) -> float | None:
         """Return the most that a baseline shows of the model, if it may stand on a pedestal."""
-        band, sources = state.band, state.data.sources
+        band = state.band
         peak = float(band.gather(plane.dirty.max() for plane in band.planes).mean())
-        if peak < self.faintest * band.rms.mean() or done.flux < (1 + self.unmeasured) * peak:
+        if peak < self.faintest * band.rms.mean() or total < (1 + self.unmeasured) * peak:
             return None
 
         def figures(k: int) -> tuple[float, float]:
-            draw, pixels = band.planes[k].operator.sample, state.iterates.model[k]
-            flux = float(sources.whole(k, pixels).sum(dtype=np.float64))
-            if draw is None:
+            plane, sky = band.planes[k], state.sky(k)
+            flux = float(sky.whole().sum(dtype=np.float64))
+            if plane.term is None or plane.operator.response is not None:
                 return flux, flux
-            return flux, abs(
-                draw(sources.with_cores(k, pixels), 2000, sources.points(k)).model
-            ).max()
+            return flux, abs(plane.term.sample(sky.pixels, _SAMPLE_SIZE, sky.points).model).max()
 
         middle = band.size // 2 - band.mine.start
         flux, shown = band.gather(figures(middle) if 0 <= middle < len(band.planes) else ())
         hidden = shown < (1 - self.unmeasured) * flux and peak > self.dominant * shown
         return float(shown) if hidden else None
 
-    def mend(self, state: SolverState, done: Iteration) -> bool:
+    def __call__(self, problem: Problem, result: Result) -> Problem | None:
+        state = result.state
+        if problem.retreats or problem.polish or not self._adopts(state, result):
+            return None
+        return replace(problem, constraint=state.constraint, start=None, sources=state.data.sources)
+
+    def _adopts(self, state: SolverState, result: Result) -> bool:
+        """Move new cores out of the pixels of a round, which is then over. Say if there are any."""
         band, data, sources = state.band, state.data, state.data.sources
-        if min(band.shape) < 2 * sources.side or "divergence" in state.record.acted:
+        if min(band.shape) < 2 * sources.side:
             return False
         # Pixels so much finer than the beam hold any source, and a square would cut through it.
         if band.beam_pixels.min() > sources.side:
             return False
-        unfitted, shown = super().is_wanted(state, done), self._measured_flux(state, done)
+        unfitted, shown = result.unfitted, self._measured_flux(state, result.flux)
         if not unfitted and shown is None:
             return False
         now, whole = Snapshot.of(state), band.zeros()

@@ -1,19 +1,20 @@
 """The search of a residual for emission, on several scales."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage
 
 from casa_hyperairi.arrays import Image, Mask, Vector
-from casa_hyperairi.engine.image.sums import robust_rms
+from casa_hyperairi.engine.image.sums import chance, robust_rms
 from casa_hyperairi.engine.terms.atlas import TILE, tile_totals
 
 WIDTHS = (1, 3, 5, 9)
 """Tiles. Broad emission is sought in squares of these widths."""
 PSF_REACH = TILE * WIDTHS[-1]
 """Pixels, of the PSF that `broad_noise` needs."""
+_MARGIN = 0.5
+"""Sigma above the likely highest peak of noise, which one image in a hundred then exceeds."""
 _MANY = 100
 """So many squares are enough to measure their spread."""
 
@@ -35,9 +36,9 @@ class Detector:
         Zeros are not of the sky, but of what a mosaic or a mask leaves out.
         """
 
-        def chance(scale: float) -> float:
+        def rare(scale: float) -> float:
             """Return a height, in sigma, that noise on this scale seldom reaches anywhere."""
-            return math.sqrt(2 * math.log(max(trials * image.size / scale**2, 1000))) + 0.5
+            return chance(trials * image.size / scale**2) + _MARGIN
 
         def above(view: Image, least: float) -> Mask:
             view = abs(view) if signed else view
@@ -47,7 +48,7 @@ class Detector:
         peaks = tile_totals(abs(image) if signed else image, np.maximum)
         cluttered = self.annealing and peaks.size > _MANY * WIDTHS[-1] ** 2
         clutter = max(1, rms) if cluttered else 1
-        found = above(peaks, clutter * chance(self.beam))
+        found = above(peaks, clutter * rare(self.beam))
         means = tile_totals(image) / TILE**2
         for width, share in zip(WIDTHS, noise, strict=True):
             # What a finer scale has found must not pass for broad emission around it.
@@ -61,7 +62,7 @@ class Detector:
                 share = min(share, spread / (rms or 1))
                 if cluttered:
                     share = max(share, spread)
-            least = max(share, 0.5 / (TILE * width)) * chance(TILE * width)
+            least = max(share, 0.5 / (TILE * width)) * rare(TILE * width)
             seen = above(broad, least) & ((abs(rest) if signed else rest) > least)
             found |= ndimage.maximum_filter(seen, max(1, width - 2))
         return np.asarray(found)

@@ -14,7 +14,7 @@ from scipy import fft
 from casa_hyperairi.arrays import Image, Mask, Vector
 from casa_hyperairi.engine.image.components import REACH, kernel
 from casa_hyperairi.engine.image.squares import cut_out
-from casa_hyperairi.engine.solver.peaks import Snapshot
+from casa_hyperairi.engine.solver.search.peaks import Snapshot
 from casa_hyperairi.engine.solver.state import SolverState
 
 WIDEST = 0.4

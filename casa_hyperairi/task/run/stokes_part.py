@@ -8,21 +8,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from casa_hyperairi.arrays import Mask
-from casa_hyperairi.casa.ms.planes import Channel
 from casa_hyperairi.engine.image.components import Components
 from casa_hyperairi.engine.image.sky import SkyCube
 from casa_hyperairi.engine.priors.polarised.prior import interleaved
 from casa_hyperairi.engine.solver.outcome import Solution
 from casa_hyperairi.engine.terms.band import Band
+from casa_hyperairi.engine.terms.interferometer import Interferometer
 from casa_hyperairi.task.run.job import Job
 
 
 @dataclass(frozen=True)
-class Problem:
+class StokesPart:
     """`channels` and `support` are all of mine; `band` has those that are `live`."""
 
     job: Job
-    channels: list[Channel]
+    channels: list[Interferometer]
     support: Mask | None
     band: Band
 
@@ -32,11 +32,16 @@ class Problem:
         return np.array([not channel.blank for channel in self.channels], bool)
 
     @property
-    def live_channels(self) -> list[Channel]:
+    def live_channels(self) -> list[Interferometer]:
         return [channel for channel in self.channels if not channel.blank]
 
+    def fitted(self, band: Band) -> "StokesPart":
+        """Return it with the data terms that the solver ended with."""
+        terms = {term.index: term for term in band.terms}
+        return replace(self, channels=[terms.get(c.index, c) for c in self.channels], band=band)
 
-def joined_band(parts: Sequence[Problem]) -> tuple[Band, list[Channel], Mask | None]:
+
+def joined_band(parts: Sequence[StokesPart]) -> tuple[Band, list[Interferometer], Mask | None]:
     """Return the parts' planes in turn, with their channels and support. Collective."""
     first = parts[0].band
     planes = interleaved([part.band.planes for part in parts])
@@ -46,7 +51,7 @@ def joined_band(parts: Sequence[Problem]) -> tuple[Band, list[Channel], Mask | N
     return band, [c for row in rows for c in row], _in_turn(supports) if supports else None
 
 
-def joined_start(parts: Sequence[Problem], starts: Sequence[SkyCube | None]) -> SkyCube | None:
+def joined_start(parts: Sequence[StokesPart], starts: Sequence[SkyCube | None]) -> SkyCube | None:
     """Return the parts' starting models for the planes of `joined_band`."""
     skies = [sky.select(part.live) for part, sky in zip(parts, starts, strict=True) if sky]
     if len(skies) < 2:

@@ -8,7 +8,7 @@ from scipy import ndimage
 from casa_hyperairi.arrays import Image, Mask, Vector
 from casa_hyperairi.engine.image.inset import Inset
 from casa_hyperairi.engine.image.sums import robust_rms
-from casa_hyperairi.engine.solver.detector import Detector
+from casa_hyperairi.engine.solver.search.detector import Detector
 from casa_hyperairi.engine.terms.atlas import TILE, tile_totals, tiles_of, tiles_of_band
 from casa_hyperairi.engine.terms.band import Band
 

@@ -8,9 +8,12 @@ from numpy.typing import NDArray
 
 from casa_hyperairi.arrays import Image, Mask, Vector
 from casa_hyperairi.engine.image.components import Components, Points
+from casa_hyperairi.engine.image.sky import Sky
 from casa_hyperairi.engine.priors.prior import State
 from casa_hyperairi.engine.terms.band import Band
 
+_CORE_BEAMS, _CORE_REACH = 1.6, (5, 8)
+"""A core reaches so many beams from its peak, within these limits in pixels, which bound its cost."""
 _WIDE_PLANES = 0.005
 """A relative spacing that is far above any Doppler shift of the channels."""
 
@@ -33,9 +36,10 @@ class Sources:
     """The same as it is now."""
 
     @classmethod
-    def of(cls, components: Components, side: int) -> "Sources":
+    def of(cls, components: Components, band: Band) -> "Sources":
         """Return these points, and no core."""
         planes = len(components.flux)
+        side = 1 + 2 * int(np.clip(round(_CORE_BEAMS * np.median(band.beam_pixels)), *_CORE_REACH))
         cores, corners = np.zeros((planes, 0, side, side)), np.zeros((0, 2), np.intp)
         return cls(components.positions, components.flux, corners, cores[..., 0, 0], cores, cores)
 
@@ -60,6 +64,14 @@ class Sources:
 
     def only(self, points: Mask) -> "Sources":
         return replace(self, positions=self.positions[points], flux=self.flux[:, points])
+
+    def without_cores(self) -> "Sources":
+        of_planes = {name: getattr(self, name)[:, :0] for name in ("doubt", "first", "cores")}
+        return replace(self, corners=self.corners[:0], **of_planes)
+
+    def sky(self, k: int, model: Image) -> Sky:
+        """Return plane `k` in its exact form."""
+        return Sky(self.with_cores(k, model), self.points(k))
 
     def squares(self) -> list[tuple[slice, slice]]:
         """Return each core's pixels."""

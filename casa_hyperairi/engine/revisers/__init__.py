@@ -1,0 +1,1 @@
+"""Each looks at a result, and may return a better problem to solve in its place."""

@@ -1,0 +1,69 @@
+"""Starting a learned prior from the convex prior's image, where it would lose its own way."""
+
+import logging
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from casa_hyperairi.engine.image.sums import robust_rms
+from casa_hyperairi.engine.revisers.reviser import Reviser
+from casa_hyperairi.engine.solver.misfit import Misfit
+from casa_hyperairi.engine.solver.problem import Problem
+from casa_hyperairi.engine.solver.run import Result
+from casa_hyperairi.engine.solver.stopping import UNFITTED
+
+log = logging.getLogger(__name__)
+
+MOST_PIXELS = 2**23
+"""Of a cube. The convex prior needs three times the memory, and five times the iterations."""
+SPARSE = 0.037
+"""The robust rms of the PSF, over its peak, from which coverage counts as sparse."""
+_LEAST_SIGNAL = 2.0
+"""The dirty image's rms over the noise, below which it has no sidelobes to mistake."""
+
+
+@dataclass(frozen=True)
+class ConvexStart(Reviser):
+    """With few antennas, many skies fit the data. A network sees only its surroundings, and keeps
+    the sidelobes of the first iterations as sources. A convex prior weighs the whole image, and
+    finds the sparsest. So such data, and any that the network has left mostly unexplained, are
+    solved with SARA, and the network only polishes that."""
+
+    name = "convex_start"
+    stages = ("checkup", "end")
+    essential = True
+    unexplained: float = 0.3
+    """The residual's rms over the dirty image's from which the network has failed."""
+
+    def __call__(self, problem: Problem, result: Result) -> Problem | None:
+        state, band = result.state, problem.band
+        if result.stage == "end":
+            return self._polishing(problem, result) if problem.convex else None
+        suits = state.schedule.convex_start and problem.settings.accelerate
+        chosen = problem.validation and problem.validation.basis == "hidden"
+        if problem.polish or chosen or not suits or not (reason := self._reason(result)):
+            return None
+        if band.size * band.shape[0] * band.shape[1] > MOST_PIXELS:
+            log.warning("%s, and may give false sources. Check with deconvolver='usara'.", reason)
+            return None
+        log.info("%s, so the image is first found with the convex prior, SARA.", reason)
+        return replace(
+            problem.positive(), convex=True, start=None, sources=problem.outside_sources()
+        )
+
+    def _polishing(self, problem: Problem, result: Result) -> Problem:
+        state = result.state
+        model = {"start": state.iterates.estimate, "sources": state.data.sources}
+        return replace(problem, convex=False, polish=True, constraint=state.constraint, **model)
+
+    def _reason(self, result: Result) -> str:
+        state, band = result.state, result.state.band
+        dirty = Misfit.of(band, state.constraint, np.array([p.dirty for p in band.planes])).rms
+        if np.max(dirty / band.rms) < _LEAST_SIGNAL:
+            return ""
+        psfs = map(state.data.psf, range(len(band.planes)))
+        if band.gather(map(robust_rms, psfs)).min() > SPARSE:
+            return "The coverage is sparse"
+        left = result.misfit.rms
+        failed = np.mean((left > self.unexplained * dirty) & (left > UNFITTED * band.rms)) > 0.5
+        return "The network has not fitted the data" if failed else ""

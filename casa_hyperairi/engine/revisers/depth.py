@@ -1,0 +1,89 @@
+"""Letting baselines that the fit has not seen say how deep the model may go.
+
+Where the data hold errors that are not thermal, a model at the thermal level fits them with false
+emission, and leaves a residual like noise. It then predicts other baselines worse than a shallower
+model does. Of the levels that predict them equally well, the highest is taken.
+"""
+
+import logging
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from casa_hyperairi.arrays import Mask, Vector
+from casa_hyperairi.engine.revisers.hidden import Curve, HiddenBaselines, Method
+from casa_hyperairi.engine.revisers.reviser import Reviser
+from casa_hyperairi.engine.solver.outcome import Validation
+from casa_hyperairi.engine.solver.problem import Problem
+from casa_hyperairi.engine.solver.run import Result
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Depth(Reviser):
+    """The same trials choose between the priors, and whether the sky may be negative."""
+
+    name = "noise_floor"
+    stages = ("checkup", "stopped")
+    essential = True
+    thermal: float = 1.4
+    """Errors up to this many times the thermal noise are thermal noise, for the most part."""
+    highest: float = 8.0
+    """The trials start at this many times the errors that the fit has left."""
+
+    def __call__(self, problem: Problem, result: Result) -> Problem | None:
+        known = problem.validation and problem.validation.basis != "thermal"
+        if known or problem.polish or problem.given.validation:
+            return None
+        if (excess := float(result.excess.max())) < self.thermal:
+            level = [1.0] * problem.band.size
+            return replace(problem, validation=Validation(level, "thermal", excess))
+        with problem.given.stopwatch("validation"):
+            return self._validated(problem, result, excess)
+
+    def _validated(self, problem: Problem, result: Result, excess: float) -> Problem:
+        band, joint = problem.band, result.state.schedule.checked_by == "band"
+        suspect = np.ones(band.size, bool) if joint else result.excess_of_all() >= self.thermal
+        if not (hidden := HiddenBaselines(band)).folds:
+            level = np.where(suspect, result.misfit.robust_rms / band.rms, 1).clip(1)
+            return replace(problem, validation=Validation(level.tolist(), "residual", excess))
+        log.info(
+            "The data hold errors of %.1f times their thermal noise. Hiding %d baselines, to see "
+            "how deep the model can go.",
+            *(excess, hidden.count),
+        )
+        groups = (
+            [suspect] if joint else [np.arange(band.size) == k for k in np.flatnonzero(suspect)]
+        )
+        trials = {
+            m: hidden.curve(problem, m, self.highest * excess, groups)
+            for m in _methods(problem, result)
+        }
+        method = _best(trials, suspect)
+        curve, level = trials[method], np.ones(band.size)
+        for group in groups:
+            level[group] = curve.levels[curve.safest(group)]
+        found = curve.levels.tolist(), curve.mean_misfits(suspect).tolist()
+        validation = Validation(
+            level.tolist(), "hidden", excess, hidden.count, *found, method.positive
+        )
+        log.info("They are predicted best at up to %.3g times the thermal level.", level.max())
+        revised = replace(problem, validation=validation, convex=method.convex)
+        return revised.positive() if method.positive else revised
+
+
+def _methods(problem: Problem, result: Result) -> list[Method]:
+    """Return the ways to solve the problem that are in doubt, the safest first."""
+    inferred = isinstance(result.state.constraint.signed, np.ndarray)
+    methods = [Method(problem.convex, True)] * inferred + [Method(problem.convex, False)]
+    return methods + [Method(False, methods[0].positive)] * problem.convex
+
+
+def _best(trials: dict[Method, Curve], planes: Mask) -> Method:
+    """Return the first method that predicts as well as any."""
+    scores: list[Vector] = []
+    for curve in trials.values():
+        own = curve.scores(planes)
+        scores.append(own[np.argmin(own.mean(axis=1))])
+    return list(trials)[Curve.first_of_the_best(np.array(scores))]

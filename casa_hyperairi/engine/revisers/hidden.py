@@ -1,0 +1,196 @@
+"""Trials that fit all but some baselines, and see how well each noise level predicts those."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from casa_hyperairi.arrays import Mask, Vector
+from casa_hyperairi.engine.data.pieces import baselines_of
+from casa_hyperairi.engine.data.sample import Sample, sum_by
+from casa_hyperairi.engine.data.visibilities import Batch
+from casa_hyperairi.engine.image.sky import Sky
+from casa_hyperairi.engine.solver.outcome import Validation
+from casa_hyperairi.engine.solver.problem import Problem
+from casa_hyperairi.engine.solver.run import Run
+from casa_hyperairi.engine.solver.settings import SolverSettings
+from casa_hyperairi.engine.terms.band import Band
+
+Baselines = NDArray[np.int64]
+
+FOLDS = 5
+"""One baseline in so many is hidden, which leaves the coverage much as it was."""
+_FIRST_HIDDEN = (2, 4, 1)
+"""For each fold, the rank by length of its shortest. No other could predict the very shortest."""
+_ENOUGH = 30
+"""Hidden baselines. Small arrays take several folds to come near so many."""
+_LISTED = 20_000
+"""Visibilities of each plane from which its baselines are listed."""
+_FINENESS = 1 / 8
+"""Of a uv cell. Averaging over that takes under 1% from a source at the edge of the field."""
+_STEP = 1.6
+"""Between the levels that are tried. Near the best, the prediction changes little over one."""
+_DIVERGED = 1e30
+"""The misfit of a trial that has run away."""
+_DWELL = 30
+"""The most iterations at each level, by when false emission has begun to grow."""
+
+
+class Method(NamedTuple):
+    """A way to solve a problem."""
+
+    convex: bool
+    positive: bool
+    """The sky is held non-negative, although the data seem to demand otherwise."""
+
+
+@dataclass(frozen=True)
+class Curve:
+    """How models of falling noise level predict the hidden baselines, the same on every rank."""
+
+    levels: Vector
+    """Over the thermal one."""
+    misfits: Vector
+    """(levels, planes, baselines): sums of squared errors over their thermal variance."""
+    counts: Vector
+    """(planes, baselines): how many were summed."""
+
+    def mean_misfits(self, planes: Mask) -> Vector:
+        return np.asarray(
+            self.misfits[:, planes].sum(axis=(1, 2)) / max(1, self.counts[planes].sum())
+        )
+
+    def scores(self, planes: Mask) -> Vector:
+        """Return (levels, baselines), whose mean over baselines is lower for a better model.
+
+        That is the log of the total misfit, which the shortest baselines and so false flux rule,
+        plus the mean log of each baseline's own, in which the long ones have their say.
+        """
+        seen = self.counts[planes].sum(axis=0) > 0
+        own = self.misfits[:, planes].sum(axis=1)[:, seen] + np.finfo(np.float32).tiny
+        if not seen.any():
+            return np.zeros((len(own), 1))
+        mean = own.mean(axis=1, keepdims=True)
+        return np.asarray(np.log(mean) + own / mean + np.log(own))
+
+    def safest(self, planes: Mask) -> int:
+        """Return the place of the highest level that predicts these planes as well as any."""
+        return self.first_of_the_best(self.scores(planes))
+
+    def has_turned(self, planes: Mask) -> bool:
+        """Say whether the last level predicts clearly worse than an earlier one."""
+        scores = self.scores(planes)
+        loss, error = _behind(scores)
+        return bool(
+            loss[-1] > 2 * error[-1]
+            or len(scores) - int(loss.argmin()) > 3
+            and loss[-1] > error[-1]
+        )
+
+    @staticmethod
+    def first_of_the_best(scores: Vector) -> int:
+        """Return the first row of scores that is within one standard error of the best."""
+        loss, error = _behind(scores)
+        return int(np.argmax(loss <= error))
+
+
+def _behind(scores: Vector) -> tuple[Vector, Vector]:
+    """Return how far each row's mean is above the lowest, and the standard error of that."""
+    differences = scores - scores[scores.mean(axis=1).argmin()]
+    return differences.mean(axis=1), differences.std(axis=1) / math.sqrt(scores.shape[1])
+
+
+class HiddenBaselines:
+    """The folds of a band. It has none if it has too few baselines. Every method is collective."""
+
+    def __init__(self, band: Band) -> None:
+        self.folds = [Fold(band, baselines) for baselines in _folds(band)]
+        self.count = sum(len(fold.baselines) for fold in self.folds)
+
+    def curve(
+        self, problem: Problem, method: Method, highest: float, groups: Sequence[Mask]
+    ) -> Curve:
+        """Lower the level from `highest`, until the prediction of each group of planes turns."""
+        levels = _STEP ** np.arange(math.ceil(math.log(highest, _STEP)), -1, -1)
+        descents = [fold.descend(problem, method, levels) for fold in self.folds]
+        counts, misfits = np.hstack([fold.counts for fold in self.folds]), []
+        for found in zip(*descents, strict=True):
+            misfits.append(np.hstack(found))
+            curve = Curve(levels[: len(misfits)], np.array(misfits), counts)
+            if all(map(curve.has_turned, groups)):
+                break
+        return curve
+
+
+class Fold:
+    """A band without some baselines, and those baselines. Every method is collective."""
+
+    def __init__(self, band: Band, baselines: Baselines) -> None:
+        def is_hidden(batch: Batch) -> Mask:
+            return batch.of_rows(lambda labels: np.isin(baselines_of(labels), baselines))
+
+        self.baselines = baselines
+        self._samples = band.map(lambda term: term.averages(is_hidden, _FINENESS), band.terms)
+        self.band = band.viewed(lambda term, _, n: term.only(lambda b: ~is_hidden(b), n))
+        self.counts = self._sums(lambda sample, _: np.ones(len(sample.data)))
+
+    def descend(self, problem: Problem, method: Method, levels: Vector) -> Iterator[Vector]:
+        """Yield the misfits (planes, baselines) of the model that each level comes to rest at."""
+        asked = problem.given.settings
+        settings = SolverSettings(
+            noisescale=asked.noisescale, signed=asked.signed, without=asked.without
+        )
+        first = Validation([float(levels[0])] * self.band.size, "hidden", positive=method.positive)
+        changes = {"band": self.band, "validation": first, "convex": method.convex}
+        problem = replace(problem, given=replace(problem.given, settings=settings), **changes)  # type: ignore[arg-type]
+        problem = problem.positive() if method.positive else problem
+        run, stable = Run(problem, problem.prior()), True
+        for level in levels.tolist():
+            stable = stable and run.settle_at(level, _DWELL)
+            yield self.misfits(run.finished_skies()) if stable else _DIVERGED * (1 + self.counts)
+
+    def misfits(self, skies: Sequence[Sky]) -> Vector:
+        def squares(sample: Sample, k: int) -> Vector:
+            term = self.band.terms[k]
+            errors = sample.data - term.predicted(sample, skies[k]).model
+            return np.asarray(sample.weight * abs(errors) ** 2 / 2 / term.rounding)
+
+        return self._sums(squares)
+
+    def _sums(self, find: Callable[[Sample, int], Vector]) -> Vector:
+        count = len(self.baselines)
+
+        def of_plane(k: int) -> Vector:
+            if (sample := self._samples[k]) is None:
+                return np.zeros(count)
+            return sum_by(self.baselines.searchsorted(sample.baseline), find(sample, k), count)
+
+        rows = self.band.map(of_plane, range(len(self._samples)))
+        return self.band.gather(np.ravel(rows)).reshape(self.band.size, count)
+
+
+def _folds(band: Band) -> list[Baselines]:
+    """Return sets of baselines to hide, each of all lengths. Collective."""
+    if not band.has_visibilities:
+        return []
+    lengths: dict[int, float] = {}
+
+    def note(baselines: list[int], found: list[float]) -> None:
+        for baseline, length in zip(baselines, found, strict=True):
+            lengths[baseline] = min(length, lengths.get(baseline, np.inf))
+
+    for plane, term in zip(band.planes, band.terms, strict=True):
+        sample = term.sample(np.zeros(band.shape, np.float32), _LISTED)
+        baselines, which = np.unique(sample.baseline, return_inverse=True)
+        means = sum_by(which, sample.length) / np.bincount(which) / plane.frequency
+        note(baselines.tolist(), means.tolist())
+    for theirs in band.comm.gather([list(lengths), list(lengths.values())]):
+        note(*theirs)
+    ordered = np.array(sorted(lengths, key=lambda key: (lengths[key], key)), np.int64)
+    if len(ordered) < FOLDS:
+        return []
+    sets = [np.sort(ordered[first::FOLDS]) for first in _FIRST_HIDDEN]
+    return sets[: int(np.ceil(_ENOUGH / len(sets[0])))]

@@ -1,0 +1,120 @@
+"""The outer loop, which is the only place where a reconstruction begins again.
+
+A round minimises one frozen `Problem`. At its checkup, at its end, and if it diverges, the
+revisers see the result in turn. The first that returns another problem starts the next round.
+"""
+
+import logging
+from collections.abc import Callable
+from dataclasses import replace
+
+from threadpoolctl import threadpool_limits
+
+from casa_hyperairi.arrays import Cube, Mask
+from casa_hyperairi.engine.image.components import Components
+from casa_hyperairi.engine.image.sky import SkyCube
+from casa_hyperairi.engine.priors.prior import Prior
+from casa_hyperairi.engine.revisers.bad_data import BadData
+from casa_hyperairi.engine.revisers.convex_start import ConvexStart
+from casa_hyperairi.engine.revisers.cores import Cores
+from casa_hyperairi.engine.revisers.depth import Depth
+from casa_hyperairi.engine.revisers.negative import DeepAbsorption
+from casa_hyperairi.engine.revisers.outside import OutsideSources
+from casa_hyperairi.engine.revisers.retreat import Retreat
+from casa_hyperairi.engine.revisers.reviser import Reviser
+from casa_hyperairi.engine.revisers.window import Window, first_window
+from casa_hyperairi.engine.solver.checkpoint import Checkpoint
+from casa_hyperairi.engine.solver.outcome import Progress, Solution
+from casa_hyperairi.engine.solver.problem import Given, Problem
+from casa_hyperairi.engine.solver.resuming import resumed, stored_with
+from casa_hyperairi.engine.solver.run import Result, Run
+from casa_hyperairi.engine.solver.safeguards.roster import check_names
+from casa_hyperairi.engine.solver.settings import SolverSettings
+from casa_hyperairi.engine.terms.band import Band
+from casa_hyperairi.stopwatch import Stopwatch
+
+log = logging.getLogger(__name__)
+
+MOST_ROUNDS = 10
+"""After so many, only the essential revisers are asked. Each of those acts a few times at most."""
+REVISERS: tuple[Reviser, ...] = (
+    Retreat(),
+    OutsideSources(),
+    BadData(),
+    ConvexStart(),
+    Cores(),
+    DeepAbsorption(),
+    Depth(),
+    Window(),
+)
+"""A fault of the model or of the data is mended before it can be taken for a limit to the depth."""
+
+
+def solve_given(
+    given: Given,
+    checkpoint: Checkpoint | None = None,
+    observer: Callable[[Progress], None] | None = None,
+) -> tuple[Band, Solution]:
+    """Return the data terms that were fitted, and the solution, on all pixels. Collective.
+
+    A stored `checkpoint` is taken up, and `niter` counts the iterations of its round too.
+    """
+    check_names(given.settings.without)
+    # BLAS rounds differently on more threads, and the planes have threads of their own.
+    with threadpool_limits(1, "blas"):
+        run, revisions = resumed(given, checkpoint) or (_first_run(given), [])
+
+        def keep(ended: bool) -> None:
+            if checkpoint and (ended or checkpoint.due()):
+                checkpoint.save(stored_with(run, revisions))
+
+        while True:
+            problem, result = run.problem, run.advance(observer, keep)
+            name, revised = _revise(problem, result, spent=len(revisions) >= MOST_ROUNDS)
+            if revised is None and result.stage == "end":
+                band, solution = result.on_all_pixels
+                acted = tuple(dict.fromkeys([*revisions, *solution.acted]))
+                return band, replace(solution, acted=acted, rounds=1 + len(revisions))
+            if revised is None or (result.stage != "diverged" and revised.is_solved_like(problem)):
+                run.problem = revised or problem
+                continue
+            revisions.append(name)
+            same = revised.band is problem.band and revised.convex == problem.convex
+            prior = run.prior if same else None
+            del run, result, problem  # Free the last round's cubes before making the next one's.
+            run = Run(revised, prior or revised.prior())
+
+
+def solve(
+    band: Band,
+    prior: Prior,
+    settings: SolverSettings,
+    *,
+    start: Cube | None = None,
+    start_components: Components | None = None,
+    support: Mask | None = None,
+    checkpoint: Checkpoint | None = None,
+    observer: Callable[[Progress], None] | None = None,
+    stopwatch: Stopwatch | None = None,
+) -> Solution:
+    """Solve a prepared band with a prior that is already built. Collective."""
+    sky = None
+    if start is not None or start_components is not None:
+        pixels = band.zeros() if start is None else start
+        sky = SkyCube(pixels, start_components or Components.none(len(pixels)))
+    given = Given(band, lambda *_: prior, settings, sky, support, stopwatch or Stopwatch())
+    return solve_given(given, checkpoint, observer)[1]
+
+
+def _first_run(given: Given) -> Run:
+    problem = Problem.first(given, first_window(given))
+    return Run(problem, problem.prior())
+
+
+def _revise(problem: Problem, result: Result, spent: bool) -> tuple[str, Problem | None]:
+    for reviser in REVISERS:
+        asked = result.stage in reviser.stages and (reviser.essential or not spent)
+        if asked and reviser.name not in problem.settings.without:
+            if (revised := reviser(problem, result)) is not None:
+                return reviser.name, revised
+    return "", None

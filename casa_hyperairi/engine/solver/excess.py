@@ -1,0 +1,69 @@
+"""How far the errors of the data exceed thermal noise, judged by residual visibilities.
+
+A model can absorb errors, and then leaves a residual image like noise. But it has only one value
+for each uv cell, and only as far as it covers the field, while every baseline that crosses the
+cell has an error of its own. So the share that it can have absorbed is known, and is allowed for.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from casa_hyperairi.arrays import Image, Vector
+from casa_hyperairi.engine.data.sample import Sample, sum_by
+from casa_hyperairi.engine.image.blur import FWHM_PER_SIGMA, blur
+from casa_hyperairi.engine.image.sky import Sky
+from casa_hyperairi.engine.terms.plane import Plane
+
+_COUNT = 20_000
+"""Visibilities from a plane. They measure an excess to about 1%."""
+_CHANCE = 3.0
+"""Standard errors by which errors must last along tracks to be taken to do so."""
+_MOST_ABSORBED = 0.9
+"""Keeps the allowance finite. A model that could absorb more is always put to the test."""
+
+
+@dataclass(frozen=True)
+class Excess:
+    """Image noise over the thermal one, for some planes."""
+
+    white: Vector
+    """If the residual visibilities were independent."""
+    lasting: Vector
+    """Given how they last along tracks, and with what the model may have absorbed."""
+
+
+def excess_of(plane: Plane, sky: Sky) -> tuple[float, float]:
+    """Return the two figures of `Excess` for one plane. Without visibilities they are 1."""
+    if (term := plane.term) is None:
+        return 1.0, 1.0
+    sample = term.sample(sky.pixels, _COUNT, sky.points)
+    drawn = min(1.0, len(sample.data) / sum(view.count for view in term.pointings))
+    errors, segments = sample.share * (sample.data - sample.model), sample.segments(term.uv_cell)
+    thermal = 2 * float(np.sum(sample.share**2 / sample.weight)) * term.rounding
+    own = sum_by(segments, abs(errors) ** 2)
+    crossed = abs(sum_by(segments, errors)) ** 2 - own
+    lasting = max(0.0, crossed.sum() - _CHANCE * np.linalg.norm(crossed)) / drawn
+    absorbed = _lit_share(plane, sky.pixels) * _cells_per_segment(sample, segments, term.uv_cell)
+    variance = (own.sum() + lasting) / thermal / (1 - min(absorbed, _MOST_ABSORBED))
+    return float(np.sqrt(own.sum() / thermal)), float(np.sqrt(variance))
+
+
+def _lit_share(plane: Plane, pixels: Image) -> float:
+    """Return the share of the field in which the model is brighter than the noise."""
+    step = max(1, int(plane.beam_pixels / 2))
+    blocks = abs(pixels)
+    for axis in (0, 1):
+        blocks = np.add.reduceat(blocks, np.arange(0, pixels.shape[axis], step), axis)
+    sigma = plane.beam_pixels / FWHM_PER_SIGMA / step
+    lit = np.count_nonzero(blur(blocks, sigma) * (2 * np.pi * sigma**2) > plane.rms) * step**2
+    observed = plane.operator.observed
+    return lit / max(1, pixels.size if observed is None else np.count_nonzero(observed))
+
+
+def _cells_per_segment(sample: Sample, segments: np.ndarray, size: Vector) -> float:
+    """Return 1 over the number of baselines that share a uv cell, as imaging weighs them."""
+    cells = np.unique(sample.cells(size), return_inverse=True)[1]
+    cells = np.unique(cells * (sample.pointing.max() + 1) + sample.pointing, return_inverse=True)[1]
+    shares = sum_by(segments, sample.share)[segments] / sum_by(cells, sample.share)[cells]
+    return float(np.average(shares, weights=sample.share**2 / sample.weight))

@@ -1,0 +1,1 @@
+"""Points and cores, which are fitted to the data directly."""
