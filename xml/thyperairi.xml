@@ -765,6 +765,23 @@
       <type>bool</type><type>string</type>
       <value type="string">auto</value>
     </param>
+    <param name="baddata" type="string" subparam="true">
+      <shortdescription>Data that no sky can explain ('drop', 'keep')</shortdescription>
+      <description>
+        'drop' leaves out wild samples and bad antennas, baselines, scans and channels, and warns.
+        'keep' only warns. The MeasurementSet is not changed.
+      </description>
+      <value>drop</value>
+      <allowed kind="enum"><value>drop</value><value>keep</value></allowed>
+    </param>
+    <param name="without" type="any" subparam="true">
+      <shortdescription>Safeguards to leave out, by name</shortdescription>
+      <description>
+        For finding out what a safeguard does to an image. The summary lists those that acted.
+      </description>
+      <type>string</type><type>stringVec</type>
+      <value type="string"/>
+    </param>
 
     <!-- inp shows a sub-parameter under the value that it belongs to, and the others never. -->
     <constraints>
@@ -863,7 +880,8 @@
         <notequals type="int" value="0">
           <default param="threshold"/> <default param="nsigma"/> <default param="nmajor"/>
           <default param="tolerance"/> <default param="noisescale"/> <default param="accelerate"/>
-          <default param="nrealizations"/> <default param="signed"/>
+          <default param="nrealizations"/> <default param="signed"/> <default param="baddata"/>
+          <default param="without"/>
         </notequals>
       </when>
       <when param="usemask">

@@ -106,10 +106,10 @@ class HiddenData:
                 replace(self._layout, subtracted=subtracted), self._layout.rising, store
             )
         scales: dict[tuple[Path, int], list[float]] = defaultdict(list)
-        for number, values in loaded.scales.items():
-            part = self._layout.routes[number].part
-            share = part.window.counted / len(part.window.hands)
-            scales[part.vis, part.window.spw] += [value * share for value in values]
+        windows = {(r.part.vis, r.part.window.spw): r.part.window for r in self._layout.routes}
+        for (vis, spw, _), values in loaded.scales.items():
+            window = windows[Path(vis), spw]
+            scales[Path(vis), spw] += [v * window.counted / len(window.hands) for v in values]
         return {window: float(np.median(values)) for window, values in scales.items()}
 
 

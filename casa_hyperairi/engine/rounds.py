@@ -85,6 +85,25 @@ def solve_given(
             run = Run(revised, prior or revised.prior())
 
 
+def solve_within(
+    given: Given, band: Band, solution: Solution, observer: Callable[[Progress], None] | None = None
+) -> tuple[Band, Solution]:
+    """Solve again within `given.support`, unless a solution keeps to it already. Collective.
+
+    The data that were left out stay so, and the depth is the same.
+    """
+    assert given.support is not None
+    whole = solution.components.deposited(solution.model)
+    if not band.anywhere(image[~mask] for image, mask in zip(whole, given.support, strict=True)):
+        return band, solution
+    log.info("Solving again within the mask.")
+    settings = replace(given.settings, without=given.settings.without | {BadData.name})
+    given = replace(given, band=band, settings=settings, validation=solution.validation)
+    band, again = solve_given(given, observer=observer)
+    acted, rounds = (*solution.acted, *again.acted), solution.rounds + again.rounds
+    return band, replace(again, flags=solution.flags, acted=tuple(dict.fromkeys(acted)), rounds=rounds)
+
+
 def solve(
     band: Band,
     prior: Prior,
@@ -114,7 +133,7 @@ def _first_run(given: Given) -> Run:
 def _revise(problem: Problem, result: Result, spent: bool) -> tuple[str, Problem | None]:
     for reviser in REVISERS:
         asked = result.stage in reviser.stages and (reviser.essential or not spent)
-        if asked and reviser.name not in problem.settings.without:
-            if (revised := reviser(problem, result)) is not None:
-                return reviser.name, revised
+        wanted = asked and reviser.name not in problem.settings.without
+        if wanted and (revised := reviser(problem, result)) is not None:
+            return reviser.name, revised
     return "", None

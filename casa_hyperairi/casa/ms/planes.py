@@ -167,7 +167,8 @@ def _report_reading(layout: Layout, loaded: Loaded, comm: Communicator) -> None:
             invalid,
         )
     scales: dict[str, list[float]] = {}
-    for name, values in sorted(pair for rank in ranks for pair in rank[2]):
+    for (vis, spw, execution), values in sorted(pair for rank in ranks for pair in rank[2]):
+        name = f"spw {spw} of {vis}" + (f", execution {execution + 1}" if execution else "")
         scales.setdefault(name, []).extend(values)
     _report_noise({name: math.sqrt(np.median(values)) for name, values in scales.items()})
 

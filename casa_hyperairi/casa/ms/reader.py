@@ -25,7 +25,7 @@ from casa_hyperairi.engine.image.operator import LIGHT_SPEED, recentring_phase
 ANTENNAS_PER_MS = 2**16
 """An antenna's label is its number plus this for each MeasurementSet before its own."""
 _PAUSE = 6 * 3600.0
-"""Seconds. Data after a longer one are another execution, even under the same OBSERVATION_ID."""
+"""Seconds. Data after a longer one are another execution, whatever their OBSERVATION_ID."""
 _NO_ROWS = np.zeros(0, np.intp)
 
 
@@ -36,8 +36,8 @@ class Loaded:
     planes: dict[int, Collected]
     invalid: int = 0
     """Visibilities that were left out although they are not flagged."""
-    scales: dict[str, list[float]] = field(default_factory=dict)
-    """For each window of each execution, by name, the noise scale in each of the planes that it reached."""
+    scales: dict[tuple[str, int, int], list[float]] = field(default_factory=dict)
+    """For each MeasurementSet, spw and execution, the noise scale in each plane that it reached."""
 
 
 @dataclass(frozen=True)
@@ -111,19 +111,18 @@ def _collect_route(
                 continue
             loaded.planes[channel].tally(tap.frequencies, data, weight, shift)
             probes[channel].record(where, data[sampled], split, weight[sampled])
-            for execution, (own, *of_rows) in groups.items():
+            for execution, (own, places, names) in groups.items():
                 if count := int(np.count_nonzero(weight[own])):
                     stored = store.put(data[own]), store.put(weight[own])
                     hands = route.part.window.counted
-                    piece = Piece(*of_rows, tap.frequencies, *stored, count, hands)
+                    piece = Piece(places, names, tap.frequencies, *stored, count, hands)
                     pieces[channel, execution].append(piece)
     window = route.part.window
     for (channel, execution), found in sorted(pieces.items(), key=lambda item: item[0]):
         scale = probes[channel].scale(executions[tracks.rows] == execution)
         scale = loaded.planes[channel].extend(found, scale or probes[channel].scale())
-        name = f"spw {window.spw} of {route.part.vis}"
-        name += f" in execution {execution + 1}" if executions.any() else ""
-        loaded.scales.setdefault(name, []).append(scale * len(window.hands) / window.counted)
+        key = str(route.part.vis), window.spw, execution
+        loaded.scales.setdefault(key, []).append(scale * len(window.hands) / window.counted)
 
 
 def _labels(reader: RowReader, part: Part) -> tuple[Labels, NDArray[np.intp]]:

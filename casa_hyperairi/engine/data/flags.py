@@ -53,11 +53,15 @@ class Flags:
             kept &= ~span.holds(labels)
         return kept
 
+    def of_part(self, part: int, parts: int) -> "Flags":
+        """Return those of one of several Stokes parameters whose planes are interleaved."""
+        channels = {k // parts: x for k, x in self.channels.items() if k % parts == part}
+        samples = {k // parts: x for k, x in self.samples.items() if k % parts == part}
+        return Flags(self.spans, channels, samples)
+
     def stored(self) -> dict[str, Any]:
-        by_plane = {"channels": self.channels, "samples": self.samples}
-        return {"spans": self.spans} | {
-            name: list(map(list, d.items())) for name, d in by_plane.items()
-        }
+        channels, samples = list(self.channels.items()), list(self.samples.items())
+        return {"spans": self.spans, "channels": channels, "samples": samples}
 
     @classmethod
     def restored(cls, stored: dict[str, Any]) -> "Flags":

@@ -70,7 +70,7 @@ class Sample:
         flipped = np.where(self.uvw[:, 1] == 0, self.uvw[:, 0], self.uvw[:, 1]) < 0
         uvw = np.where(flipped[:, None], -self.uvw, self.uvw)
         segment = np.unique(2 * self.segments(size) + _side(uvw, size), return_inverse=True)[1]
-        weight, some = np.bincount(segment, self.weight), np.unique(segment, return_index=True)[1]
+        weight, some = sum_by(segment, self.weight), np.unique(segment, return_index=True)[1]
 
         def mean(values: NDArray[Any]) -> NDArray[Any]:
             return np.asarray(sum_by(segment, self.weight * values) / weight)
@@ -80,7 +80,7 @@ class Sample:
             uvw=np.column_stack([mean(column) for column in uvw.T]),
             data=mean(np.where(flipped, self.data.conj(), self.data)).astype(np.complex64),
             weight=weight,
-            share=np.bincount(segment, self.share),
+            share=sum_by(segment, self.share),
         )
 
 

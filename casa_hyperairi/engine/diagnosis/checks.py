@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from casa_hyperairi.engine.diagnosis.dropped import Names, bad_data_report, bad_data_warning
+from typing import Any
 from casa_hyperairi.arrays import Image
 from casa_hyperairi.engine.data.sample import Sample
 from casa_hyperairi.engine.diagnosis.amplitudes import Amplitudes, amplitudes, unmeasured_flux
@@ -36,10 +38,12 @@ class Diagnosis:
     channel: int
     """The output channel whose visibilities were examined: that with the most signal."""
     amplitudes: Amplitudes
+    flagdata: list[dict[str, Any]]
+    """The arguments of the calls that would flag the bad data."""
 
 
-def diagnose(band: Band, solution: Solution) -> Diagnosis:
-    """Check a solution against its data. Collective."""
+def diagnose(band: Band, solution: Solution, names: Names | None = None, drops: bool = True) -> Diagnosis:
+    """Check a solution against its data, of which the run `drops` the bad. Collective."""
     cells = band.gather(side for term in band.terms for side in term.grid.cell)
     channels, grid = band.terms, Grid(band.shape, (cells[0], cells[1]))
     points = abs(solution.components.flux).sum(axis=1)
@@ -51,9 +55,11 @@ def diagnose(band: Band, solution: Solution) -> Diagnosis:
         model = solution.model[place], solution.components.plane(place)
         found = _examine(channels[place], *model, grid, band.nthreads)
     warnings, channel, curves = next(part for part in band.comm.gather(found) if part)
-    warnings = [residual_warning(band, solution), *warnings, _cell_warning(band, channels, grid)]
+    bad = bad_data_report(band, solution, names or Names(), drops)
+    warnings = [bad_data_warning(bad), residual_warning(band, solution, bad.share), *warnings]
+    warnings.append(_cell_warning(band, channels, grid))
     warnings.append(_emptiness_warning(band, solution))
-    return Diagnosis(tuple(filter(None, warnings)), channel, Amplitudes(**curves))
+    return Diagnosis(tuple(filter(None, warnings)), channel, Amplitudes(**curves), bad.calls)
 
 
 def _examine(

@@ -4,15 +4,22 @@ import math
 
 import numpy as np
 
+from casa_hyperairi.engine.faults.causes import Causes, measure_causes
+from casa_hyperairi.engine.image.sky import SkyCube
+from casa_hyperairi.units import flux_text
 from casa_hyperairi.arrays import Vector
-from casa_hyperairi.engine.image.sums import norm
+from casa_hyperairi.engine.image.sums import chance, norm
 from casa_hyperairi.engine.solver.outcome import Solution
 from casa_hyperairi.engine.terms.band import Band
 
 _RMS_SLACK = 0.5
 """How far from 1 the residual rms over the noise may be."""
 _UNEXPLAINED = 0.3
-"""No calibration that leaves a source to be seen leaves this share of the dirty image's rms."""
+"""A model that leaves this share of the dirty image's rms, for no known reason, is of no use."""
+_MAIN = 0.4
+"""A cause is named if it would explain this share of the excess."""
+_SIMPLER = 0.8
+"""One varying source is preferred to gains if it explains this share of what they do."""
 _LIMITS = {
     "niter": "Raise niter, or leave it out",
     "nmajor": "Raise nmajor",
@@ -21,29 +28,30 @@ _LIMITS = {
 }
 
 
-def residual_warning(band: Band, solution: Solution) -> str:
-    """Return the warning, or nothing if the residual is like noise. Collective."""
-    if not band.anywhere(plane.dirty for plane in band.planes):
-        return (
-            "The visibilities are all exactly zero, so the image is empty. If they come from the "
-            "cross hands, those were never filled: check datacolumn, or change stokes."
-        )
+def residual_warning(band: Band, solution: Solution, kept_bad: float = 0.0) -> str:
+    """Return the warning, or nothing if the residual is like noise. Collective.
+
+    `kept_bad` is the share of its variance that comes from bad data.
+    """
     even = [p.operator.whitened(r) for p, r in zip(band.planes, solution.residual, strict=True)]
     pixels = band.gather(image.size for image in even)
     ratios = band.gather(norm(np.atleast_2d(image)) for image in even) / pixels**0.5 / band.rms
     peaks = band.gather(abs(image).max() for image in even) / band.rms
     indices = band.gather((plane.term or plane).index for plane in band.planes).astype(int)
-    chance = math.sqrt(2 * math.log(max(pixels.sum(), 1000)))
+    likely = chance(pixels.sum())
     # A field of few beams has few independent values, about pixels / L, and so an unsteady rms.
     norms = band.gather(plane.operator.norm for plane in band.planes)
     slack = np.maximum(_RMS_SLACK, 4 * np.sqrt(norms / pixels / 2))
     if (ratios > 1 + slack).any():
         worst = int(ratios.argmax())
-        finding = f"its rms is {ratios[worst]:.1f} times the noise in channel {indices[worst]}"
-    elif peaks.max() > 1.5 * chance:
+        rms = flux_text(float(ratios[worst] * band.rms[worst]))
+        finding = f"its rms is {ratios[worst]:.1f} times the noise in channel {indices[worst]}, "
+        finding += f"so the image's real noise is {rms}/beam against a thermal "
+        finding += f"{flux_text(float(band.rms[worst]))}/beam"
+    elif peaks.max() > 1.5 * likely:
         worst = int(peaks.argmax())
         finding = f"it peaks at {peaks[worst]:.0f} times the noise in channel {indices[worst]}, "
-        finding += f"where chance gives {chance:.0f}"
+        finding += f"where chance gives {likely:.0f}"
     elif np.median(ratios + slack) < 1 and band.anywhere(solution.model):
         return (
             f"The residual is not noise-like: its rms is only {np.median(ratios):.2f} of the "
@@ -51,10 +59,11 @@ def residual_warning(band: Band, solution: Solution) -> str:
         )
     else:
         return ""
-    return f"The residual is not noise-like: {finding}. {_cause(band, solution, worst, ratios)}"
+    cause = _cause(band, solution, worst, kept_bad)
+    return f"The residual is not noise-like: {finding}. {cause}"
 
 
-def _cause(band: Band, solution: Solution, worst: int, ratios: Vector) -> str:
+def _cause(band: Band, solution: Solution, worst: int, kept_bad: float) -> str:
     """Name what the plane `worst` of the band shows."""
     if remedy := _LIMITS.get(solution.stop_reason):
         return f"The run was stopped by {solution.stop_reason} before it fitted the data. {remedy}."
@@ -64,17 +73,39 @@ def _cause(band: Band, solution: Solution, worst: int, ratios: Vector) -> str:
         return "Its peak lies outside the mask. Widen the mask, or leave it out: none is needed."
     if negative:
         return "It is mostly negative, which the model may not be. Use signed=True."
-    if left > _UNEXPLAINED and ratios[worst] > 3:
+    if kept_bad > _MAIN:
+        return f"Bad data make up {kept_bad:.0%} of its variance. Use baddata='drop'."
+    causes = _measured(band, solution, worst)
+    if causes and causes.variation > max(_MAIN, _SIMPLER * causes.gains):
         return (
-            f"The model leaves {left:.0%} of the dirty image, so do not use it. The emission may "
-            "lie outside the image (raise imsize, or check phasecenter), the data may be "
-            "uncalibrated (check datacolumn), or a few baselines may outweigh the rest (use "
-            "weighting='briggs', or deconvolver='usara')."
+            f"The source at pixel {list(causes.pixel)} varies in time, by "
+            f"{flux_text(causes.swing)} rms, which would explain {causes.variation:.0%} of the "
+            "excess. A drift of the whole flux scale looks the same. Image shorter spans of time."
         )
-    return (
-        "The rest of the data is fitted, so the likely cause is calibration errors, or faint "
-        "sources outside the image. Self-calibrate, and treat faint features with care."
-    )
+    if causes and causes.gains > _MAIN:
+        return (
+            f"Errors in the antennas' gains would explain {causes.gains:.0%} of the excess. "
+            "Self-calibrate, and until then treat faint features with care."
+        )
+    unknown = "The cause is not known"
+    if causes:
+        unknown += f": antenna gains would explain {causes.gains:.0%} of the excess, and a change "
+        unknown += f"in the brightest source {causes.variation:.0%}"
+    if left > _UNEXPLAINED and solution.stop_reason == "unfitted":
+        return (
+            f"{unknown}. The model leaves {left:.0%} of the dirty image, so do not use it. Check "
+            "imsize, phasecenter, pblimit and datacolumn."
+        )
+    return f"{unknown}. Treat faint features with care."
+
+
+def _measured(band: Band, solution: Solution, worst: int) -> Causes | None:
+    found, k = None, worst - band.mine.start
+    if 0 <= k < len(band.planes):
+        sky = SkyCube(solution.model, solution.components).plane(k)
+        found = measure_causes(band.planes[k], sky, solution.residual[k])
+    theirs = (Causes(**fields) for fields in band.comm.gather(found and vars(found)) if fields)
+    return next(theirs, None)
 
 
 def _figures(band: Band, solution: Solution, k: int) -> tuple[bool, bool, float]:

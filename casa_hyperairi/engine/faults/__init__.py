@@ -1,1 +1,1 @@
-"""What a model leaves of the visibilities: by baseline and time, and which of it no sky explains."""
+"""What a model leaves of the visibilities: bad data, and the causes of other errors."""

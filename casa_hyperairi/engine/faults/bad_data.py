@@ -30,7 +30,7 @@ from casa_hyperairi.engine.terms.outliers import find_outlier
 
 MATERIAL = 0.1
 """The share of a residual's variance below which bad data are not worth leaving out."""
-_WILD = 40.0
+WILD = 40.0
 """Times the median power. Gaussian noise exceeds that once in 10^12 samples."""
 _LOUD = np.log(5.0)
 """The log of the power over that of its peers from which a group is bad. Ordinary gain errors stay
@@ -66,7 +66,7 @@ class _Tally:
 
 def find_bad_data(band: Band, skies: Sequence[Sky]) -> Flags:
     """Return what no sky explains, given a model of each of my planes. Collective."""
-    census, planes = Census.of(band), range(len(band.planes))
+    census, planes = Census.of(band.terms, band.comm), range(len(band.planes))
     shape, tallies = (5, *census.shape), []
     total = np.zeros(shape)
     for first in planes[:: band.nthreads]:
@@ -125,13 +125,13 @@ def _tally(term: Interferometer, sky: Sky, census: Census) -> _Tally:
         sums = np.column_stack([np.bincount(channel), sum_by(channel, logs[0])])
         for frequency, row in zip(frequencies.tolist(), sums, strict=True):
             channels[frequency] = channels.get(frequency, 0) + row
-        if (suspect := power > _WILD * np.log(2)).any():
+        if (suspect := power > WILD * np.log(2)).any():
             ring = ((length - length.min()) // _ALIKE).astype(np.intp)
             for group in (*np.divmod(cell, census.shape[1]), ring * len(frequencies) + channel):
-                suspect &= power > _WILD * _medians(group, power)
+                suspect &= power > WILD * _medians(group, power)
             # Ordinary gain errors are in proportion to the model.
             errors = np.exp(logs[0] + logs[1] - logs[2])
-            wild.append(batch.serials()[suspect & (errors > _WILD * np.median(errors))])
+            wild.append(batch.serials()[suspect & (errors > WILD * np.median(errors))])
     return _Tally(cells, channels, np.concatenate([np.zeros(0, np.int64), *wild]))
 
 
@@ -208,7 +208,7 @@ def _loud_baselines(excess: Vector, lengths: Vector, counts: Vector) -> list[int
 def _loud_channels(powers: dict[float, Vector]) -> list[float]:
     counts, sums = np.array(list(powers.values())).T
     excess = sums / counts - max(_LOG_MEAN, float(_median(sums / counts, 0)))
-    return np.array(list(powers))[_is_loud(excess, counts)].tolist()
+    return [f for f, loud in zip(powers, _is_loud(excess, counts), strict=True) if loud]
 
 
 def _at(frequency: float, batch: Batch) -> Mask:

@@ -149,8 +149,9 @@ def reconstruct(
         given = Given(band, lambda part, _: build_prior(part, prior), solver, support=support)
         band, solution = solve_given(given)
         fitted = {term.index: term for term in band.terms}
-        for warning in diagnose(band, solution).warnings if solver.niter != 0 else ():
-            log.warning("%s", warning)
+        if solver.niter != 0:
+            for warning in diagnose(band, solution, drops=solver.drops_bad_data).warnings:
+                log.warning("%s", warning)
     # Weights that are divided by their density have lost their unit.
     unit = 1.0 if weighting in ("uniform", "superuniform", "briggsabs") else observation.weight_unit
     return assemble(

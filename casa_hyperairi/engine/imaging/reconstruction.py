@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from casa_hyperairi.engine.diagnosis.depth import depth_summary
 from casa_hyperairi.arrays import Cube, Image, Vector
 from casa_hyperairi.engine.image.figures import plane_figures
 from casa_hyperairi.engine.image.grid import Grid
@@ -19,7 +20,8 @@ from casa_hyperairi.engine.terms.band import Band
 from casa_hyperairi.engine.terms.interferometer import Interferometer
 
 _FIGURES = ["iterations", "major_cycles", "stop_reason", "reffreq", "frequencies", "flux", "noise"]
-_FIGURES += ["rms", "residual_rms", "residual_peak", "sumwt", "beams", "warnings"]
+_FIGURES += ["rms", "residual_rms", "residual_peak", "sumwt", "beams", "warnings", "depth"]
+_FIGURES += ["safeguards"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -77,6 +79,10 @@ class Reconstruction:
     history: tuple[Progress, ...]
     """The state after each iteration."""
     warnings: list[str]
+    depth: dict[str, Any] | None = None
+    """The `level` of the prior over the thermal one in each plane, and the `reason` for it."""
+    safeguards: tuple[str, ...] = ()
+    """Those that changed something."""
 
     @property
     def summary(self) -> dict[str, Any]:
@@ -132,6 +138,8 @@ def assemble(
         stop_reason=solution.stop_reason,
         history=solution.history,
         warnings=warnings,
+        depth=depth_summary(solution.validation),
+        safeguards=solution.acted,
     )
 
 

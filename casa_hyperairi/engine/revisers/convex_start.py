@@ -53,8 +53,8 @@ class ConvexStart(Reviser):
 
     def _polishing(self, problem: Problem, result: Result) -> Problem:
         state = result.state
-        model = {"start": state.iterates.estimate, "sources": state.data.sources}
-        return replace(problem, convex=False, polish=True, constraint=state.constraint, **model)
+        found = replace(problem, start=state.iterates.estimate, sources=state.data.sources)
+        return replace(found, convex=False, polish=True, constraint=state.constraint)
 
     def _reason(self, result: Result) -> str:
         state, band = result.state, result.state.band

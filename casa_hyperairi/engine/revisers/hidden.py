@@ -82,13 +82,10 @@ class Curve:
 
     def has_turned(self, planes: Mask) -> bool:
         """Say whether the last level predicts clearly worse than an earlier one."""
-        scores = self.scores(planes)
-        loss, error = _behind(scores)
-        return bool(
-            loss[-1] > 2 * error[-1]
-            or len(scores) - int(loss.argmin()) > 3
-            and loss[-1] > error[-1]
-        )
+        loss, error = _behind(self.scores(planes))
+        # A loss that is not yet sure counts once it has lasted for three levels.
+        sure = 1 if len(loss) - int(loss.argmin()) > 3 else 2
+        return bool(loss[-1] > sure * error[-1])
 
     @staticmethod
     def first_of_the_best(scores: Vector) -> int:
@@ -114,7 +111,7 @@ class HiddenBaselines:
         self, problem: Problem, method: Method, highest: float, groups: Sequence[Mask]
     ) -> Curve:
         """Lower the level from `highest`, until the prediction of each group of planes turns."""
-        levels = _STEP ** np.arange(math.ceil(math.log(highest, _STEP)), -1, -1)
+        levels = np.array([_STEP**n for n in range(math.ceil(math.log(highest, _STEP)), -1, -1)])
         descents = [fold.descend(problem, method, levels) for fold in self.folds]
         counts, misfits = np.hstack([fold.counts for fold in self.folds]), []
         for found in zip(*descents, strict=True):

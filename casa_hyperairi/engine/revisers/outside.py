@@ -23,7 +23,7 @@ class OutsideSources(Reviser):
     name = "outside"
     most: int = 12
     lesser: float = 0.3
-    """Beside a negative model, what is below this share of a new source waits for the next round."""
+    """Beside a negative model, what is below this share of a new source waits a round."""
 
     def __call__(self, problem: Problem, result: Result) -> Problem | None:
         state, band = result.state, problem.band

@@ -1,4 +1,4 @@
-"""A round and its problem as a checkpoint holds them, in the present format and the earlier ones."""
+"""A round and its problem as a checkpoint holds them, in this format and earlier ones."""
 
 import logging
 from dataclasses import asdict, replace

@@ -106,6 +106,7 @@ class Run:
         self.state = state = SolverState(problem, prior.schedule)
         self.solver = Solver(state, prior, safeguards_for(state))
         self._stage: Stage | None = None
+        self._misfit = Misfit(*[np.full(state.band.size, np.inf)] * 3)
         if stored:
             self.solver.restore(stored)
         self._stop = _stop_at_once(state)
@@ -128,7 +129,7 @@ class Run:
             keep(True)
         while self._stop is None:
             if (done := self.solver.iterate()) is None:
-                return self._result("diverged", Misfit(*[np.full(state.band.size, np.inf)] * 3))
+                return self._result("diverged", self._misfit)
             if observer:
                 observer(record.history[-1])
             if is_checkup(state, done):
@@ -143,7 +144,7 @@ class Run:
         return self._result("stopped" if unchecked else "end", misfit)
 
     def settle_at(self, level: float, most: int) -> bool:
-        """Anneal to a final `level`, and take up to `most` iterations there. False is divergence."""
+        """Anneal to a final `level`, and iterate up to `most` times there. False is divergence."""
         state = self.state
         state.level.lower_to(level, state.schedule)
         while state.level.settled < most and not convergence(state, state.settings):

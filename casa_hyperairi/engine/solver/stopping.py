@@ -55,8 +55,8 @@ def depth_reached(misfit: Misfit, settings: SolverSettings) -> str | None:
 
 
 def is_fitted(state: SolverState, residual: Cube) -> bool:
-    """Say whether a residual is near the noise, or else next to nothing beside the data."""
+    """Say whether a residual is near its noise level, or else next to nothing beside the data."""
     band = state.band
     left = Misfit.of(band, state.constraint, residual).rms
     peaks = band.gather(abs(plane.dirty).max() for plane in band.planes)
-    return bool(np.mean(left / np.maximum(band.rms, _DEEPEST * peaks)) < UNFITTED)
+    return bool(np.mean(left / np.maximum(band.rms * state.level.floor, _DEEPEST * peaks)) < UNFITTED)

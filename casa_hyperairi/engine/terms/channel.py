@@ -102,7 +102,7 @@ class Channel(Interferometer):
 
         return predict
 
-    def _image(self, values: Weighted, nthreads: int) -> Image:
+    def image(self, values: Weighted, nthreads: int) -> Image:
         def grid_batch(batch: Batch) -> NDArray[Any]:
             weighted = values(0, batch)
             # A residual is fainter than the data, so it needs less accuracy.

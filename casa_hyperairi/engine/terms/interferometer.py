@@ -24,7 +24,7 @@ DEEPEST = 1e-6
 Predictor: TypeAlias = Callable[[int, Vector, Vector | None], NDArray[Any]]
 """(pointing, uvw in wavelengths, frequencies if points have a slope) -> a sky's visibilities."""
 Weighted: TypeAlias = Callable[[int, Batch], NDArray[Any]]
-"""(pointing, batch) -> the values to grid, times their imaging weights."""
+"""(pointing, batch) -> one value for each visibility. Those to grid have their imaging weights."""
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,8 @@ class Interferometer(ABC):
     def _predictor(self, sky: Sky) -> Predictor: ...
 
     @abstractmethod
-    def _image(self, values: Weighted, nthreads: int) -> Image: ...
+    def image(self, values: Weighted, nthreads: int) -> Image:
+        """Return the image of some values, normalised as the dirty image is."""
 
     @abstractmethod
     def _reweighted(self, pointings: Sequence[Visibilities], nthreads: int) -> "Interferometer":
@@ -102,20 +103,23 @@ class Interferometer(ABC):
         """Return the image of the data less the visibilities of pixels and components."""
         if self.blank or not (model.any() or points):
             return self.dirty.copy()
-        predict = self._batch_predictor(Sky(model, points or NO_POINTS))
-        return self._image(
+        predict = self.predictor(Sky(model, points or NO_POINTS))
+        return self.image(
             lambda p, batch: (batch.data - predict(p, batch)) * batch.weight, nthreads
         )
 
     def noise_image(self, rng: np.random.Generator) -> Image:
         """Return the dirty image of one draw of the measured noise."""
-        return self._image(lambda _, batch: _noise(batch, rng) * batch.weight, 1)
+        return self.image(lambda _, batch: _noise(batch, rng) * batch.weight, 1)
+
+    def batches(self) -> Iterator[tuple[int, Batch]]:
+        """Yield every batch after the number of its pointing."""
+        return ((p, batch) for p, view in enumerate(self.pointings) for batch in view)
 
     def compared(self, sky: Sky) -> Iterator[tuple[Batch, NDArray[Any]]]:
         """Yield every batch with a sky's visibilities."""
-        predict = self._batch_predictor(sky)
-        for p, visibilities in enumerate(self.pointings):
-            yield from ((batch, predict(p, batch)) for batch in visibilities)
+        predict = self.predictor(sky)
+        return ((batch, predict(p, batch)) for p, batch in self.batches())
 
     def sample(self, model: Image, count: int, points: Points | None = None) -> Sample:
         """Return about `count` visibilities, drawn evenly, and the shortest baselines besides."""
@@ -150,7 +154,7 @@ class Interferometer(ABC):
         self, sky: Sky, noise: float, seed: Sequence[int], nthreads: int = 1
     ) -> "Interferometer":
         """Return the term of another observation of a sky, with that many times the noise."""
-        predict = self._batch_predictor(sky)
+        predict = self.predictor(sky)
 
         def observed(p: int, batch: Batch) -> NDArray[Any]:
             rng = np.random.default_rng([*seed, batch.first])
@@ -161,7 +165,7 @@ class Interferometer(ABC):
 
     def _regridded(self, pointings: Sequence[Visibilities], nthreads: int) -> "Interferometer":
         term = self._take(pointings)
-        term.dirty = term._image(lambda _, batch: batch.data * batch.weight, nthreads)
+        term.dirty = term.image(lambda _, batch: batch.data * batch.weight, nthreads)
         term.plane = self.plane and term._own(self.plane)
         return term
 
@@ -170,7 +174,8 @@ class Interferometer(ABC):
         operator = replace(plane.operator, exact_residual=self.residual)
         return replace(plane, dirty=self.dirty, operator=operator, term=self)
 
-    def _batch_predictor(self, sky: Sky) -> Weighted:
+    def predictor(self, sky: Sky) -> Weighted:
+        """Return what gives a sky's visibilities for a pointing and a batch of it."""
         predict, sloped = self._predictor(sky), sky.points.slope is not None and len(sky.points)
         return lambda p, batch: predict(p, batch.uvw, batch.frequencies() if sloped else None)
 

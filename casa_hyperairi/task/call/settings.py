@@ -6,6 +6,7 @@ from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any, Literal
 
+from casa_hyperairi.engine.solver.safeguards.roster import check_names
 from casa_hyperairi.casa.ms.request import (
     Request,
     as_list,
@@ -105,6 +106,7 @@ def _solver(p: dict[str, Any]) -> SolverSettings:
         raise ParameterError(f"threshold={p['threshold']!r} must not be negative.")
     if isinstance(p["signed"], str) and p["signed"] != "auto":
         raise ParameterError(f"signed={p['signed']!r} must be 'auto', True or False.")
+    check_names(as_list(p["without"]))
     return SolverSettings(
         niter=None if p["niter"] < 0 else p["niter"],
         nmajor=None if p["nmajor"] < 0 else p["nmajor"],
@@ -114,6 +116,8 @@ def _solver(p: dict[str, Any]) -> SolverSettings:
         accelerate=p["accelerate"],
         noisescale=p["noisescale"],
         signed=p["signed"],
+        drops_bad_data=p["baddata"] == "drop",
+        without=frozenset(as_list(p["without"])),
     )
 
 

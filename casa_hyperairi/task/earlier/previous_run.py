@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from casa_hyperairi.task.call.parameters import PARAMETERS
 from casa_hyperairi.arrays import Cube
 from casa_hyperairi.casa.images.files import ImageReader, open_image
 from casa_hyperairi.casa.images.regridding import Regridder
@@ -101,6 +102,10 @@ def open_checkpoint(
     """
     fingerprint = {name: job.parameters[name] for name in _SHAPING_THE_ITERATION}
     fingerprint |= job.layout.fingerprint | {SIGNED: job.settings.solver.signed}
+    # Checkpoints older than these parameters lack them, as does a run that leaves them alone.
+    for name in ("baddata", "without"):
+        if job.parameters[name] != PARAMETERS[name].default:
+            fingerprint[name] = job.parameters[name]
     fingerprint["the checksum of the visibilities"] = _checksum(band, (c.digest for c in channels))
     for name, planes in guides.items():
         parts = (zlib.crc32(plane.tobytes()) for plane in (() if planes is None else planes))

@@ -56,21 +56,20 @@ def band_mask(job: Job, masks: list[Mask], gain: Image) -> Mask | None:
     return union & (gain > pbmask) if pbmask else union
 
 
-def with_outline(job: Job, result: Result, band: BandImages | None, earlier: Mask | None) -> Result:
-    """Make each plane's mask the outline of its emission, or of the `band`'s. Collective.
+def outlines(job: Job, channels: list[ChannelResult], band: BandImages | None, earlier: Mask | None) -> list[Mask]:
+    """Return the outline of each plane's emission, or of the `band`'s. Collective.
 
     It is added to the `earlier` mask of each of my channels.
     """
     if band is None:
-        masks = [_outline(job, seen_channel(job, channel)) for channel in result.channels]
+        masks = [_outline(job, seen_channel(job, channel)) for channel in channels]
     else:
-        masks = [_outline(job, seen_band(job, result.channels, band))] * len(result.channels)
+        masks = [_outline(job, seen_band(job, channels, band))] * len(channels)
     if earlier is not None:
         masks = [mask | before for mask, before in zip(masks, earlier, strict=True)]
-    channels = [replace(c, mask=mask) for c, mask in zip(result.channels, masks, strict=True)]
     if not any(job.comm.gather(any(mask.any() for mask in masks))):
         log.warning("usemask='auto-multithresh' found no emission, so .mask is empty.")
-    return replace(result, channels=channels)
+    return masks
 
 
 def _outline(job: Job, plane: SeenPlane) -> Mask:

@@ -1,16 +1,17 @@
 """What a run found, ready to be written."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from casa_hyperairi.engine.data.flags import Flags
 from casa_hyperairi.arrays import Cube, Image, Mask, Vector
 from casa_hyperairi.engine.diagnosis.checks import Diagnosis
 from casa_hyperairi.engine.image.beam import Beam
 from casa_hyperairi.engine.image.components import Components, Points
 from casa_hyperairi.engine.image.sky import NO_POINTS, Sky
-from casa_hyperairi.engine.solver.outcome import Progress
+from casa_hyperairi.engine.solver.outcome import Progress, Validation
 from casa_hyperairi.engine.spectra.maps import SpectralMaps
 from casa_hyperairi.engine.spectra.taylor import inverse_hessian
 
@@ -104,3 +105,10 @@ class Result:
     diagnosis: Diagnosis | None = None
     model_is_stored: bool = False
     """The model is the earlier run's."""
+    validation: Validation | None = None
+    safeguards: tuple[str, ...] = ()
+    """Those that changed something."""
+    flags: Flags = field(default_factory=Flags)
+    """The data that were left out, by the index of their channel."""
+    outlined: bool = False
+    """The channels' masks are automatic ones already."""

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from casa_hyperairi.engine.diagnosis.depth import depth_summary
 from casa_hyperairi.engine.image.beam import Beam
 from casa_hyperairi.engine.image.figures import ARCSEC, plane_figures
 from casa_hyperairi.task.results.result import ChannelResult, Result
@@ -17,7 +18,7 @@ from casa_hyperairi.version import __version__
 log = logging.getLogger(__name__)
 _OF_ONE_STOKES = (
     *("iterations", "major_cycles", "stop_reason", "flux", "noise", "rms"),
-    *("residual_rms", "residual_peak", "sumwt", "beams"),
+    *("residual_rms", "residual_peak", "sumwt", "beams", "depth", "safeguards"),
 )
 
 
@@ -34,6 +35,9 @@ def summarise(job: Job, result: Result) -> dict[str, Any]:
         "iterations": result.iterations,
         "major_cycles": result.major_cycles,
         "stop_reason": result.stop_reason,
+        "depth": depth_summary(result.validation),
+        "safeguards": list(result.safeguards),
+        "flagdata": result.diagnosis.flagdata if result.diagnosis else [],
         "reffreq": float(job.layout.axis.reffreq),
         "frequencies": job.layout.axis.frequencies.tolist(),
         "widths": job.layout.axis.widths.tolist(),
@@ -84,6 +88,8 @@ def _log_figures(summary: dict[str, Any]) -> None:
         "Stopped after %d iterations and %d major cycles: %s.",
         *(summary[key] for key in ("iterations", "major_cycles", "stop_reason")),
     )
+    if summary["depth"]:
+        log.info("%s", summary["depth"]["reason"])
     columns = ("frequencies", "sumwt", "flux", "residual_rms", "rms", "beams")
     for index, row in enumerate(zip(*(summary[key] for key in columns), strict=True)):
         frequency, sumwt, flux, residual, rms, (major, minor, angle) = row

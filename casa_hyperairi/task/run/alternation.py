@@ -101,6 +101,9 @@ def _renewed(job: Job, result: Result) -> tuple[Result, float]:
     with replace(job, settings=only_imaging).read() as reading:
         for stored, channel in zip(result.channels, reading.channels, strict=True):
             sky, old = stored.sky, stored.residual
+            if result.flags and not channel.blank:
+                kept = channel.only(partial(result.flags.keeps, channel.index), job.nthreads)
+                channel = channel if kept.blank else kept
             stored.residual = channel.residual(sky.pixels, job.nthreads, sky.points)
             changes.append(stored.residual - (0 if old is None else old))
             if not channel.blank:

@@ -9,6 +9,9 @@ from functools import partial
 
 import numpy as np
 
+from casa_hyperairi.casa.ms.naming import MsNames
+from casa_hyperairi.engine.diagnosis.dropped import bad_data_report, bad_data_warning
+from casa_hyperairi.task.run.finishing import automatic_masks
 from casa_hyperairi.arrays import Cube, Image, Mask
 from casa_hyperairi.casa.ms.stokes import POLARISED
 from casa_hyperairi.engine.diagnosis.checks import Diagnosis, diagnose
@@ -21,7 +24,7 @@ from casa_hyperairi.engine.priors.build import build_prior
 from casa_hyperairi.engine.priors.polarised.prior import PolarisedPrior
 from casa_hyperairi.engine.priors.prior import Prior
 from casa_hyperairi.engine.priors.settings import PriorSettings
-from casa_hyperairi.engine.rounds import solve_given
+from casa_hyperairi.engine.rounds import solve_given, solve_within
 from casa_hyperairi.engine.solver.outcome import Solution
 from casa_hyperairi.engine.solver.problem import Given
 from casa_hyperairi.engine.spectra.maps import (
@@ -122,6 +125,12 @@ def _reconstruct(
     given = Given(band, priors.build, job.settings.solver, start, support, job.stopwatch, guide)
     with show_progress(prior.deconvolver, job.comm.rank == 0) as observer:
         band, solution = solve_given(given, checkpoint, observer)
+        if job.settings.output.outlining:
+            parts = [_outlined(*pair) for pair in _split(parts, band, solution)]
+            given = replace(given, support=joined_band(parts)[2])
+            if job.settings.convention.dropin:
+                given = replace(given, support=_sparing(given.support, _whole(start)))
+            band, solution = solve_within(given, band, solution, observer)
     errors = None
     if count := job.settings.output.nrealizations:
         log.info("Reconstructing %d more times for .model.error.", count)
@@ -129,14 +138,30 @@ def _reconstruct(
             errors = model_error(partial(priors.seeded, given), band, solution, count, prior.seed)
     return [
         _result(
-            part.fitted(part_of_band(band, planes)),
-            part_of_solution(solution, planes),
+            *pair,
             None if start is None else part_of_sky(start, planes),
             None if errors is None else errors[planes],
         )
-        for k, part in enumerate(parts)
+        for k, pair in enumerate(_split(parts, band, solution))
         for planes in [slice(k, None, len(parts))]
     ]
+
+
+def _split(
+    parts: list[StokesPart], band: Band, solution: Solution
+) -> list[tuple[StokesPart, Solution]]:
+    """Return each part with the data that were fitted, and its own planes of the solution."""
+    slices = [slice(k, None, len(parts)) for k in range(len(parts))]
+    return [
+        (part.fitted(part_of_band(band, planes)), part_of_solution(solution, planes))
+        for part, planes in zip(parts, slices, strict=True)
+    ]
+
+
+def _outlined(part: StokesPart, solution: Solution) -> StokesPart:
+    """Return a part whose support is the automatic mask of a solution."""
+    masks = automatic_masks(part.job, _channels(part, solution, None))
+    return replace(part, support=np.reshape(masks, (len(masks), *part.band.shape)) > 0)
 
 
 @dataclass(frozen=True)
@@ -179,9 +204,26 @@ def _sparing(support: Mask | None, start: Cube | None) -> Mask | None:
 def _result(
     part: StokesPart, solution: Solution, start: SkyCube | None, errors: Cube | None
 ) -> Result:
-    job, support = part.job, part.support
+    job = part.job
     first = _first(job, part.channels, start) if job.settings.output.fullsummary else None
     diagnosis = _diagnose(part, solution)
+    counts = solution.iterations, solution.major_cycles, solution.history
+    outcome = Result(
+        _channels(part, solution, errors),
+        solution.stop_reason,
+        *counts,
+        start=first,
+        diagnosis=diagnosis,
+        validation=solution.validation,
+        safeguards=solution.acted,
+        flags=solution.flags,
+        outlined=job.settings.output.outlining is not None,
+    )
+    return _with_spectral_maps(job, part.band, solution, outcome)
+
+
+def _channels(part: StokesPart, solution: Solution, errors: Cube | None) -> list[ChannelResult]:
+    support = part.support
     model = SkyCube(solution.model, solution.components)
     channels = [_empty(channel, errors is not None) for channel in part.channels]
     for position, result in enumerate(channels):
@@ -192,20 +234,21 @@ def _result(
         result.sky, result.residual = model.plane(position), solution.residual[position]
         result.noise = solution.noise[part.band.mine][position]
         result.model_error = None if errors is None else errors[position]
-    counts = solution.iterations, solution.major_cycles, solution.history
-    outcome = Result(channels, solution.stop_reason, *counts, start=first, diagnosis=diagnosis)
-    return _with_spectral_maps(job, part.band, solution, outcome)
+    return channels
 
 
 def _diagnose(part: StokesPart, solution: Solution) -> Diagnosis | None:
     """Check the first Stokes parameter in full. The others add only what their residuals show."""
     job, band = part.job, part.band
+    names, drops = MsNames(job.layout), job.settings.solver.drops_bad_data
     with job.stopwatch("diagnosis"):
         if job.stokes_index:
-            if warning := residual_warning(band, solution):
+            bad = bad_data_report(band, solution, names, drops)
+            found = bad_data_warning(bad), residual_warning(band, solution, bad.share)
+            for warning in filter(None, found):
                 log.warning("%s%s", _subject([job]), warning)
             return None
-        diagnosis = diagnose(band, solution)
+        diagnosis = diagnose(band, solution, names, drops)
     for warning in diagnosis.warnings:
         log.warning("%s", warning)
     return diagnosis

@@ -8,9 +8,9 @@ import numpy as np
 from casa_hyperairi.arrays import Mask
 from casa_hyperairi.casa.ms.stokes import POLARISED
 from casa_hyperairi.task.earlier.guidance import read_support
-from casa_hyperairi.task.results.as_written import with_outline
+from casa_hyperairi.task.results.as_written import outlines
 from casa_hyperairi.task.results.band_images import band_images
-from casa_hyperairi.task.results.result import BandImages, Result
+from casa_hyperairi.task.results.result import BandImages, ChannelResult, Result
 from casa_hyperairi.task.run.alpha_checks import warn_of_flux_scale, warn_of_smearing
 from casa_hyperairi.task.run.job import Job
 
@@ -28,12 +28,17 @@ def finish(job: Job, result: Result) -> Result:
         result = replace(result, band=band_images(job, result.channels, nterms))
         _warn_of_missing_terms(result.band)
     _check_alpha(job, result)
-    if job.settings.output.outlining and convention.cleans:
-        band = result.band
-        if band is None and job.settings.prior.continuum:
-            band = band_images(job, result.channels, 1)
-        result = with_outline(job, result, band, _earlier_outline(job))
+    if job.settings.output.outlining and convention.cleans and not result.outlined:
+        pairs = zip(result.channels, automatic_masks(job, result.channels), strict=True)
+        result = replace(result, channels=[replace(c, mask=mask) for c, mask in pairs])
     return result
+
+
+def automatic_masks(job: Job, channels: list[ChannelResult]) -> list[Mask]:
+    """Return the outline of each channel's emission, or of a continuum's. Collective."""
+    pooled = job.settings.band_terms or job.settings.prior.continuum
+    band = band_images(job, channels, max(1, job.settings.band_terms)) if pooled else None
+    return outlines(job, channels, band, _earlier_outline(job))
 
 
 def _check_alpha(job: Job, result: Result) -> None:

@@ -66,7 +66,8 @@ def joined_start(parts: Sequence[StokesPart], starts: Sequence[SkyCube | None]) 
 
 def part_of_band(band: Band, planes: slice) -> Band:
     """Collective."""
-    return Band(band.planes[planes], band.shape, band.comm, band.nthreads)
+    own = [replace(plane, index=plane.index // planes.step) for plane in band.planes[planes]]
+    return Band(own, band.shape, band.comm, band.nthreads)
 
 
 def part_of_sky(sky: SkyCube, planes: slice) -> SkyCube:
@@ -74,6 +75,9 @@ def part_of_sky(sky: SkyCube, planes: slice) -> SkyCube:
 
 
 def part_of_solution(solution: Solution, planes: slice) -> Solution:
+    flags, found = solution.flags.of_part(planes.start, planes.step), solution.validation
+    found = found and replace(found, level=found.level[planes])
+    solution = replace(solution, flags=flags, validation=found)
     sky = part_of_sky(SkyCube(solution.model, solution.components), planes)
     arrays = {"residual": solution.residual[planes], "noise": solution.noise[planes]}
     return replace(solution, model=sky.pixels, components=sky.components, **arrays)  # type: ignore[arg-type]

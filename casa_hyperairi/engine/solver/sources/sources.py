@@ -13,7 +13,7 @@ from casa_hyperairi.engine.priors.prior import State
 from casa_hyperairi.engine.terms.band import Band
 
 _CORE_BEAMS, _CORE_REACH = 1.6, (5, 8)
-"""A core reaches so many beams from its peak, within these limits in pixels, which bound its cost."""
+"""A core reaches so many beams from its peak, within limits in pixels that bound its cost."""
 _WIDE_PLANES = 0.005
 """A relative spacing that is far above any Doppler shift of the channels."""
 

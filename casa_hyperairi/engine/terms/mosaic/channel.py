@@ -117,7 +117,7 @@ class MosaicChannel(Interferometer):
         noise = self._noise()
         thermal = math.sqrt(np.square(noise[noise > 0], dtype=float).mean())
         self.rms = max(thermal, DEEPEST * self._amplitude)
-        self.dirty = self._image(lambda _, batch: batch.data * batch.weight, nthreads)
+        self.dirty = self.image(lambda _, batch: batch.data * batch.weight, nthreads)
         self._psf = self._make_psf(nthreads)
         self.beam = fit_beam(self.psf, self.grid, imaging.psfcutoff)
         if imaging.solve:
@@ -201,7 +201,7 @@ class MosaicChannel(Interferometer):
 
         return predict
 
-    def _image(self, values: Weighted, nthreads: int) -> Image:
+    def image(self, values: Weighted, nthreads: int) -> Image:
         return self._sum(values, nthreads) * self._to_sky / np.float32(self._peak**2)
 
     def _sum(self, values: Weighted, nthreads: int) -> Image:

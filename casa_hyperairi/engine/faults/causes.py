@@ -1,0 +1,95 @@
+"""How much of a residual's excess each likely cause would explain."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from casa_hyperairi.arrays import Image
+from casa_hyperairi.engine.communicator import Serial
+from casa_hyperairi.engine.data.sample import sum_by
+from casa_hyperairi.engine.data.visibilities import Batch
+from casa_hyperairi.engine.faults.census import Census
+from casa_hyperairi.engine.image.blur import FWHM_PER_SIGMA, blur
+from casa_hyperairi.engine.image.sky import Sky
+from casa_hyperairi.engine.terms.interferometer import Weighted
+from casa_hyperairi.engine.terms.plane import Plane
+
+_STEPS = 20
+"""Of the gains' fit, each half way to the best for every antenna alone."""
+
+
+@dataclass(frozen=True)
+class Causes:
+    """Shares of the residual image's variance above the thermal one, less what chance would fit."""
+
+    gains: float
+    """A complex gain for each antenna and integration."""
+    variation: float
+    """A flux for the brightest source in each integration."""
+    pixel: tuple[int, int]
+    """That source's."""
+    swing: float
+    """The rms of its flux, in Jy."""
+
+
+def measure_causes(plane: Plane, sky: Sky, residual: Image) -> Causes | None:
+    """Return None if the data do not name their antennas, or the model is empty."""
+    if (term := plane.term) is None or not sky.any():
+        return None
+    if not len((census := Census.of([term], Serial())).antennas):
+        return None
+    source, pixel = _brightest(sky, plane.beam_pixels)
+    whole, alone = term.predictor(sky), term.predictor(source)
+    cells, slots = np.zeros((2, np.prod(census.shape)), complex), np.zeros((2, census.shape[1]))
+    for p, batch in term.batches():
+        model, part, weight = whole(p, batch), alone(p, batch), batch.weight.astype(float)
+        products = census.upright(batch, batch.data * model.conj()), abs(model) ** 2
+        cell = batch.of_rows(census.cells)
+        cells += [sum_by(cell, weight * values, cells.shape[1]) for values in products]
+        products = ((batch.data - model) * part.conj()).real, abs(part) ** 2
+        slots += [sum_by(cell % len(slots[0]), weight * x, len(slots[0])) for x in products]
+    gains = _free_gains(census, *cells.reshape(2, *census.shape)).ravel()
+    swings = np.divide(slots[0], slots[1], out=np.zeros_like(slots[0]), where=slots[1] > 0)
+
+    def with_gains(p: int, batch: Batch) -> NDArray[Any]:
+        factors = census.upright(batch, gains[batch.of_rows(census.cells)])
+        return np.asarray((batch.data - factors * whole(p, batch)) * batch.weight)
+
+    def with_variation(p: int, batch: Batch) -> NDArray[Any]:
+        model = whole(p, batch) + swings[batch.of_rows(census.slots)] * alone(p, batch)
+        return np.asarray((batch.data - model) * batch.weight)
+
+    def variance(image: Image) -> float:
+        return float(np.mean(np.square(plane.operator.whitened(image), dtype=float)))
+
+    def share(values: Weighted, unknowns: float) -> float:
+        free = 1 - unknowns / np.count_nonzero(cells[1])
+        after, before = variance(term.image(values, 1)), variance(residual)
+        # A lone peak hardly raises the rms, so a tenth of the noise is always taken to be excess.
+        excess = max(before - plane.rms**2, 0.1 * before)
+        return float(np.clip((before - after / free) / excess, 0, 1)) if free > 0 else 0.0
+
+    seen = np.count_nonzero(slots[1])
+    swing = float(np.sqrt(np.sum(swings**2) / max(1, seen)) * abs(source.whole().sum()))
+    shares = share(with_gains, seen * (len(census.antennas) - 0.5)), share(with_variation, seen / 2)
+    return Causes(*shares, pixel, swing)
+
+
+def _brightest(sky: Sky, beam: float) -> tuple[Sky, tuple[int, int]]:
+    """Return the part of a sky within a beam of its peak, and the pixel of that."""
+    whole = sky.whole()
+    x, y = np.unravel_index(abs(blur(whole, beam / FWHM_PER_SIGMA)).argmax(), whole.shape)
+    across, up = np.ogrid[: whole.shape[0], : whole.shape[1]]
+    return sky.times((np.hypot(across - x, up - y) <= beam).astype(np.float32)), (int(x), int(y))
+
+
+def _free_gains(census: Census, crossed: NDArray[Any], power: NDArray[Any]) -> NDArray[Any]:
+    """Return each cell's product of gains, given the sums of data and model times the model's
+    conjugate. This is StEFCal (Salvini and Wijnholds 2014)."""
+    gains = np.ones((len(census.antennas), census.shape[1]), complex)
+    for _ in range(_STEPS):
+        above, below = census.of_antennas(crossed, power.real, gains)
+        gains = (gains + np.divide(above, below, out=gains.copy(), where=below > 0)) / 2
+    return np.asarray(gains[census.ends[0]] * gains[census.ends[1]].conj())
