@@ -771,7 +771,7 @@
         'drop' leaves out wild samples and bad antennas, baselines, scans and channels, and warns.
         'keep' only warns. The MeasurementSet is not changed.
       </description>
-      <value>drop</value>
+      <value type="string">drop</value>
       <allowed kind="enum"><value>drop</value><value>keep</value></allowed>
     </param>
     <param name="without" type="any" subparam="true">

@@ -101,7 +101,9 @@ def solve_within(
     given = replace(given, band=band, settings=settings, validation=solution.validation)
     band, again = solve_given(given, observer=observer)
     acted, rounds = (*solution.acted, *again.acted), solution.rounds + again.rounds
-    return band, replace(again, flags=solution.flags, acted=tuple(dict.fromkeys(acted)), rounds=rounds)
+    return band, replace(
+        again, flags=solution.flags, acted=tuple(dict.fromkeys(acted)), rounds=rounds
+    )
 
 
 def solve(

@@ -1,4 +1,4 @@
-"""Antennas, times and channels as a MeasurementSet's user knows them, and as flagdata takes them."""
+"""Antennas, times and channels as a user knows them, and as flagdata takes them."""
 
 from collections.abc import Sequence
 from datetime import datetime, timedelta
@@ -40,13 +40,20 @@ class MsNames(Names):
     def calls(self, flags: Flags, clip: float) -> list[dict[str, Any]]:
         calls: list[dict[str, Any]] = []
         for span in flags.spans:
-            antenna = {"antenna": "&".join(map(self.antenna, span.antennas))} if span.antennas else {}
-            calls += [{"vis": str(vis), **antenna, "timerange": _timerange(span)} for vis in self._holding(span)]
+            antenna = (
+                {"antenna": "&".join(map(self.antenna, span.antennas))} if span.antennas else {}
+            )
+            calls += [
+                {"vis": str(vis), **antenna, "timerange": _timerange(span)}
+                for vis in self._holding(span)
+            ]
         frequencies = [f for found in flags.channels.values() for f in found]
         calls += [{"vis": str(vis), "spw": spw} for vis, spw in self._spw(frequencies).items()]
         for vis, column in {part.vis: part.column for part in self._parts}.items() if clip else ():
             residual = "residual" if column == "CORRECTED_DATA" else "residual_data"
-            calls.append({"vis": str(vis), "mode": "clip", "datacolumn": residual, "clipminmax": [0, clip]})
+            calls.append(
+                {"vis": str(vis), "mode": "clip", "datacolumn": residual, "clipminmax": [0, clip]}
+            )
         return calls
 
     def antenna(self, label: int) -> str:

@@ -3,14 +3,14 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from casa_hyperairi.engine.diagnosis.dropped import Names, bad_data_report, bad_data_warning
-from typing import Any
 from casa_hyperairi.arrays import Image
 from casa_hyperairi.engine.data.sample import Sample
 from casa_hyperairi.engine.diagnosis.amplitudes import Amplitudes, amplitudes, unmeasured_flux
+from casa_hyperairi.engine.diagnosis.dropped import Names, bad_data_report, bad_data_warning
 from casa_hyperairi.engine.diagnosis.residual import residual_warning
 from casa_hyperairi.engine.image.components import Points
 from casa_hyperairi.engine.image.grid import Grid
@@ -42,7 +42,9 @@ class Diagnosis:
     """The arguments of the calls that would flag the bad data."""
 
 
-def diagnose(band: Band, solution: Solution, names: Names | None = None, drops: bool = True) -> Diagnosis:
+def diagnose(
+    band: Band, solution: Solution, names: Names | None = None, drops: bool = True
+) -> Diagnosis:
     """Check a solution against its data, of which the run `drops` the bad. Collective."""
     cells = band.gather(side for term in band.terms for side in term.grid.cell)
     channels, grid = band.terms, Grid(band.shape, (cells[0], cells[1]))

@@ -8,7 +8,7 @@ from casa_hyperairi.engine.solver.outcome import Validation
 
 def depth_summary(validation: Validation | None) -> dict[str, Any] | None:
     """Return the figures as plain values, with a `reason`."""
-    return validation and asdict(validation) | {"reason": _reason(validation)}
+    return asdict(validation) | {"reason": _reason(validation)} if validation else None
 
 
 def _reason(found: Validation) -> str:

@@ -61,8 +61,11 @@ def bad_data_report(band: Band, solution: Solution, names: Names, dropped: bool)
     clip = 0.0
     if count := sum(map(len, flags.samples.values())):
         faults.append(f"{count:,} wild samples")
-        samples = (t.sample(s.pixels, _SAMPLE_SIZE, s.points) for t, s in zip(band.terms, skies, strict=True))
-        typical = band.gather(np.median(abs(s.data - s.model)) for s in samples).max()
+        samples = (
+            t.sample(s.pixels, _SAMPLE_SIZE, s.points)
+            for t, s in zip(band.terms, skies, strict=True)
+        )
+        typical = band.gather(float(np.median(abs(s.data - s.model))) for s in samples).max()
         clip = float(f"{np.sqrt(2 * WILD) * typical:.2g}")  # One hand has twice the variance.
     return BadDataReport(dropped, faults, names.calls(flags, clip), share)
 

@@ -1,16 +1,13 @@
 """Whether a residual is noise, and if it is not, why."""
 
-import math
-
 import numpy as np
 
 from casa_hyperairi.engine.faults.causes import Causes, measure_causes
 from casa_hyperairi.engine.image.sky import SkyCube
-from casa_hyperairi.units import flux_text
-from casa_hyperairi.arrays import Vector
 from casa_hyperairi.engine.image.sums import chance, norm
 from casa_hyperairi.engine.solver.outcome import Solution
 from casa_hyperairi.engine.terms.band import Band
+from casa_hyperairi.units import flux_text
 
 _RMS_SLACK = 0.5
 """How far from 1 the residual rms over the noise may be."""

@@ -7,14 +7,13 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
+from casa_hyperairi.arrays import Vector
 from casa_hyperairi.engine.communicator import Communicator
+from casa_hyperairi.engine.data.pieces import UNKNOWN, Labels, antennas_of, baselines_of
 from casa_hyperairi.engine.data.visibilities import Batch
 from casa_hyperairi.engine.terms.interferometer import Interferometer
-from scipy import sparse
-from casa_hyperairi.arrays import Vector
-from casa_hyperairi.engine.data.pieces import UNKNOWN, Labels, antennas_of, baselines_of
-from casa_hyperairi.engine.terms.band import Band
 
 MOST_CELLS = 2_000_000
 """Successive integrations share a slot if a table would otherwise be larger: 16 MB a column."""

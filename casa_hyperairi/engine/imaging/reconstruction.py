@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from casa_hyperairi.engine.diagnosis.depth import depth_summary
 from casa_hyperairi.arrays import Cube, Image, Vector
+from casa_hyperairi.engine.diagnosis.depth import depth_summary
 from casa_hyperairi.engine.image.figures import plane_figures
 from casa_hyperairi.engine.image.grid import Grid
 from casa_hyperairi.engine.image.restoration import restore_sky

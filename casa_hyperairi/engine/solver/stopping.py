@@ -59,4 +59,6 @@ def is_fitted(state: SolverState, residual: Cube) -> bool:
     band = state.band
     left = Misfit.of(band, state.constraint, residual).rms
     peaks = band.gather(abs(plane.dirty).max() for plane in band.planes)
-    return bool(np.mean(left / np.maximum(band.rms * state.level.floor, _DEEPEST * peaks)) < UNFITTED)
+    return bool(
+        np.mean(left / np.maximum(band.rms * state.level.floor, _DEEPEST * peaks)) < UNFITTED
+    )

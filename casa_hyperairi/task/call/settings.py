@@ -6,7 +6,6 @@ from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any, Literal
 
-from casa_hyperairi.engine.solver.safeguards.roster import check_names
 from casa_hyperairi.casa.ms.request import (
     Request,
     as_list,
@@ -16,6 +15,7 @@ from casa_hyperairi.casa.quantities import measure
 from casa_hyperairi.engine.image.beam import Beam
 from casa_hyperairi.engine.image.outline import Outlining
 from casa_hyperairi.engine.priors.settings import PriorSettings
+from casa_hyperairi.engine.solver.safeguards.roster import check_names
 from casa_hyperairi.engine.solver.settings import SolverSettings
 from casa_hyperairi.errors import ParameterError
 from casa_hyperairi.task.call.convention import Convention, named_convention

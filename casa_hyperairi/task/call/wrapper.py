@@ -115,6 +115,8 @@ def thyperairi(
     nrealizations: int = 0,
     report: bool = False,
     signed: Any = 'auto',
+    baddata: str = 'drop',
+    without: Any = '',
 ) -> dict[str, Any]:
     """Wideband image reconstruction with a learned prior.
 
@@ -434,6 +436,13 @@ def thyperairi(
         Whether the sky may be negative ('auto', True, False). 'auto' lets Stokes I be negative
         only where the data clearly demand it, as absorption does. True treats both signs alike,
         and False allows no negative pixel. Q, U and V are always signed.
+    baddata = 'drop'
+        Data that no sky can explain ('drop', 'keep'). 'drop' leaves out wild samples and bad
+        antennas, baselines, scans and channels, and warns. 'keep' only warns. The
+        MeasurementSet is not changed. Options: 'drop', 'keep'.
+    without = ''
+        Safeguards to leave out, by name. For finding out what a safeguard does to an image. The
+        summary lists those that acted.
 
     Example
     -------

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from casa_hyperairi.task.call.parameters import PARAMETERS
 from casa_hyperairi.arrays import Cube
 from casa_hyperairi.casa.images.files import ImageReader, open_image
 from casa_hyperairi.casa.images.regridding import Regridder
@@ -19,6 +18,7 @@ from casa_hyperairi.engine.solver.checkpoint import MANIFEST, SHELF_CHECKSUM, SI
 from casa_hyperairi.engine.terms.band import Band
 from casa_hyperairi.engine.terms.interferometer import Interferometer
 from casa_hyperairi.errors import ParameterError
+from casa_hyperairi.task.call.parameters import PARAMETERS
 from casa_hyperairi.task.earlier.stored_models import earlier_sky, planes_of
 from casa_hyperairi.task.products.workspace import IMAGES, has_images, is_ours
 from casa_hyperairi.task.results.result import Result

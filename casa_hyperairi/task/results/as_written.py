@@ -1,14 +1,14 @@
 """The planes as a script sees them: each channel, or the one image of the whole band."""
 
 import logging
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from casa_hyperairi.arrays import Image, Mask
 from casa_hyperairi.engine.image.beam import Beam
 from casa_hyperairi.engine.image.outline import DeconvolvedPlane, outline
-from casa_hyperairi.task.results.result import BandImages, ChannelResult, Result
+from casa_hyperairi.task.results.result import BandImages, ChannelResult
 from casa_hyperairi.task.run.job import Job
 
 log = logging.getLogger(__name__)
@@ -56,7 +56,9 @@ def band_mask(job: Job, masks: list[Mask], gain: Image) -> Mask | None:
     return union & (gain > pbmask) if pbmask else union
 
 
-def outlines(job: Job, channels: list[ChannelResult], band: BandImages | None, earlier: Mask | None) -> list[Mask]:
+def outlines(
+    job: Job, channels: list[ChannelResult], band: BandImages | None, earlier: Mask | None
+) -> list[Mask]:
     """Return the outline of each plane's emission, or of the `band`'s. Collective.
 
     It is added to the `earlier` mask of each of my channels.

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from casa_hyperairi.engine.data.flags import Flags
 from casa_hyperairi.arrays import Cube, Image, Mask, Vector
+from casa_hyperairi.engine.data.flags import Flags
 from casa_hyperairi.engine.diagnosis.checks import Diagnosis
 from casa_hyperairi.engine.image.beam import Beam
 from casa_hyperairi.engine.image.components import Components, Points

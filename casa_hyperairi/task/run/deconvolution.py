@@ -9,12 +9,11 @@ from functools import partial
 
 import numpy as np
 
-from casa_hyperairi.casa.ms.naming import MsNames
-from casa_hyperairi.engine.diagnosis.dropped import bad_data_report, bad_data_warning
-from casa_hyperairi.task.run.finishing import automatic_masks
 from casa_hyperairi.arrays import Cube, Image, Mask
+from casa_hyperairi.casa.ms.naming import MsNames
 from casa_hyperairi.casa.ms.stokes import POLARISED
 from casa_hyperairi.engine.diagnosis.checks import Diagnosis, diagnose
+from casa_hyperairi.engine.diagnosis.dropped import bad_data_report, bad_data_warning
 from casa_hyperairi.engine.diagnosis.residual import residual_warning
 from casa_hyperairi.engine.ensemble import model_error
 from casa_hyperairi.engine.image.components import Points
@@ -43,6 +42,7 @@ from casa_hyperairi.task.results.result import ChannelResult, Result
 from casa_hyperairi.task.run.band_depth import BandDepth
 from casa_hyperairi.task.run.devices import with_device
 from casa_hyperairi.task.run.dirty import image_without_iterating
+from casa_hyperairi.task.run.finishing import automatic_masks
 from casa_hyperairi.task.run.job import Job
 from casa_hyperairi.task.run.progress import show_progress
 from casa_hyperairi.task.run.stokes_part import (

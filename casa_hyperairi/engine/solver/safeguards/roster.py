@@ -25,7 +25,9 @@ the depth. 'seeds', 'scatter', 'rim' and 'patience' name nothing, and are kept f
 
 def check_names(without: Collection[str]) -> None:
     if unknown := sorted(set(without) - set(SAFEGUARDS)):
-        raise ParameterError(f"without: there is no safeguard {unknown[0]!r}. Choose from {SAFEGUARDS}.")
+        raise ParameterError(
+            f"without: there is no safeguard {unknown[0]!r}. Choose from {SAFEGUARDS}."
+        )
 
 
 def safeguards_for(state: SolverState) -> list[Safeguard]:
