@@ -36,7 +36,7 @@ _WORKING_IMAGES = 8
 """Whatever the number of planes. The fit and the writer also reuse the gridder's room."""
 _SHARE_FOR_VISIBILITIES = 0.5
 """Of the memory that the images leave. The rest is a margin for errors of the estimate."""
-_STORED_BYTES_PER_VISIBILITY, _STORED_BYTES_PER_ROW = 16, 24
+_STORED_BYTES_PER_VISIBILITY, _STORED_BYTES_PER_ROW = 16, 40
 """A value with its two weights, and a row's uvw."""
 _SMALLEST_SIDE = 32
 """Pixels. A smaller image is of no use, and so no remedy."""
