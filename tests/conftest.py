@@ -89,14 +89,14 @@ def summary(case):
 
 @pytest.fixture
 def solved(monkeypatch):
-    """The shape of each image that the solver is given."""
-    from casa_hyperairi.engine.solver import insets
+    """The shape of each image that the solver is given. Rounds on the same window count once."""
+    from casa_hyperairi.engine.solver.problem import Problem
 
-    shapes, solve = [], insets.solve
+    shapes, first = [], Problem.first
 
-    def noted(band, *arguments, **keywords):
-        shapes.append(band.shape)
-        return solve(band, *arguments, **keywords)
+    def noted(given, window, *flags):
+        shapes.append(window.shape)
+        return first(given, window, *flags)
 
-    monkeypatch.setattr(insets, "solve", noted)
+    monkeypatch.setattr(Problem, "first", noted)
     return shapes

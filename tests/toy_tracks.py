@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from casa_hyperairi.engine.data.pieces import Collected, Piece, labelled
+
 SIZE, CELL, NOISE = 32, 1.5e-5, 0.02
 FREQUENCIES = np.array([1.0e9, 1.2e9, 1.4e9])
 
@@ -24,3 +26,16 @@ def observed(uvw, points, alpha=0.0, noise=NOISE, frequencies=FREQUENCIES):
     sky = np.exp(2j * np.pi * paths[:, None] * frequencies[:, None] / 299792458.0) @ flux
     draws = np.random.default_rng(1).normal(0, 1, (2, *sky.shape))
     return sky * (frequencies / 1.2e9) ** alpha + noise * (draws[0] + 1j * draws[1])
+
+
+def collected(store, uvw, frequencies, data, sigma, baselines=100):
+    """Return (rows, channels) as a reader collects them. Neighbouring rows share a baseline."""
+    data, weight = data.astype(np.complex64), np.full(data.shape, sigma**-2, np.float32)
+    which, time = np.divmod(np.arange(len(uvw)), len(uvw) // baselines)
+    first, second = (antenna[which] for antenna in np.tril_indices(baselines, -1))
+    rows = store.put(uvw), store.put(labelled(time, first, second))
+    piece = Piece(*rows, frequencies, store.put(data), store.put(weight), data.size, 1)
+    result = Collected()
+    result.tally(frequencies, data, weight)
+    result.extend([piece], 1.0)
+    return result

@@ -14,6 +14,9 @@ from casa_hyperairi.engine.solver.state import SolverState
 UNFITTED = 3.0
 """The residual's rms over the noise from which a run that has come to rest has not converged."""
 _DEEPEST = 1e-5
+"""Of the dirty image's peak: about what single precision and the gridder's accuracy leave."""
+_UNTOUCHED = 0.99
+"""A residual that keeps this share of the dirty image's peak has had nothing taken from it."""
 
 
 def rested(state: SolverState) -> bool:
@@ -55,10 +58,13 @@ def depth_reached(misfit: Misfit, settings: SolverSettings) -> str | None:
 
 
 def is_fitted(state: SolverState, residual: Cube) -> bool:
-    """Say whether a residual is near its noise level, or else next to nothing beside the data."""
+    """Say whether a residual is near its noise level, or else next to nothing beside the data.
+
+    A raised level counts only if the model has fitted something: an empty one suits any level.
+    """
     band = state.band
     left = Misfit.of(band, state.constraint, residual).rms
     peaks = band.gather(abs(plane.dirty).max() for plane in band.planes)
-    return bool(
-        np.mean(left / np.maximum(band.rms * state.level.floor, _DEEPEST * peaks)) < UNFITTED
-    )
+    untouched = (band.gather(abs(image).max() for image in residual) > _UNTOUCHED * peaks).all()
+    noise = band.rms if untouched else band.rms * state.level.floor
+    return bool(np.mean(left / np.maximum(noise, _DEEPEST * peaks)) < UNFITTED)

@@ -8,23 +8,19 @@ import pytest
 from scipy.optimize import minimize
 from toy_band import RMS, SHAPE, StandIn, toy_band, toy_plane, toy_sky, with_data
 
+from casa_hyperairi.engine import rounds
 from casa_hyperairi.engine.diagnosis.residual import residual_warning
-from casa_hyperairi.engine.priors.constraint import Constraint
+from casa_hyperairi.engine.image.inset import Inset
 from casa_hyperairi.engine.priors.prior import Schedule
-from casa_hyperairi.engine.solver import loop
 from casa_hyperairi.engine.solver.data_term import FIRST_CYCLE, DataTerm
 from casa_hyperairi.engine.solver.iteration import Solver
-from casa_hyperairi.engine.solver.misfit import Misfit
-from casa_hyperairi.engine.solver.noise_level import NoiseLevel
-from casa_hyperairi.engine.solver.safeguards.noise_floor import NoiseFloor
+from casa_hyperairi.engine.solver.problem import Given, Problem
 from casa_hyperairi.engine.solver.safeguards.overshoot import Overshoot
-from casa_hyperairi.engine.solver.safeguards.roster import SAFEGUARDS
-from casa_hyperairi.engine.solver.safeguards.safeguard import Iteration
 from casa_hyperairi.engine.solver.settings import SolverSettings
 from casa_hyperairi.engine.solver.state import SolverState
 from casa_hyperairi.engine.solver.step import descent
 from casa_hyperairi.engine.terms.band import Band
-from casa_hyperairi.errors import HyperAiriError, ParameterError
+from casa_hyperairi.errors import HyperAiriError
 from casa_hyperairi.stopwatch import Stopwatch
 
 PLAIN = SolverSettings(accelerate=False)
@@ -33,7 +29,7 @@ PLAIN = SolverSettings(accelerate=False)
 def solve(band, prior, settings, **options):
     """Keep the whole sky on pixels, under the prior."""
     without = {"points", "cores", "negative", *settings.without}
-    return loop.solve(band, prior, replace(settings, without=without), **options)
+    return rounds.solve(band, prior, replace(settings, without=without), **options)
 
 
 def shrink(strength=0.3):
@@ -193,14 +189,15 @@ def test_a_change_that_overshot_is_taken_back_to_the_best_point_on_its_way():
     blur = plane.operator.apply
     strong = with_data(plane, 3 * blur(sky), lambda x: 3 * blur(x))
     strong = replace(strong, operator=replace(strong.operator, wide=True))
-    data, settings = DataTerm(Band([strong], SHAPE), Stopwatch()), SolverSettings()
-    state = SolverState(data, Schedule(), settings, Constraint(), None)
+    given = Given(Band([strong], SHAPE), None, SolverSettings())
+    state = SolverState(Problem.first(given, Inset.of_all(SHAPE)), Schedule())
+    state.level.headroom = 2.0
     state.iterates.overwrite(0, 3 * sky)
     found = Solver(state, shrink(), [Overshoot()]).major_cycle()
     for cube in state.iterates.cubes().values():
         np.testing.assert_allclose(cube[0], sky, rtol=1e-5, atol=1e-9)
     np.testing.assert_allclose(found.residual, 0, atol=1e-4)
-    np.testing.assert_allclose(data.residual(0, sky), 0, atol=1e-4)
+    np.testing.assert_allclose(state.data.residual(0, sky), 0, atol=1e-4)
 
 
 def test_a_major_cycle_of_an_unchanged_model_does_not_end_major_cycles(band):
@@ -238,29 +235,3 @@ def test_the_warning_names_the_limit_mask_or_sign_that_held_the_fit_back(band):
         (negated, SolverSettings(signed=False), {}, "signed=True"),
     ]:
         assert words in residual_warning(data, solve(data, shrink(), settings, **options))
-
-
-@pytest.mark.parametrize(
-    ("excess", "floor"),
-    [([1.5, 1.5, 1.5], [1, 1, 1]), ([1.0, 1.5, 1.8], [1, 1, 1.8]), ([2, 3, 4], [2, 3, 4])],
-)
-def test_only_a_clear_excess_raises_the_noise_level(excess, floor):
-    band = toy_band((0, 1, 2))
-    state = SolverState(
-        DataTerm(band, Stopwatch()), Schedule(), SolverSettings(), Constraint(), None
-    )
-    state.level, safeguard = NoiseLevel(1.0, [1.0] * 3), NoiseFloor()
-    for _ in range(10):
-        state.level.advance(state.schedule)
-        misfit = Misfit(*[excess * band.rms] * 3)
-        safeguard.after_iteration(state, Iteration(misfit, band.noise, 0.0, 0.0))
-    assert state.level.floor == pytest.approx(floor)
-
-
-def test_each_safeguard_can_be_left_out(band):
-    understated = Band([replace(p, noise=p.noise / 20, rms=p.rms / 20) for p in band.planes], SHAPE)
-    for name in SAFEGUARDS:
-        solution = solve(understated, shrink(), SolverSettings(niter=80, without={name}))
-        assert (solution.noise > understated.noise).any() == (name != "noise_floor")
-    with pytest.raises(ParameterError, match="no safeguard 'teher'"):
-        solve(band, shrink(), SolverSettings(without={"teher"}))

@@ -126,9 +126,7 @@ def test_calibration_errors_are_not_taken_for_negative_sky():
 
 
 def test_errors_that_the_model_could_absorb_raise_the_noise_level():
-    told, fooled = (
-        badly_calibrated(signed=True, without=["patience", *names]) for names in ([], ["scatter"])
-    )
+    told, fooled = (badly_calibrated(signed=True, without=names) for names in ([], ["noise_floor"]))
     assert told.noise[0] > 5 * fooled.noise[0]
 
 
@@ -177,4 +175,5 @@ def test_without_short_baselines_a_double_core_is_not_imitated_on_a_pedestal():
     data = observed(uvw, [(0.5, 0.35, 6.0), (1.6, -0.5, 4.0)], 0.0, NOISE)
     options = {"imsize": 64, "cell": CELL, "nchan": 1, "sigma": NOISE}
     assert reconstruct(uvw, FREQUENCIES, data, **options).flux[0] == pytest.approx(10, rel=0.01)
-    assert reconstruct(uvw, FREQUENCIES, data, **options, without=["cores"]).flux[0] > 13
+    bare = ["cores", "noise_floor"]
+    assert reconstruct(uvw, FREQUENCIES, data, **options, without=bare).flux[0] > 13

@@ -42,13 +42,14 @@ def test_the_rough_convolution_has_the_tapered_psf_and_no_negative_mode(psf):
     rough, point = RoughConvolution(psf, SHAPE), np.zeros(SHAPE, np.float32)
     point[30, 25] = 1
     x, y = np.ogrid[-30:31, -25:25]
+    # The autocorrelation of half a sine across the image, on 100 steps a pixel.
     tapers = (
-        np.array([(w[abs(k) :] * w[: n - abs(k)]).sum() for k in lags.ravel()]) / (n / 2)
+        np.array([w[100 * abs(k) :] @ w[: 100 * (n - abs(k))] for k in lags.ravel()]) / (w @ w)
         for lags, n in zip((x, y), SHAPE, strict=True)
-        for w in [np.sin(np.pi * (np.arange(n) + 0.5) / n)]
+        for w in [np.sin(np.pi * (np.arange(100 * n) + 0.5) / (100 * n))]
     )
     expected = direct(psf, point) * np.outer(*tapers)
-    np.testing.assert_allclose(rough(point), expected, atol=1e-4)
+    np.testing.assert_allclose(rough(point), expected, atol=1e-5)
     assert rough.transfer.min() > 0
 
 

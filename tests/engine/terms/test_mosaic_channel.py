@@ -2,15 +2,14 @@
 
 import numpy as np
 import pytest
+from toy_tracks import collected
 
 from casa_hyperairi.engine.data.store import Store
-from casa_hyperairi.engine.data.visibilities import Piece
-from casa_hyperairi.engine.data.weighted import Collected
 from casa_hyperairi.engine.data.weighting import Scheme
 from casa_hyperairi.engine.image.components import Points
 from casa_hyperairi.engine.image.grid import Grid
 from casa_hyperairi.engine.image.operator import LIGHT_SPEED
-from casa_hyperairi.engine.terms.channel import Imaging
+from casa_hyperairi.engine.terms.interferometer import Imaging
 from casa_hyperairi.engine.terms.mosaic.channel import MosaicChannel
 from casa_hyperairi.engine.terms.mosaic.pointing import Pointing
 from casa_hyperairi.engine.terms.mosaic.subfields import weigh_together
@@ -41,11 +40,7 @@ def observe(position=PIXEL, aims=AIMS, sigmas=(1e-3, 1e-3, 1e-3), nthreads=1):
         gain = gaussian(np.hypot(east - aim[0], north - aim[1]), FREQUENCIES)
         turns = np.outer(uvw @ towards, FREQUENCIES / LIGHT_SPEED)
         data = (gain * np.exp(2j * np.pi * turns)).astype(np.complex64)
-        weight, collected = np.full(data.shape, sigma**-2, np.float32), Collected()
-        stored = store.put(data), store.put(weight)
-        collected.add(Piece(store.put(uvw), FREQUENCIES, *stored, data.size, 1), data, weight, 1.0)
-        collected.set_noise(1.0)
-        pointings.append((Pointing(*aim, pattern), collected))
+        pointings.append((Pointing(*aim, pattern), collected(store, uvw, FREQUENCIES, data, sigma)))
     subfields = weigh_together(pointings, GRID, Scheme("briggs"), store)
     return MosaicChannel(0, subfields, Imaging(GRID), 0.2, nthreads)
 

@@ -25,16 +25,16 @@ PREDICT = {"niter": 0, "calcres": False, "calcpsf": False, "savemodel": "modelco
 
 def run_with_the_true_sky(vis, name, **options):
     """Run the task, with the solver's answer replaced by one that is known."""
-    solve = deconvolution.solve_field
+    solve = deconvolution.solve_given
 
-    def exactly(field):
-        band, solution = solve(field)
+    def exactly(*arguments):
+        band, solution = solve(*arguments)
         components = Components(POSITIONS, FLUXES[[plane.index for plane in band.planes]], RINGS)
         nothing = np.zeros_like(solution.model)
         return band, replace(solution, model=nothing, residual=nothing, components=components)
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(deconvolution, "solve_field", exactly)
+        patch.setattr(deconvolution, "solve_given", exactly)
         return run(vis, name, niter=1, **BAND | options)
 
 

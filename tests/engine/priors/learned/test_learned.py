@@ -8,6 +8,7 @@ import pytest
 import torch
 from toy_band import SHAPE, STORED, toy_band, toy_plane, toy_sky, with_data
 
+from casa_hyperairi.engine import rounds
 from casa_hyperairi.engine.priors.build import build_prior, check_prior
 from casa_hyperairi.engine.priors.learned import device
 from casa_hyperairi.engine.priors.learned.band_spectra import BandSpectra
@@ -17,7 +18,6 @@ from casa_hyperairi.engine.priors.learned.networks import CONTEXT_SIZE
 from casa_hyperairi.engine.priors.learned.shelf import load_shelf, run_network, signed_shelf
 from casa_hyperairi.engine.priors.prior import PriorContext
 from casa_hyperairi.engine.priors.settings import PriorSettings
-from casa_hyperairi.engine.solver import loop
 from casa_hyperairi.engine.solver.checkpoint import SHELF_CHECKSUM, Checkpoint
 from casa_hyperairi.engine.solver.settings import SolverSettings
 from casa_hyperairi.engine.spectra.maps import spectral_maps
@@ -31,7 +31,9 @@ EVERYWHERE = Atlas.of_all(SHAPE)
 
 def solve(band, solver=None, **prior):
     """Return a solution whose model holds the point components too."""
-    found = loop.solve(band, build_prior(band, PriorSettings(**prior)), solver or SolverSettings())
+    found = rounds.solve(
+        band, build_prior(band, PriorSettings(**prior)), solver or SolverSettings()
+    )
     return replace(found, model=found.whole())
 
 
@@ -207,7 +209,8 @@ def test_a_released_checkpoint_goes_on_with_its_history(tmp_path, version, store
     checkpoint = Checkpoint(path, {"seed": 0} | {SHELF_CHECKSUM: 1}, band)
     history = checkpoint.load().scalars["course"]["history"]
     prior = build_prior(band, PriorSettings())
-    resumed = loop.solve(band, prior, SolverSettings(), checkpoint=checkpoint)
+    one_round = SolverSettings(without={"convex_start"})
+    resumed = rounds.solve(band, prior, one_round, checkpoint=checkpoint)
     assert [asdict(row) for row in resumed.history[:stored_after]] == history
     assert resumed.stop_reason == "converged"
     assert snr(resumed.whole(), truth_of(band)) > snr(solve(band).model, truth_of(band)) - 1

@@ -8,10 +8,10 @@ import pytest
 import pywt
 from toy_band import STORED, toy_band, toy_plane, toy_sky
 
+from casa_hyperairi.engine import rounds
 from casa_hyperairi.engine.priors.prior import PriorContext
 from casa_hyperairi.engine.priors.sara.prior import MOST_REWEIGHTINGS, Reweighting, SaraPrior
 from casa_hyperairi.engine.priors.sara.prox import SaraProx
-from casa_hyperairi.engine.solver import loop
 from casa_hyperairi.engine.solver.checkpoint import Checkpoint
 from casa_hyperairi.engine.solver.settings import SolverSettings
 from casa_hyperairi.engine.terms.band import Band
@@ -26,7 +26,7 @@ def distance(cube, reference):
 
 def solve(band, joint=True, checkpoint=None, **settings):
     prior = SaraPrior(band, joint)
-    return loop.solve(band, prior, SolverSettings(**settings), checkpoint=checkpoint)
+    return rounds.solve(band, prior, SolverSettings(**settings), checkpoint=checkpoint)
 
 
 def dictionary(shape):
@@ -118,7 +118,7 @@ def test_a_checkpoint_of_format_1_goes_on_in_its_own_dictionary(tmp_path):
         resumed = solve(band, checkpoint=Checkpoint(path, {}, band), niter=niter)
     unmirrored = SaraPrior(band, True)
     unmirrored._prox = SaraProx(band, True, mirrored=())
-    unbroken = loop.solve(band, unmirrored, SolverSettings(niter=25))
+    unbroken = rounds.solve(band, unmirrored, SolverSettings(niter=25))
     assert distance(resumed.model, unbroken.model) < 1e-3
     assert distance(resumed.model, solve(band, niter=25).model) > 1e-2
 

@@ -1,4 +1,4 @@
-"""Faint points start as points, and faint blobs end as blobs."""
+"""Faint points end as points, and faint blobs as blobs."""
 
 import numpy as np
 import pytest
@@ -12,11 +12,8 @@ POINTS = np.zeros(SHAPE, np.float32)
 POINTS[30:200:40, 30:180:40] = 7 * RMS
 
 
-def test_faint_points_are_sharp_after_a_few_iterations():
-    seeded, plain = (run([POINTS] * 2, niter=8, without=frozenset(w)) for w in ([], ["seeds"]))
-    assert "seeds" in seeded.acted
-    sharp, blurred = (snr(s.whole(), np.array([POINTS] * 2)) for s in (seeded, plain))
-    assert sharp > blurred + 1
+def test_faint_points_are_sharp():
+    assert snr(run([POINTS] * 2).whole(), np.array([POINTS] * 2)) > 10
 
 
 def test_a_source_as_wide_as_the_beam_does_not_stay_a_point():

@@ -7,7 +7,7 @@ from toy_tracks import CELL, FREQUENCIES, NOISE, observed, tracks
 from casa_hyperairi.engine import reconstruct
 from casa_hyperairi.engine.image.grid import Grid
 from casa_hyperairi.engine.image.operator import Operator
-from casa_hyperairi.engine.solver import inset_search
+from casa_hyperairi.engine.solver.search import insets
 from casa_hyperairi.engine.terms import channel
 
 SHAPE = (520, 501)
@@ -21,7 +21,7 @@ SOURCE = [(110.3, -80.6, 300 * RMS), *((113 + k, -78, 15 * RMS) for k in range(6
 @pytest.fixture(autouse=True)
 def smaller(monkeypatch):
     monkeypatch.setattr(channel, "INSETS_FROM", 10**5)
-    monkeypatch.setattr(inset_search, "_MARGIN", (12, 64))
+    monkeypatch.setattr(insets, "_MARGIN", (12, 64))
 
 
 def run(points, **changes):
