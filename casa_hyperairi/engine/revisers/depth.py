@@ -7,6 +7,7 @@ model does. Of the levels that predict them equally well, the highest is taken.
 
 import logging
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -29,7 +30,7 @@ class Depth(Reviser):
     essential = True
     thermal: float = 1.4
     """Errors up to this many times the thermal noise are thermal noise, for the most part."""
-    highest: float = 8.0
+    highest: float = 6.0
     """The trials start at this many times the errors that the fit has left."""
 
     def __call__(self, problem: Problem, result: Result) -> Problem | None:
@@ -56,10 +57,14 @@ class Depth(Reviser):
         groups = (
             [suspect] if joint else [np.arange(band.size) == k for k in np.flatnonzero(suspect)]
         )
-        trials = {
-            m: hidden.curve(problem, m, self.highest * excess, groups)
-            for m in _methods(problem, result)
-        }
+        trials: dict[Method, Curve] = {}
+        for convex in dict.fromkeys([problem.convex, False]):
+            trial = partial(hidden.curve, problem, highest=self.highest * excess, groups=groups)
+            free = trial(Method(convex, positive=False))
+            # The sign matters only if the sky is negative at the level that would be chosen.
+            if any(free.negative[free.safest(group)] for group in groups):
+                trials[Method(convex, positive=True)] = trial(Method(convex, positive=True))
+            trials[Method(convex, positive=False)] = free
         method = _best(trials, suspect)
         curve, level = trials[method], np.ones(band.size)
         for group in groups:
@@ -71,13 +76,6 @@ class Depth(Reviser):
         log.info("They are predicted best at up to %.3g times the thermal level.", level.max())
         revised = replace(problem, validation=validation, convex=method.convex)
         return revised.positive() if method.positive else revised
-
-
-def _methods(problem: Problem, result: Result) -> list[Method]:
-    """Return the ways to solve the problem that are in doubt, the safest first."""
-    inferred = isinstance(result.state.constraint.signed, np.ndarray)
-    methods = [Method(problem.convex, True)] * inferred + [Method(problem.convex, False)]
-    return methods + [Method(False, methods[0].positive)] * problem.convex
 
 
 def _best(trials: dict[Method, Curve], planes: Mask) -> Method:

@@ -35,7 +35,7 @@ _STEP = 1.6
 """Between the levels that are tried. Near the best, the prediction changes little over one."""
 _DIVERGED = 1e30
 """The misfit of a trial that has run away."""
-_DWELL = 30
+_DWELL = 16
 """The most iterations at each level, by when false emission has begun to grow."""
 
 
@@ -57,6 +57,8 @@ class Curve:
     """(levels, planes, baselines): sums of squared errors over their thermal variance."""
     counts: Vector
     """(planes, baselines): how many were summed."""
+    negative: Mask
+    """(levels,): whether the sky had been allowed to be negative."""
 
     def mean_misfits(self, planes: Mask) -> Vector:
         return np.asarray(
@@ -113,10 +115,11 @@ class HiddenBaselines:
         """Lower the level from `highest`, until the prediction of each group of planes turns."""
         levels = np.array([_STEP**n for n in range(math.ceil(math.log(highest, _STEP)), -1, -1)])
         descents = [fold.descend(problem, method, levels) for fold in self.folds]
-        counts, misfits = np.hstack([fold.counts for fold in self.folds]), []
+        counts, misfits, negative = np.hstack([fold.counts for fold in self.folds]), [], []
         for found in zip(*descents, strict=True):
-            misfits.append(np.hstack(found))
-            curve = Curve(levels[: len(misfits)], np.array(misfits), counts)
+            misfits.append(np.hstack([sums for sums, _ in found]))
+            negative.append(any(inferred for _, inferred in found))
+            curve = Curve(levels[: len(misfits)], np.array(misfits), counts, np.array(negative))
             if all(map(curve.has_turned, groups)):
                 break
         return curve
@@ -134,8 +137,11 @@ class Fold:
         self.band = band.viewed(lambda term, _, n: term.only(lambda b: ~is_hidden(b), n))
         self.counts = self._sums(lambda sample, _: np.ones(len(sample.data)))
 
-    def descend(self, problem: Problem, method: Method, levels: Vector) -> Iterator[Vector]:
-        """Yield the misfits (planes, baselines) of the model that each level comes to rest at."""
+    def descend(self, problem: Problem, method: Method, levels: Vector) -> Iterator[tuple[Vector, bool]]:
+        """Yield the misfits (planes, baselines) of the model that each level comes to rest at.
+
+        With them comes whether its sky has become negative anywhere.
+        """
         asked = problem.given.settings
         settings = SolverSettings(
             noisescale=asked.noisescale, signed=asked.signed, without=asked.without
@@ -147,7 +153,8 @@ class Fold:
         run, stable = Run(problem, problem.prior()), True
         for level in levels.tolist():
             stable = stable and run.settle_at(level, _DWELL)
-            yield self.misfits(run.finished_skies()) if stable else _DIVERGED * (1 + self.counts)
+            sums = self.misfits(run.finished_skies()) if stable else _DIVERGED * (1 + self.counts)
+            yield sums, isinstance(run.state.constraint.signed, np.ndarray)
 
     def misfits(self, skies: Sequence[Sky]) -> Vector:
         def squares(sample: Sample, k: int) -> Vector:
