@@ -15,6 +15,7 @@ from casa_hyperairi.engine.image.components import Components
 from casa_hyperairi.engine.image.sky import SkyCube
 from casa_hyperairi.engine.priors.prior import Prior
 from casa_hyperairi.engine.revisers.bad_data import BadData
+from casa_hyperairi.engine.revisers.confinement import WithinIntensity, WithoutGhosts
 from casa_hyperairi.engine.revisers.convex_start import ConvexStart
 from casa_hyperairi.engine.revisers.cores import Cores
 from casa_hyperairi.engine.revisers.depth import Depth
@@ -22,6 +23,7 @@ from casa_hyperairi.engine.revisers.negative import DeepAbsorption
 from casa_hyperairi.engine.revisers.outside import OutsideSources
 from casa_hyperairi.engine.revisers.retreat import Retreat
 from casa_hyperairi.engine.revisers.reviser import Reviser
+from casa_hyperairi.engine.revisers.weights import EvenWeights
 from casa_hyperairi.engine.revisers.window import Window, first_window
 from casa_hyperairi.engine.solver.checkpoint import Checkpoint
 from casa_hyperairi.engine.solver.outcome import Progress, Solution
@@ -38,9 +40,12 @@ log = logging.getLogger(__name__)
 MOST_ROUNDS = 10
 """After so many, only the essential revisers are asked. Each of those acts a few times at most."""
 REVISERS: tuple[Reviser, ...] = (
+    EvenWeights(),
     Retreat(),
     OutsideSources(),
     BadData(),
+    WithinIntensity(),
+    WithoutGhosts(),
     ConvexStart(),
     Cores(),
     DeepAbsorption(),

@@ -51,9 +51,7 @@ class Sample:
         return np.asarray(np.hypot(self.uvw[:, 0], self.uvw[:, 1]))
 
     def cells(self, size: Vector) -> NDArray[np.int64]:
-        """Number the uv cells of this `size` in wavelengths. Mirror images share a number."""
-        u, v = np.rint(self.uvw[:, :2] / size).astype(np.int64).T
-        return np.asarray(abs(v * 2**32 + u))
+        return uv_cells(self.uvw, size)
 
     def segments(self, size: Vector) -> NDArray[np.intp]:
         """Number from 0 the stretches that a baseline of one pointing spends in such a cell."""
@@ -82,6 +80,12 @@ class Sample:
             weight=weight,
             share=sum_by(segment, self.share),
         )
+
+
+def uv_cells(uvw: Vector, size: Vector) -> NDArray[np.int64]:
+    """Number the uv cells of this `size` in wavelengths. Mirror images share a number."""
+    u, v = np.rint(uvw[:, :2] / size).astype(np.int64).T
+    return np.asarray(abs(v * 2**32 + u))
 
 
 def _side(uvw: Vector, size: Vector) -> Mask:

@@ -165,6 +165,12 @@ class Visibilities:
         """Return a view of those that `keep` chooses. Their weights keep their proportions."""
         return self._view(lambda batch: batch.only(keep(batch)))._measured()
 
+    def reweighted(self, factor: Values) -> "Visibilities":
+        """Return a view whose imaging weights are these times a factor above 0."""
+        view = self._view(lambda b: replace(b, weight=(b.weight * factor(b)).astype(np.float32)))
+        view.optimal = False
+        return view._measured()
+
     def with_data(self, data: Values, costly: bool = False) -> "Visibilities":
         """Return a view with other values. `costly` ones are found once, and kept with the view."""
         if costly:

@@ -39,7 +39,7 @@ class BadData(Reviser):
         if gain.max() < MATERIAL and after.sum() >= (1 - self.cleared) * before.sum():
             return None
         log.info("No sky explains %d visibilities: beginning again without them.", after.sum())
-        fresh = Problem.first(given, problem.window, flags)
+        fresh = Problem.first(given, problem.window, flags, problem.evened)
         return replace(
             fresh, widened=problem.widened, sources=problem.outside_sources(fresh.sources)
         )

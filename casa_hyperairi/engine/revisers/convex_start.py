@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from casa_hyperairi.arrays import Vector
 from casa_hyperairi.engine.image.sums import robust_rms
 from casa_hyperairi.engine.revisers.reviser import Reviser
 from casa_hyperairi.engine.solver.misfit import Misfit
@@ -57,13 +58,23 @@ class ConvexStart(Reviser):
         return replace(found, convex=False, polish=True, constraint=state.constraint)
 
     def _reason(self, result: Result) -> str:
-        state, band = result.state, result.state.band
-        dirty = Misfit.of(band, state.constraint, np.array([p.dirty for p in band.planes])).rms
-        if np.max(dirty / band.rms) < _LEAST_SIGNAL:
-            return ""
-        psfs = map(state.data.psf, range(len(band.planes)))
-        if band.gather(map(robust_rms, psfs)).min() > SPARSE:
+        if is_sparse(result):
             return "The coverage is sparse"
-        left = result.misfit.rms
-        failed = np.mean((left > self.unexplained * dirty) & (left > UNFITTED * band.rms)) > 0.5
-        return "The network has not fitted the data" if failed else ""
+        left, thermal = result.misfit.rms, result.state.band.rms
+        failed = (left > self.unexplained * _dirty_rms(result)) & (left > UNFITTED * thermal)
+        return "The network has not fitted the data" if failed.mean() > 0.5 else ""
+
+
+def is_sparse(result: Result) -> bool:
+    """Say whether there is a source, and sidelobes that could be taken for others. Collective."""
+    data, band = result.state.data, result.state.band
+    if np.max(_dirty_rms(result) / band.rms) < _LEAST_SIGNAL:
+        return False
+    return bool(
+        band.gather(robust_rms(data.psf(k)) for k in range(len(band.planes))).min() > SPARSE
+    )
+
+
+def _dirty_rms(result: Result) -> Vector:
+    band = result.state.band
+    return Misfit.of(band, result.state.constraint, [plane.dirty for plane in band.planes]).rms

@@ -12,8 +12,9 @@ from functools import partial
 import numpy as np
 
 from casa_hyperairi.arrays import Mask, Vector
-from casa_hyperairi.engine.revisers.hidden import Curve, HiddenBaselines, Method
+from casa_hyperairi.engine.revisers.hidden import Curve, HiddenBaselines, Method, ladder
 from casa_hyperairi.engine.revisers.reviser import Reviser
+from casa_hyperairi.engine.solver.excess import excess_of
 from casa_hyperairi.engine.solver.outcome import Validation
 from casa_hyperairi.engine.solver.problem import Problem
 from casa_hyperairi.engine.solver.run import Result
@@ -47,7 +48,7 @@ class Depth(Reviser):
         band, joint = problem.band, result.state.schedule.checked_by == "band"
         suspect = np.ones(band.size, bool) if joint else result.excess_of_all() >= self.thermal
         if not (hidden := HiddenBaselines(band)).folds:
-            level = np.where(suspect, result.misfit.robust_rms / band.rms, 1).clip(1)
+            level = np.where(suspect, _scatter(result), 1).clip(1)
             return replace(problem, validation=Validation(level.tolist(), "residual", excess))
         log.info(
             "The data hold errors of %.1f times their thermal noise. Hiding %d baselines, to see "
@@ -59,7 +60,9 @@ class Depth(Reviser):
         )
         trials: dict[Method, Curve] = {}
         for convex in dict.fromkeys([problem.convex, False]):
-            trial = partial(hidden.curve, problem, highest=self.highest * excess, groups=groups)
+            trial = partial(
+                hidden.curve, problem, levels=ladder(self.highest * excess), groups=groups
+            )
             free = trial(Method(convex, positive=False))
             # The sign matters only if the sky is negative at the level that would be chosen.
             if any(free.negative[free.safest(group)] for group in groups):
@@ -76,6 +79,17 @@ class Depth(Reviser):
         log.info("They are predicted best at up to %.3g times the thermal level.", level.max())
         revised = replace(problem, validation=validation, convex=method.convex)
         return revised.positive() if method.positive else revised
+
+
+def _scatter(result: Result) -> Vector:
+    """Return what no sky could fit of each plane, over its thermal noise. Collective.
+
+    That is the scatter of the residual visibilities, or without any, that of the residual image.
+    """
+    band = result.state.band
+    if not band.has_visibilities:
+        return result.misfit.robust_rms / band.rms
+    return band.gather(excess_of(p, result.state.sky(k))[0] for k, p in enumerate(band.planes))
 
 
 def _best(trials: dict[Method, Curve], planes: Mask) -> Method:

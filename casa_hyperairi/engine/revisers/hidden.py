@@ -25,6 +25,8 @@ FOLDS = 5
 """One baseline in so many is hidden, which leaves the coverage much as it was."""
 _FIRST_HIDDEN = (2, 4, 1)
 """For each fold, the rank by length of its shortest. No other could predict the very shortest."""
+_FEWEST = 15
+"""Baselines, which six antennas give. The models of fewer predict no other, however sound."""
 _ENOUGH = 30
 """Hidden baselines. Small arrays take several folds to come near so many."""
 _LISTED = 20_000
@@ -102,6 +104,11 @@ def _behind(scores: Vector) -> tuple[Vector, Vector]:
     return differences.mean(axis=1), differences.std(axis=1) / math.sqrt(scores.shape[1])
 
 
+def ladder(highest: float) -> Vector:
+    """Return the levels to try, from at least `highest` down to the thermal one."""
+    return np.array([_STEP**n for n in range(math.ceil(math.log(highest, _STEP)), -1, -1)])
+
+
 class HiddenBaselines:
     """The folds of a band. It has none if it has too few baselines. Every method is collective."""
 
@@ -110,10 +117,9 @@ class HiddenBaselines:
         self.count = sum(len(fold.baselines) for fold in self.folds)
 
     def curve(
-        self, problem: Problem, method: Method, highest: float, groups: Sequence[Mask]
+        self, problem: Problem, method: Method, levels: Vector, groups: Sequence[Mask]
     ) -> Curve:
-        """Lower the level from `highest`, until the prediction of each group of planes turns."""
-        levels = np.array([_STEP**n for n in range(math.ceil(math.log(highest, _STEP)), -1, -1)])
+        """Go down through `levels`, until the prediction of each group of planes turns."""
         descents = [fold.descend(problem, method, levels) for fold in self.folds]
         counts, misfits, negative = np.hstack([fold.counts for fold in self.folds]), [], []
         for found in zip(*descents, strict=True):
@@ -137,7 +143,9 @@ class Fold:
         self.band = band.viewed(lambda term, _, n: term.only(lambda b: ~is_hidden(b), n))
         self.counts = self._sums(lambda sample, _: np.ones(len(sample.data)))
 
-    def descend(self, problem: Problem, method: Method, levels: Vector) -> Iterator[tuple[Vector, bool]]:
+    def descend(
+        self, problem: Problem, method: Method, levels: Vector
+    ) -> Iterator[tuple[Vector, bool]]:
         """Yield the misfits (planes, baselines) of the model that each level comes to rest at.
 
         With them comes whether its sky has become negative anywhere.
@@ -194,7 +202,7 @@ def _folds(band: Band) -> list[Baselines]:
     for theirs in band.comm.gather([list(lengths), list(lengths.values())]):
         note(*theirs)
     ordered = np.array(sorted(lengths, key=lambda key: (lengths[key], key)), np.int64)
-    if len(ordered) < FOLDS:
+    if len(ordered) < _FEWEST:
         return []
     sets = [np.sort(ordered[first::FOLDS]) for first in _FIRST_HIDDEN]
     return sets[: int(np.ceil(_ENOUGH / len(sets[0])))]

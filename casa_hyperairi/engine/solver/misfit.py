@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from casa_hyperairi.arrays import Cube, Image, Vector
+from casa_hyperairi.arrays import Image, Vector
 from casa_hyperairi.engine.image.sums import norm, robust_rms
 from casa_hyperairi.engine.priors.constraint import Constraint
 from casa_hyperairi.engine.terms.band import Band
@@ -26,7 +26,7 @@ class Misfit:
         return cls(*band.gather(value for row in rows for value in row).reshape(-1, 3).T)
 
     @classmethod
-    def of(cls, band: Band, constraint: Constraint, residual: Cube) -> "Misfit":
+    def of(cls, band: Band, constraint: Constraint, residual: Iterable[Image]) -> "Misfit":
         return cls.gather(band, (measure(band, constraint, *pair) for pair in enumerate(residual)))
 
 

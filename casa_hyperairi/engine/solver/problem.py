@@ -57,6 +57,10 @@ class Problem:
     """How deep these data let the model go, once that is known."""
     widened: bool = False
     """The window is not the first that was tried."""
+    evened: bool = False
+    """`band` has more even weights than `whole`."""
+    confined: bool = False
+    """The support is narrower than that which was given."""
     retreats: int = 0
     """How often the steps have been shortened."""
     convex: bool = False
@@ -65,12 +69,15 @@ class Problem:
     """`start` is SARA's finished image, which the prior is only to polish."""
 
     @classmethod
-    def first(cls, given: Given, window: Inset, flags: Flags | None = None) -> "Problem":
+    def first(
+        cls, given: Given, window: Inset, flags: Flags | None = None, evened: bool = False
+    ) -> "Problem":
         """Return the problem as it was given, on a window and without some data."""
         flags = flags or Flags()
         with given.stopwatch("gridding"):
             whole = _without(given.band, flags)
             band = _prepared(whole, window)
+            band = band.viewed(lambda term, _, n: term.evened(n)) if evened else band
         start, points = None, Components.none(len(band.planes))
         if given.start is not None:
             start, points = window.cut(given.start.pixels), given.start.components
@@ -78,7 +85,7 @@ class Problem:
         support = _observed(band, None if given.support is None else window.cut(given.support))
         constraint = Constraint(support, given.settings.signed is True)
         model = constraint, start, Sources.of(points, band)
-        return cls(given, flags, whole, window, band, *model, given.validation)
+        return cls(given, flags, whole, window, band, *model, given.validation, evened=evened)
 
     @property
     def settings(self) -> SolverSettings:

@@ -8,6 +8,7 @@ import numpy as np
 
 from casa_hyperairi.engine.data.flags import Flags
 from casa_hyperairi.engine.image.inset import Inset
+from casa_hyperairi.engine.priors.constraint import Constraint
 from casa_hyperairi.engine.priors.prior import State
 from casa_hyperairi.engine.solver.checkpoint import Checkpoint
 from casa_hyperairi.engine.solver.outcome import Validation
@@ -17,7 +18,7 @@ from casa_hyperairi.engine.solver.safeguards.safeguard import CHECKUP
 
 log = logging.getLogger(__name__)
 
-_PLAIN = ("widened", "retreats", "convex", "polish")
+_PLAIN = ("widened", "evened", "confined", "retreats", "convex", "polish")
 """The fields of a problem that JSON holds as they are."""
 
 
@@ -29,6 +30,8 @@ def stored_with(run: Run, revisions: list[str]) -> State:
     state.shared |= sources.shared
     if isinstance(problem.constraint.signed, np.ndarray):
         state.planes["first_signed"] = problem.constraint.signed
+    if problem.confined:
+        state.planes["first_support"] = np.asarray(problem.constraint.support)
     state.scalars["problem"] = {
         "inset": None if problem.window.whole else asdict(problem.window),
         "flags": problem.flags.stored(),
@@ -53,12 +56,14 @@ def resumed(given: Given, checkpoint: Checkpoint | None) -> tuple[Run, list[str]
             )
             return None
         window = Inset(tuple(inset["corner"]), tuple(inset["shape"]), given.band.shape)
-    problem = Problem.first(given, window, Flags.restored(entry["flags"]))
+    problem = Problem.first(given, window, Flags.restored(entry["flags"]), entry["evened"])
     start = problem.start if entry["has_start"] else None
     signed = stored.planes.get("first_signed", problem.constraint.signed)
     problem = replace(
         problem,
-        constraint=replace(problem.constraint, signed=signed),
+        constraint=Constraint(
+            stored.planes.get("first_support", problem.constraint.support), signed
+        ),
         start=stored.planes["anchor"] if entry["polish"] else start,
         sources=problem.sources.restored(stored, "source").restored(stored, "first"),
         validation=entry["validation"] and Validation(**entry["validation"]),
@@ -103,7 +108,7 @@ def _to_format_4(stored: State) -> State:
         "has_start": True,
         "retreats": memories["divergence"].pop("retreats", 0),
         "widened": bool(scalars.get("inset", {}).get("tries")),
-        "convex": False,
+        **dict.fromkeys(("evened", "confined", "convex"), False),
         "polish": "convex_start" in record.get("acted", ()),
         "revisions": [],
     }

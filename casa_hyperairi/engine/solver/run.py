@@ -92,7 +92,7 @@ class Result:
     def on_all_pixels(self) -> tuple[Band, Solution]:
         """The data terms and the solution of the whole image, at the end."""
         problem = self.run.problem
-        if problem.window.whole:
+        if problem.window.whole and not problem.evened:
             return problem.band, self.solution
         with problem.given.stopwatch("gridding"):
             return _pasted(problem, self.solution)
@@ -205,7 +205,7 @@ class Run:
 
 
 def _pasted(problem: Problem, small: Solution) -> tuple[Band, Solution]:
-    """Return the solution of an inset as that of the whole image, with the whole residual."""
+    """Return a solution with the residual of the whole image, under the weights asked for."""
     whole, inset, signed = problem.whole, problem.window, small.constraint.signed
     planes = [
         replace(plane, noise=own.noise, operator=replace(plane.operator, norm=own.operator.norm))

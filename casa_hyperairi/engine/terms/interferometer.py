@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from casa_hyperairi.arrays import Image, Vector
-from casa_hyperairi.engine.data.sample import SHORTEST, Sample, averages, draw
+from casa_hyperairi.engine.data.sample import SHORTEST, Sample, averages, draw, uv_cells
 from casa_hyperairi.engine.data.visibilities import Batch, Keep, Values, Visibilities
 from casa_hyperairi.engine.image.beam import Beam
 from casa_hyperairi.engine.image.components import Points
@@ -145,6 +145,20 @@ class Interferometer(ABC):
         views = [visibilities.only(keep) for visibilities in self.pointings]
         same = all(new.count == old.count for new, old in zip(views, self.pointings, strict=True))
         return self if same else self._reweighted(views, nthreads)
+
+    def evened(self, nthreads: int = 1) -> "Interferometer":
+        """Return the term in which no uv cell weighs much more than the densest quarter's least."""
+
+        def even(view: Visibilities) -> Visibilities:
+            found = [(uv_cells(batch.uvw, self.uv_cell), batch.weight) for batch in view]
+            cells, which = np.unique(np.concatenate([c for c, _ in found]), return_inverse=True)
+            density = np.bincount(which, np.concatenate([weight for _, weight in found]))
+            factors = 1 / (1 + density / np.quantile(density, 0.75))
+            return view.reweighted(
+                lambda b: factors[cells.searchsorted(uv_cells(b.uvw, self.uv_cell))]
+            )
+
+        return self._reweighted([even(view) for view in self.pointings], nthreads)
 
     def with_data(self, data: Values, nthreads: int = 1) -> "Interferometer":
         """Return the term with other values, which needs no new PSF."""
