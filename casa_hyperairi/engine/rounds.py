@@ -43,16 +43,17 @@ REVISERS: tuple[Reviser, ...] = (
     EvenWeights(),
     Retreat(),
     OutsideSources(),
+    Cores(),
     BadData(),
     WithinIntensity(),
     WithoutGhosts(),
     ConvexStart(),
-    Cores(),
     DeepAbsorption(),
     Depth(),
     Window(),
 )
-"""A fault of the model or of the data is mended before it can be taken for a limit to the depth."""
+"""A fault of the model is mended before it can be taken for bad data, and both before they can be
+taken for a limit to the depth."""
 
 
 def solve_given(

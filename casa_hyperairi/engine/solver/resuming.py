@@ -14,12 +14,13 @@ from casa_hyperairi.engine.solver.checkpoint import Checkpoint
 from casa_hyperairi.engine.solver.outcome import Validation
 from casa_hyperairi.engine.solver.problem import Given, Problem
 from casa_hyperairi.engine.solver.run import Run
-from casa_hyperairi.engine.solver.safeguards.safeguard import CHECKUP
 
 log = logging.getLogger(__name__)
 
 _PLAIN = ("widened", "evened", "confined", "retreats", "convex", "polish")
 """The fields of a problem that JSON holds as they are."""
+_JUDGED_AFTER = 8
+"""Iterations after annealing by which a run of format 3 had chosen its final level."""
 
 
 def stored_with(run: Run, revisions: list[str]) -> State:
@@ -112,6 +113,7 @@ def _to_format_4(stored: State) -> State:
         "polish": "convex_start" in record.get("acted", ()),
         "revisions": [],
     }
-    record["checkups"] = 2 * (level["settled"] >= CHECKUP)
+    judged = record["ending"] or level["settled"] >= _JUDGED_AFTER
+    record["checkups"] = 2 if judged else 0
     present = {"record": record, "level": level, "safeguards": memories, "problem": problem}
     return replace(stored, scalars=scalars | present)

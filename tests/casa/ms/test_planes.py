@@ -12,7 +12,7 @@ from ms_imaging import channels_of, layout_of
 
 from casa_hyperairi.casa.ms import planes
 from casa_hyperairi.casa.ms.planes import read_planes
-from casa_hyperairi.engine.data import weighted
+from casa_hyperairi.engine.data import visibilities
 from casa_hyperairi.errors import HyperAiriError
 
 WIDE = {"imsize": [64, 48], "cell": "400arcsec", "gridder": "wgridder", "specmode": "mvc"}
@@ -29,7 +29,7 @@ def wide_ms(tmp_path_factory):
 
 @pytest.fixture
 def small_batches(monkeypatch):
-    monkeypatch.setattr(weighted, "batch_size", lambda grid: 100)
+    monkeypatch.setattr(visibilities, "batch_size", lambda grid: 100)
 
 
 def point(flux=2.0):
@@ -122,7 +122,7 @@ def test_a_sample_has_the_shortest_baselines_and_the_models_values(wide_ms):
     channel = channels_of(wide_ms, **WIDE)[0]
     few, every = (channel.sample(point(), count) for count in (50, 10**6))
     assert 200 < len(few.data) < 300 < len(every.data)
-    assert np.array_equal(np.sort(few.baseline)[:200], np.sort(every.baseline)[:200])
+    assert np.array_equal(np.sort(few.length)[:200], np.sort(every.length)[:200])
     misfit = np.abs(every.data - every.model) ** 2 * every.weight / 2
     assert misfit.mean() == pytest.approx(1, rel=0.15)
 

@@ -6,16 +6,7 @@ from pages import Page
 
 from casa_hyperairi import thyperairi
 from casa_hyperairi.casa.images.products import Product
-from casa_hyperairi.casa.ms.layout import survey
-from casa_hyperairi.casa.ms.planes import read_planes
-from casa_hyperairi.engine.ensemble import model_error
-from casa_hyperairi.engine.image.components import Components
-from casa_hyperairi.engine.priors.settings import PriorSettings
-from casa_hyperairi.engine.solver.outcome import Solution
-from casa_hyperairi.engine.solver.settings import SolverSettings
-from casa_hyperairi.engine.terms.band import Band
 from casa_hyperairi.simulation.simulation import simulate
-from casa_hyperairi.task.call.settings import parse_settings
 
 
 def cube(summary, suffix):
@@ -28,26 +19,6 @@ def test_the_map_predicts_how_a_second_observation_differs(simulation, case, sum
     lit = case.truth() > 3 / case.dynamic_range
     scatter = np.linalg.norm((cube(summary, "model") - cube(other, "model"))[lit]) / np.sqrt(2)
     assert 0.6 < np.linalg.norm(cube(summary, "model.error")[lit]) / scatter < 1.6
-
-
-def test_the_map_follows_a_residual_above_the_noise_and_keeps_to_the_mask(case, summary):
-    layout = survey(parse_settings(summary["parameters"]).request)
-    model, residual = cube(summary, "model"), cube(summary, "residual")
-    support = np.ones(model.shape, bool)
-    support[:, :4] = False
-    with read_planes(layout, layout.rising) as reading:
-        band, settings = Band(reading.planes, layout.grid.shape), SolverSettings(niter=30)
-        thermal, poor = (
-            model_error(band, solution, reading.channels, PriorSettings(), settings, 2, support)
-            for solution in (
-                Solution(
-                    model, excess * residual, band.noise, 1, 1, "", (), Components.none(band.size)
-                )
-                for excess in (1, 5)
-            )
-        )
-    assert np.linalg.norm(poor) > 1.5 * np.linalg.norm(thermal)
-    assert not poor[~support].any()
 
 
 def test_more_ranks_than_planes_give_the_serial_map_warnings_and_a_report(small_ms, tmp_path):

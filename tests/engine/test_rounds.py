@@ -1,0 +1,75 @@
+"""What one round hands to the next, and to a run that takes it up from a checkpoint."""
+
+import shutil
+
+import numpy as np
+import pytest
+from toy_faults import BLOB, BLOB_FLUX, given_for
+
+from casa_hyperairi.engine.rounds import solve_given
+from casa_hyperairi.engine.solver.checkpoint import Checkpoint
+from casa_hyperairi.engine.solver.safeguards.divergence import Divergence
+
+OUTSIDE = (-41.3, 17.8, 0.5)
+DOUBLE = [(10.5, 9.35, 6.0), (11.6, 8.5, 4.0)]
+
+
+class Copies(Checkpoint):
+    """Keeps what a kill would leave, early and late in every round."""
+
+    def __init__(self, folder, band, iterations):
+        super().__init__(folder / "latest", {}, band)
+        self.iterations, self.kept = iterations, []
+
+    def due(self):
+        return True
+
+    def save(self, state):
+        if state.scalars["record"]["iteration"] in self.iterations:
+            super().save(state)
+            copy = shutil.copytree(self.path, self.path.with_name(str(len(self.kept))))
+            self.kept.append((state.scalars["problem"]["revisions"][:], copy))
+
+
+@pytest.mark.parametrize(
+    ("data", "last_revisions"),
+    [
+        ({"faults": ["spikes", "antenna", "gains"], "antennas": 24}, {"bad_data", "noise_floor"}),
+        ({"points": [*BLOB, OUTSIDE], "antennas": 7}, {"outside", "convex_start"}),
+        ({"points": [*BLOB, *DOUBLE], "antennas": 24}, {"cores"}),
+    ],
+    ids=["faulty", "sparse", "core"],
+)
+def test_a_run_that_is_killed_in_any_round_ends_as_an_unbroken_one(data, last_revisions, tmp_path):
+    given = given_for(**data)
+    copies = Copies(tmp_path, given.band, (2, 10, 40))
+    unbroken = solve_given(given, copies)[1]
+    assert {revisions[-1] for revisions, _ in copies.kept if revisions} >= last_revisions
+    assert len({len(revisions) for revisions, _ in copies.kept}) == unbroken.rounds
+    for _, path in copies.kept:
+        resumed = solve_given(given, Checkpoint(path, {}, given.band))[1]
+        np.testing.assert_array_equal(resumed.whole(), unbroken.whole())
+        np.testing.assert_array_equal(resumed.residual, unbroken.residual)
+        for name in ("history", "acted", "rounds", "flags", "validation", "stop_reason"):
+            assert getattr(resumed, name) == getattr(unbroken, name)
+
+
+@pytest.mark.parametrize("stage", ["convex", "polish"])
+def test_a_divergence_after_the_convex_start_keeps_a_source_outside(stage, monkeypatch):
+    def once(guard, state, done):
+        problem = state.problem
+        return getattr(problem, stage) and not problem.retreats and state.record.iteration == 2
+
+    monkeypatch.setattr(Divergence, "diverged", once)
+    band, solution = solve_given(given_for([*BLOB, OUTSIDE], antennas=7, times=32))
+    assert {"outside", "convex_start", "divergence"} <= set(solution.acted)
+    np.testing.assert_allclose(solution.components.flux, OUTSIDE[2], rtol=0.01)
+    assert solution.whole()[0].sum() == pytest.approx(BLOB_FLUX, rel=0.02)
+    assert (solution.residual.std(axis=(1, 2)) < 1.3 * band.rms).all()
+
+
+@pytest.mark.parametrize("antennas", [14, 18])
+def test_a_core_that_the_model_has_yet_to_fit_is_not_taken_for_bad_data(antennas):
+    band, solution = solve_given(given_for([*BLOB, *DOUBLE], antennas=antennas))
+    assert not solution.flags and "bad_data" not in solution.acted
+    assert (solution.residual.std(axis=(1, 2)) < band.rms).all()
