@@ -774,6 +774,37 @@
       <value type="string">drop</value>
       <allowed kind="enum"><value>drop</value><value>keep</value></allowed>
     </param>
+    <param name="selfcal" type="string">
+      <shortdescription>Self-calibration ('none', 'auto', 'p', 'ap')</shortdescription>
+      <description>
+        Solves antenna gains with the sky, and writes them as calibration tables. 'p' solves phases.
+        'auto' and 'ap' go on to amplitudes. A step is kept only if hidden baselines support it.
+        The MeasurementSet is not changed.
+      </description>
+      <value type="string">none</value>
+      <allowed kind="enum">
+        <value>none</value> <value>auto</value> <value>p</value> <value>ap</value>
+      </allowed>
+    </param>
+    <param name="solint" type="any" subparam="true">
+      <shortdescription>Solution interval ('auto', 'int', 'inf', '60s')</shortdescription>
+      <description>
+        'auto' makes the gains smooth in time, over as long as each antenna's signal needs. The
+        others are gaincal's, and never reach across a scan.
+      </description>
+      <type>string</type><type>double</type><type>int</type>
+      <value type="string">auto</value>
+    </param>
+    <param name="refant" type="any" subparam="true">
+      <shortdescription>Reference antenna name(s)</shortdescription>
+      <description>
+        The antenna whose phase is zero in the tables, or a list such as 'ea05,ea21', of which the
+        first with data is taken. It does not change the image. Left empty, phases are about the
+        array's mean.
+      </description>
+      <type>string</type><type>int</type>
+      <value type="string"/>
+    </param>
     <param name="without" type="any" subparam="true">
       <shortdescription>Safeguards to leave out, by name</shortdescription>
       <description>
@@ -882,6 +913,11 @@
           <default param="tolerance"/> <default param="noisescale"/> <default param="accelerate"/>
           <default param="nrealizations"/> <default param="signed"/> <default param="baddata"/>
           <default param="without"/>
+        </notequals>
+      </when>
+      <when param="selfcal">
+        <notequals type="string" value="none">
+          <default param="solint"/> <default param="refant"/>
         </notequals>
       </when>
       <when param="usemask">

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from casa_hyperairi.arrays import Cube
+from casa_hyperairi.engine.calibration.settings import SelfCal
 from casa_hyperairi.engine.image.sky import SkyCube
 from casa_hyperairi.engine.image.sums import robust_rms
 from casa_hyperairi.engine.rounds import solve_given
@@ -58,6 +59,10 @@ def redrawn(given: Given, band: Band, solution: Solution, seed: int) -> Solution
 
     validation = solution.validation or Validation([1.0] * band.size, "thermal")
     validation = replace(validation, level=np.maximum(validation.level, excess).tolist())
-    settings = replace(given.settings, without=given.settings.without | {"bad_data"})
+    settings = replace(
+        given.settings,
+        without=given.settings.without | {"bad_data", "variation"},
+        selfcal=SelfCal(),
+    )
     changes = {"start": None, "settings": settings, "validation": validation}
     return solve_given(replace(given, band=band.viewed(observe), **changes))[1]  # type: ignore[arg-type]

@@ -11,10 +11,12 @@ from dataclasses import replace
 from threadpoolctl import threadpool_limits
 
 from casa_hyperairi.arrays import Cube, Mask
+from casa_hyperairi.engine.calibration.settings import SelfCal
 from casa_hyperairi.engine.image.components import Components
 from casa_hyperairi.engine.image.sky import SkyCube
 from casa_hyperairi.engine.priors.prior import Prior
 from casa_hyperairi.engine.revisers.bad_data import BadData
+from casa_hyperairi.engine.revisers.calibration import SelfCalibration, Variation
 from casa_hyperairi.engine.revisers.confinement import WithinIntensity, WithoutGhosts
 from casa_hyperairi.engine.revisers.convex_start import ConvexStart
 from casa_hyperairi.engine.revisers.cores import Cores
@@ -37,18 +39,22 @@ from casa_hyperairi.stopwatch import Stopwatch
 
 log = logging.getLogger(__name__)
 
-MOST_ROUNDS = 10
+MOST_ROUNDS = 12
 """After so many, only the essential revisers are asked. Each of those acts a few times at most."""
 REVISERS: tuple[Reviser, ...] = (
     EvenWeights(),
     Retreat(),
     OutsideSources(),
+    BadData(before_gains=True),
+    SelfCalibration(turn=0),
+    Variation(),
     Cores(),
     BadData(),
     WithinIntensity(),
     WithoutGhosts(),
     ConvexStart(),
     DeepAbsorption(),
+    SelfCalibration(turn=1),
     Depth(),
     Window(),
 )
@@ -76,13 +82,12 @@ def solve_given(
 
         while True:
             problem, result = run.problem, run.advance(observer, keep)
-            name, revised = _revise(problem, result, spent=len(revisions) >= MOST_ROUNDS)
+            name, revised = _revise(run, result, spent=len(revisions) >= MOST_ROUNDS)
             if revised is None and result.stage == "end":
                 band, solution = result.on_all_pixels
                 acted = tuple(dict.fromkeys([*revisions, *solution.acted]))
                 return band, replace(solution, acted=acted, rounds=1 + len(revisions))
-            if revised is None or (result.stage != "diverged" and revised.is_solved_like(problem)):
-                run.problem = revised or problem
+            if revised is None:
                 continue
             revisions.append(name)
             same = revised.band is problem.band and revised.convex == problem.convex
@@ -103,12 +108,20 @@ def solve_within(
     if not band.anywhere(image[~mask] for image, mask in zip(whole, given.support, strict=True)):
         return band, solution
     log.info("Solving again within the mask.")
-    settings = replace(given.settings, without=given.settings.without | {BadData.name})
+    settings = replace(
+        given.settings,
+        without=given.settings.without | {BadData.name, Variation.name},
+        selfcal=SelfCal(),
+    )
     given = replace(given, band=band, settings=settings, validation=solution.validation)
     band, again = solve_given(given, observer=observer)
     acted, rounds = (*solution.acted, *again.acted), solution.rounds + again.rounds
     return band, replace(
-        again, flags=solution.flags, acted=tuple(dict.fromkeys(acted)), rounds=rounds
+        again,
+        flags=solution.flags,
+        correction=solution.correction,
+        acted=tuple(dict.fromkeys(acted)),
+        rounds=rounds,
     )
 
 
@@ -138,10 +151,15 @@ def _first_run(given: Given) -> Run:
     return Run(problem, problem.prior())
 
 
-def _revise(problem: Problem, result: Result, spent: bool) -> tuple[str, Problem | None]:
+def _revise(run: Run, result: Result, spent: bool) -> tuple[str, Problem | None]:
+    """Return the first reviser's name and problem that calls for another round."""
     for reviser in REVISERS:
         asked = result.stage in reviser.stages and (reviser.essential or not spent)
-        wanted = asked and reviser.name not in problem.settings.without
-        if wanted and (revised := reviser(problem, result)) is not None:
+        if not asked or reviser.name in run.problem.settings.without:
+            continue
+        revised = reviser(run.problem, result)
+        if revised and revised.is_solved_like(run.problem):
+            run.state.problem = revised
+        elif revised:
             return reviser.name, revised
     return "", None

@@ -6,23 +6,37 @@ from typing import Any
 
 import numpy as np
 
+from casa_hyperairi.arrays import Image
+from casa_hyperairi.engine.calibration.gains import Gains
 from casa_hyperairi.engine.diagnosis.checks import Diagnosis
 from casa_hyperairi.report import plots
 from casa_hyperairi.report.finished_run import FinishedRun
 from casa_hyperairi.report.page import Picture, plain_style, write_page
 from casa_hyperairi.report.panels import Scale, SkyFigure, peak_of
 from casa_hyperairi.report.pictures import mosaic_picture, polarisation_pictures
-from casa_hyperairi.units import frequency_text
+from casa_hyperairi.units import angle_text, frequency_text
 
 
 def write_report(
-    summary: Mapping[str, Any], diagnosis: Diagnosis | None, defaults: Mapping[str, Any]
+    summary: Mapping[str, Any],
+    diagnosis: Diagnosis | None,
+    defaults: Mapping[str, Any],
+    gains: Gains | None = None,
+    images: tuple[Image, Image] | None = None,
 ) -> Path:
-    """Write the page from a run's products. There is no diagnosis if nothing was deconvolved."""
+    """Write the page from a run's products. There is no diagnosis if nothing was deconvolved.
+
+    `images` are restored ones, without the `gains` and with them.
+    """
     run = FinishedRun(summary["imagename"], summary)
     psf = run.open("psf")
     with plain_style():
         sections = _sections(run, diagnosis) if run.has("residual") else {}
+        if gains and images:
+            sections["Self-calibration"] = [
+                _gains_picture(run, gains),
+                _effect_picture(run, images),
+            ]
     path, given = Path(f"{run.imagename}.report.html"), summary["parameters"]
     defaults = {name: value for name, value in given.items() if value == defaults[name]}
     write_page(
@@ -77,6 +91,31 @@ def _plane_picture(run: FinishedRun, channel: int) -> Picture:
     sky.add("Residual", residual.plane(channel), Scale.signed(4 * rms, "beam"), beam)
     frequency = frequency_text(residual.frequencies[channel], 8)
     return Picture.of(sky.figure, f"Channel {channel}, {frequency}. The white ellipse is the beam.")
+
+
+def _gains_picture(run: FinishedRun, gains: Gains) -> Picture:
+    figure, (left, right) = plots.pair()
+    hours, figures = (gains.times - gains.times[0]) / 3600, run.summary["selfcal"]
+    left.plot(hours, np.degrees(np.angle(np.exp(1j * gains.phase.T))), ".", markersize=2)
+    right.plot(hours, gains.amplitude.T, ".", markersize=2)
+    left.set(title="Phases", xlabel="Hours from the start", ylabel="Degrees")
+    right.set(title="Amplitudes", xlabel="Hours from the start", ylabel="Gain")
+    return Picture.of(
+        figure,
+        f"One colour for each antenna. The gains scale the data by {figures['flux_scale']:.3f} in "
+        f"the mean. The fit had moved the sky by {angle_text(gains.drift)}, which was undone.",
+    )
+
+
+def _effect_picture(run: FinishedRun, images: tuple[Image, Image]) -> Picture:
+    sky = SkyFigure(run.open("residual"), columns=2)
+    scale = Scale.holding(list(images), float(np.nanmin(run.column("residual_rms"))), "beam")
+    for title, image in zip(("Before", "After"), images, strict=True):
+        sky.add(title, image, scale)
+    caption = (
+        "The final model restored with the residual of the data as they came, and as corrected."
+    )
+    return Picture.of(sky.figure, f"{caption} Each is the mean of the planes.")
 
 
 def _index_picture(run: FinishedRun) -> Picture:

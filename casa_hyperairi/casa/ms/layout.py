@@ -33,6 +33,7 @@ from casa_hyperairi.casa.ms.selection import Part, select
 from casa_hyperairi.casa.ms.stokes import STOKES, stokes_axis
 from casa_hyperairi.casa.ms.tables import open_table
 from casa_hyperairi.casa.quantities import positive
+from casa_hyperairi.engine.calibration.gains import Gains
 from casa_hyperairi.engine.data.weighting import Scheme
 from casa_hyperairi.engine.image.grid import Grid
 from casa_hyperairi.engine.image.operator import LIGHT_SPEED
@@ -90,6 +91,10 @@ class Layout:
     mosaic: Mosaic | None = None
     subtracted: Callable[[Route, slice], AbstractContextManager[Subtrahend]] | None = None
     """What to take from a span of a route's channels as they are read: the other fields' models."""
+    gains: Gains | None = None
+    """What the data are corrected by as they are read."""
+    for_selfcal: bool = False
+    """Whether to keep what a fit of gains needs besides the data."""
 
     def for_stokes(self, name: str) -> "Layout":
         """Return the layout that reads another plane of the Stokes axis."""

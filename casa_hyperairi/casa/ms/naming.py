@@ -58,10 +58,12 @@ class MsNames(Names):
 
     def antenna(self, label: int) -> str:
         """Return its name, or its number if CASA's selection could not take the name."""
+        (ms, number), name = divmod(label, ANTENNAS_PER_MS), self.name(label)
+        return name if name.isalnum() and self._antennas[ms].count(name) == 1 else str(number)
+
+    def name(self, label: int) -> str:
         ms, number = divmod(label, ANTENNAS_PER_MS)
-        names = self._antennas[ms]
-        name = names[number] if number < len(names) else ""
-        return name if name.isalnum() and names.count(name) == 1 else str(number)
+        return self._antennas[ms][number] if number < len(self._antennas[ms]) else str(number)
 
     @cached_property
     def _antennas(self) -> dict[int, list[str]]:

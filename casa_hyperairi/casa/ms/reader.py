@@ -2,10 +2,12 @@
 
 import itertools
 from collections import defaultdict
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import nullcontext
 from dataclasses import dataclass, field
+from functools import partial
 from types import EllipsisType
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,8 +15,9 @@ from numpy.typing import NDArray
 from casa_hyperairi.arrays import Mask, Vector
 from casa_hyperairi.casa.geometry.resampling import Linear, Tap
 from casa_hyperairi.casa.ms.layout import Layout, Route
-from casa_hyperairi.casa.ms.rows import Intensity, RowReader, open_part
+from casa_hyperairi.casa.ms.rows import Intensity, RowReader, Rows, open_part
 from casa_hyperairi.casa.ms.selection import Part
+from casa_hyperairi.engine.calibration.gains import Gains
 from casa_hyperairi.engine.communicator import Communicator
 from casa_hyperairi.engine.data.noise import NoiseProbe, Tracks
 from casa_hyperairi.engine.data.pieces import Collected, Labels, Piece, baselines_of, labelled
@@ -26,6 +29,7 @@ ANTENNAS_PER_MS = 2**16
 """An antenna's label is its number plus this for each MeasurementSet before its own."""
 _PAUSE = 6 * 3600.0
 """Seconds. Data after a longer one are another execution, whatever their OBSERVATION_ID."""
+_HAND_SIGNS = {"R": 1, "X": 1, "L": -1, "Y": -1}
 _NO_ROWS = np.zeros(0, np.intp)
 
 
@@ -47,6 +51,8 @@ class _Chunk:
     uvw: Vector
     doppler: Vector
     intensity: Intensity
+    known: NDArray[np.complex64] | None
+    """What has been taken from the data."""
 
 
 def collect(layout: Layout, channels: Collection[int], store: Store) -> Loaded:
@@ -95,7 +101,11 @@ def _collect_route(
     for rows, known in _chunks(layout, route, span):
         where = slice(*np.searchsorted(tracks.rows, [rows.start, rows.stop]))
         sampled = tracks.rows[where] - rows.start
-        chunk = _read(reader, route, rows, span, sampled, layout.either_hand, known)
+        with_split = slice(None) if layout.for_selfcal else sampled
+        gains = (
+            partial(_gains, layout.gains, labels[rows], route.part, span) if layout.gains else None
+        )
+        chunk = _read(reader, route, rows, span, with_split, layout.either_hand, known, gains)
         loaded.invalid += int(np.count_nonzero(chunk.intensity.invalid))
         # Interpolated channels are at frequencies of the image's frame already.
         uvw = chunk.uvw / chunk.doppler[:, None] if interpolated else chunk.uvw
@@ -106,7 +116,9 @@ def _collect_route(
         }
         for channel, tap in taps.items():
             columns = slice(tap.span.start - span.start, tap.span.stop - span.start)
-            data, split, weight = _resample(chunk, tap, columns, sampled)
+            data, split, weight = _resample(chunk, tap, columns, with_split)
+            extras = _extras(chunk, tap, columns, split) if layout.for_selfcal else {}
+            split = split[sampled] if layout.for_selfcal else split
             if not weight.any():
                 continue
             loaded.planes[channel].tally(tap.frequencies, data, weight, shift)
@@ -114,8 +126,9 @@ def _collect_route(
             for execution, (own, places, names) in groups.items():
                 if count := int(np.count_nonzero(weight[own])):
                     stored = store.put(data[own]), store.put(weight[own])
-                    hands = route.part.window.counted
-                    piece = Piece(places, names, tap.frequencies, *stored, count, hands)
+                    hands, spw = route.part.window.counted, route.part.window.spw
+                    more = {name: store.put(values[own]) for name, values in extras.items()}
+                    piece = Piece(places, names, tap.frequencies, *stored, count, hands, spw, more)
                     pieces[channel, execution].append(piece)
     window = route.part.window
     for (channel, execution), found in sorted(pieces.items(), key=lambda item: item[0]):
@@ -156,12 +169,13 @@ def _read(
     route: Route,
     rows: slice,
     span: slice,
-    sampled: NDArray[np.intp],
+    sampled: Rows,
     either_hand: bool,
     known: NDArray[np.complex64] | None = None,
+    gains: Callable[[str], NDArray[Any]] | None = None,
 ) -> _Chunk:
     window, uvw = route.part.window, reader.uvw(rows)
-    intensity = reader.intensity(rows, window.channels[span], sampled, either_hand)
+    intensity = reader.intensity(rows, window.channels[span], sampled, either_hand, gains)
     lost = ~np.isfinite(uvw.sum(axis=1)) | ((uvw[:, 0] == 0) & (uvw[:, 1] == 0))
     if lost.any():
         intensity.invalid[lost] |= intensity.weight[lost] > 0
@@ -173,13 +187,32 @@ def _read(
         phase = recentring_phase(extra_w, window.frequencies[span])
         intensity.mean[:] *= phase
         intensity.split[:] *= phase[sampled]
-    return _Chunk(uvw, route.doppler(reader.column("TIME", rows)), intensity)
+        known = None if known is None else known * phase
+    return _Chunk(uvw, route.doppler(reader.column("TIME", rows)), intensity, known)
 
 
 def _resample(
-    chunk: _Chunk, tap: Tap, columns: slice, sampled: NDArray[np.intp]
+    chunk: _Chunk, tap: Tap, columns: slice, sampled: Rows
 ) -> tuple[NDArray[np.complex64], NDArray[np.complex64], NDArray[np.float32]]:
     intensity, weight = chunk.intensity, chunk.intensity.weight[:, columns]
     split, _ = tap(intensity.split[:, columns], weight[sampled], chunk.doppler[sampled])
     data, weight = tap(intensity.mean[:, columns], weight, chunk.doppler)
     return np.array(data, order="C"), split, np.array(weight, order="C")
+
+
+def _extras(
+    chunk: _Chunk, tap: Tap, columns: slice, split: NDArray[np.complex64]
+) -> dict[str, NDArray[np.complex64]]:
+    """Return a `Piece`'s, for the rows of a chunk."""
+    extras = {} if np.isnan(split).all() else {"split": np.nan_to_num(split)}
+    if chunk.known is not None:
+        weight = chunk.intensity.weight[:, columns]
+        extras["known"] = tap(chunk.known[:, columns], weight, chunk.doppler)[0]
+    return {name: np.array(values, np.complex64, order="C") for name, values in extras.items()}
+
+
+def _gains(gains: Gains, labels: Labels, part: Part, span: slice, correlation: str) -> NDArray[Any]:
+    """Return the product of each row's gains in one correlation, (rows, channels)."""
+    first, second = (_HAND_SIGNS.get(hand, 0) for hand in (correlation[0], correlation[-1]))
+    products = gains.of_rows(labels, part.window.frequencies[span], part.window.spw)
+    return np.asarray(products * np.exp(1j * gains.of_hands(labels, (first, second)))[:, None])

@@ -1,9 +1,9 @@
 """Reading a part's columns in chunks of rows, and forming one Stokes parameter from its hands."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,6 +13,8 @@ from casa_hyperairi.casa.ms.selection import Indices, Part
 from casa_hyperairi.casa.ms.stokes import POLARISED
 from casa_hyperairi.casa.ms.tables import limit_tile_caches, open_rows, open_table
 from casa_hyperairi.errors import DataError
+
+Rows: TypeAlias = NDArray[np.intp] | slice
 
 
 @dataclass(frozen=True)
@@ -58,9 +60,17 @@ class RowReader:
         return flags
 
     def intensity(
-        self, chunk: slice, channels: Indices, sampled: NDArray[np.intp], either_hand: bool
+        self,
+        chunk: slice,
+        channels: Indices,
+        sampled: Rows,
+        either_hand: bool,
+        gains: Callable[[str], NDArray[Any]] | None = None,
     ) -> Intensity:
-        """Combine the hands. Unless `either_hand` will do, any flagged correlation flags all."""
+        """Combine the hands. Unless `either_hand` will do, any flagged correlation flags all.
+
+        The data of a correlation are first divided by what `gains` gives for its name.
+        """
         window = self._part.window
         hands = window.hands
         flags = self.flags(chunk, channels)
@@ -82,8 +92,10 @@ class RowReader:
         else:
             unflagged = ~flags.any(axis=0)
             used = [unflagged & good[0] & good[-1]] * len(hands)
-        for values, wanted, factor in zip(data, used, window.factors, strict=True):
+        for hand, values, wanted, factor in zip(hands, data, used, window.factors, strict=True):
             values[~wanted] = 0
+            if gains:
+                values /= gains(window.correlations[hand])
             if factor != 1:
                 values *= factor.conjugate()
         count = np.array(used).sum(axis=0, dtype=np.float32)

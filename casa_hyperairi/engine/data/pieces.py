@@ -1,7 +1,7 @@
 """Visibilities as they were read: compact blocks of rows and channels, which wait in a store."""
 
 import zlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -55,6 +55,11 @@ class Piece:
     """How many weights are above 0."""
     hands: int
     """How many correlations the weights are summed over."""
+    window: int = 0
+    """The number of its spectral window."""
+    extras: Mapping[str, Stored] = field(default_factory=dict)
+    """More arrays like `data`, for self-calibration: 'split' is half the difference of the hands,
+    and 'known' is what has been taken from the data."""
 
 
 @dataclass

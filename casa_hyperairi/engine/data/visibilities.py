@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
@@ -44,6 +44,8 @@ class Batch:
     """The serial number in its plane of the first visibility of `pieces`."""
     chosen: slice | NDArray[np.intp]
     """Which of the visibilities of `pieces` these are."""
+    extras: Mapping[str, NDArray[np.complex64]]
+    """Those of the pieces."""
 
     @property
     def share(self) -> float:
@@ -77,7 +79,8 @@ class Batch:
         places = np.flatnonzero(kept)
         chosen = places if isinstance(self.chosen, slice) else self.chosen[places]
         arrays = {name: getattr(self, name)[places] for name in ("uvw", "data", "weight")}
-        return replace(self, chosen=chosen, **arrays)
+        extras = {name: values[places] for name, values in self.extras.items()}
+        return replace(self, chosen=chosen, extras=extras, **arrays)
 
 
 Keep: TypeAlias = Callable[[Batch], Mask]
@@ -113,22 +116,22 @@ class Visibilities:
         standard: bool = False,
         first: int = 0,
     ) -> None:
-        self._pieces, self._scales = collected.pieces, collected.noise_scales
+        self.pieces, self._scales = collected.pieces, collected.noise_scales
         self.store = store
         self._changes: tuple[Callable[[Batch], Batch], ...] = ()
         self._runs: list[_Run] = []
-        if scheme.needs_density and density is None and self._pieces:
-            density = plane_density(self._pieces, grid, scheme)
+        if scheme.needs_density and density is None and self.pieces:
+            density = plane_density(self.pieces, grid, scheme)
         read, sampled, sums = 0, 0, np.zeros(5)
-        for span in group_pieces(self._pieces, batch_size(grid)):
-            flat = flatten(self._pieces[span])
+        for span in group_pieces(self.pieces, batch_size(grid)):
+            flat = flatten(self.pieces[span])
             inside = on_grid(flat.uvw, grid, standard)
             weight = imaging_weights(flat.uvw, flat.weight, scheme, density) * inside
             weight[weight < _NEGLIGIBLE * weight.max()] = 0
             if (total := float(weight.sum())) > 0:
                 stored = store.put((weight / total).astype(np.float32))
                 self._runs.append(_Run(span, first + read, stored, total))
-                variance = spread(self._pieces[span], self._scales[span]) / flat.weight
+                variance = spread(self.pieces[span], self._scales[span]) / flat.weight
                 sums += _sums(flat.uvw, flat.data, weight, variance)
             read, sampled = read + len(inside), sampled + int(np.count_nonzero(inside))
         self.read = read
@@ -146,16 +149,13 @@ class Visibilities:
     def __iter__(self) -> Iterator[Batch]:
         return map(self.batch, range(len(self)))
 
-    @property
-    def labels(self) -> list[Stored]:
-        """Those of all the rows that were read, which planes share."""
-        return [piece.labels for piece in self._pieces]
-
     def batch(self, index: int) -> Batch:
         run = self._runs[index]
-        pieces, scales = self._pieces[run.pieces], self._scales[run.pieces]
+        pieces, scales = self.pieces[run.pieces], self._scales[run.pieces]
         flat, weight = flatten(pieces), run.weight() * np.float32(run.total / self.sumwt)
-        batch = Batch(flat.uvw, flat.data, weight, pieces, scales, run.first, slice(None))
+        names = {name for piece in pieces for name in piece.extras}
+        extras = {name: np.concatenate([_extra(piece, name) for piece in pieces]) for name in names}
+        batch = Batch(flat.uvw, flat.data, weight, pieces, scales, run.first, slice(None), extras)
         batch = batch.only(weight != 0)
         for change in self._changes:
             batch = change(batch)
@@ -184,8 +184,10 @@ class Visibilities:
 
         def turn(batch: Batch) -> Batch:
             uvw = batch.uvw if use_w else batch.uvw * [1, 1, 0]
-            data = (batch.data * centre.phase(uvw).conj()).astype(np.complex64)
-            return replace(batch, uvw=centre.local(uvw), data=data)
+            phase = centre.phase(uvw).conj()
+            data = (batch.data * phase).astype(np.complex64)
+            extras = {name: (x * phase).astype(np.complex64) for name, x in batch.extras.items()}
+            return replace(batch, uvw=centre.local(uvw), data=data, extras=extras)
 
         return self._view(turn)
 
@@ -214,6 +216,11 @@ class Visibilities:
         self.amplitude = float(sums[3] / divisor)
         """Weighted mean, in Jy. No pixel of the dirty image is brighter."""
         self.rms_w = math.sqrt(sums[4] / divisor)
+
+
+def _extra(piece: Piece, name: str) -> NDArray[np.complex64]:
+    stored = piece.extras.get(name)
+    return flattened(piece, stored()) if stored else np.zeros(piece.count, np.complex64)
 
 
 def _sums(uvw: Vector, data: NDArray[np.complex64], weight: Vector, variance: Vector) -> Vector:

@@ -10,11 +10,13 @@ import numpy as np
 from casa_hyperairi.arrays import Image
 from casa_hyperairi.engine.data.sample import Sample
 from casa_hyperairi.engine.diagnosis.amplitudes import Amplitudes, amplitudes, unmeasured_flux
+from casa_hyperairi.engine.diagnosis.corrections import correction_warning
 from casa_hyperairi.engine.diagnosis.dropped import Names, bad_data_report, bad_data_warning
 from casa_hyperairi.engine.diagnosis.residual import residual_warning
 from casa_hyperairi.engine.image.components import Points
 from casa_hyperairi.engine.image.grid import Grid
 from casa_hyperairi.engine.solver.outcome import Solution
+from casa_hyperairi.engine.solver.settings import SolverSettings
 from casa_hyperairi.engine.terms.band import Band
 from casa_hyperairi.engine.terms.interferometer import Interferometer
 from casa_hyperairi.engine.terms.outliers import find_outlier
@@ -43,9 +45,12 @@ class Diagnosis:
 
 
 def diagnose(
-    band: Band, solution: Solution, names: Names | None = None, drops: bool = True
+    band: Band,
+    solution: Solution,
+    names: Names | None = None,
+    settings: SolverSettings | None = None,
 ) -> Diagnosis:
-    """Check a solution against its data, of which the run `drops` the bad. Collective."""
+    """Check a solution against its data. Collective."""
     cells = band.gather(side for term in band.terms for side in term.grid.cell)
     channels, grid = band.terms, Grid(band.shape, (cells[0], cells[1]))
     points = abs(solution.components.flux).sum(axis=1)
@@ -55,24 +60,27 @@ def diagnose(
     if band.mine.start <= examined < band.mine.stop:
         place = examined - band.mine.start
         model = solution.model[place], solution.components.plane(place)
-        found = _examine(channels[place], *model, grid, band.nthreads)
+        level = solution.validation.level[examined] if solution.validation else 1.0
+        found = _examine(channels[place], *model, level, band.nthreads)
     warnings, channel, curves = next(part for part in band.comm.gather(found) if part)
-    bad = bad_data_report(band, solution, names or Names(), drops)
+    settings = settings or SolverSettings()
+    bad = bad_data_report(band, solution, names or Names(), settings.drops_bad_data)
     warnings = [bad_data_warning(bad), residual_warning(band, solution, bad.share), *warnings]
+    warnings.append(correction_warning(solution.correction, settings.selfcal.mode != "none"))
     warnings.append(_cell_warning(band, channels, grid))
     warnings.append(_emptiness_warning(band, solution))
     return Diagnosis(tuple(filter(None, warnings)), channel, Amplitudes(**curves), bad.calls)
 
 
 def _examine(
-    channel: Interferometer, model: Image, points: Points, grid: Grid, nthreads: int
+    channel: Interferometer, model: Image, points: Points, level: float, nthreads: int
 ) -> tuple[list[str], int, dict[str, list[float]]]:
     sample = channel.sample(model, _SAMPLE_SIZE, points)
-    whole = model.copy()
+    whole, grid = model.copy(), channel.grid
     points.deposit(whole, signed=False)
     warnings = [
         _flux_warning(sample, whole if whole.sum() > 0 else -whole, grid, channel.rms),
-        _outlier_warning(sample, grid, channel.rms, nthreads),
+        _outlier_warning(sample, grid, level * channel.rms, nthreads),
     ]
     return warnings, int(channel.index), vars(amplitudes(sample))
 

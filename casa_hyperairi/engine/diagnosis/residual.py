@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from casa_hyperairi.engine.faults.causes import Causes, measure_causes
+from casa_hyperairi.engine.faults.causes import MAIN, causes_in
 from casa_hyperairi.engine.image.sky import SkyCube
 from casa_hyperairi.engine.image.sums import chance, norm
 from casa_hyperairi.engine.solver.outcome import Solution
@@ -13,10 +13,6 @@ _RMS_SLACK = 0.5
 """How far from 1 the residual rms over the noise may be."""
 _UNEXPLAINED = 0.3
 """A model that leaves this share of the dirty image's rms, for no known reason, is of no use."""
-_MAIN = 0.4
-"""A cause is named if it would explain this share of the excess."""
-_SIMPLER = 0.8
-"""One varying source is preferred to gains if it explains this share of what they do."""
 _LIMITS = {
     "niter": "Raise niter, or leave it out",
     "nmajor": "Raise nmajor",
@@ -70,19 +66,19 @@ def _cause(band: Band, solution: Solution, worst: int, kept_bad: float) -> str:
         return "Its peak lies outside the mask. Widen the mask, or leave it out: none is needed."
     if negative:
         return "It is mostly negative, which the model may not be. Use signed=True."
-    if kept_bad > _MAIN:
+    if kept_bad > MAIN:
         return f"Bad data make up {kept_bad:.0%} of its variance. Use baddata='drop'."
-    causes = _measured(band, solution, worst)
-    if causes and causes.variation > max(_MAIN, _SIMPLER * causes.gains):
+    causes = causes_in(band, worst, SkyCube(solution.model, solution.components).plane)
+    if causes and causes.varies:
         return (
             f"The source at pixel {list(causes.pixel)} varies in time, by "
             f"{flux_text(causes.swing)} rms, which would explain {causes.variation:.0%} of the "
             "excess. A drift of the whole flux scale looks the same. Image shorter spans of time."
         )
-    if causes and causes.gains > _MAIN:
+    if causes and causes.gains > MAIN:
         return (
             f"Errors in the antennas' gains would explain {causes.gains:.0%} of the excess. "
-            "Self-calibrate, and until then treat faint features with care."
+            "Try selfcal='auto', and treat faint features with care."
         )
     unknown = "The cause is not known"
     if causes:
@@ -94,15 +90,6 @@ def _cause(band: Band, solution: Solution, worst: int, kept_bad: float) -> str:
             "imsize, phasecenter, pblimit and datacolumn."
         )
     return f"{unknown}. Treat faint features with care."
-
-
-def _measured(band: Band, solution: Solution, worst: int) -> Causes | None:
-    found, k = None, worst - band.mine.start
-    if 0 <= k < len(band.planes):
-        sky = SkyCube(solution.model, solution.components).plane(k)
-        found = measure_causes(band.planes[k], sky, solution.residual[k])
-    theirs = (Causes(**fields) for fields in band.comm.gather(found and vars(found)) if fields)
-    return next(theirs, None)
 
 
 def _figures(band: Band, solution: Solution, k: int) -> tuple[bool, bool, float]:

@@ -7,9 +7,8 @@ image shows no source.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -33,8 +32,11 @@ MATERIAL = 0.1
 WILD = 40.0
 """Times the median power. Gaussian noise exceeds that once in 10^12 samples."""
 _LOUD = np.log(5.0)
-"""The log of the power over that of its peers from which a group is bad. Ordinary gain errors stay
-below it, and an antenna whose voltage is wrong by a factor of 3 does not."""
+"""The log of the power over that of its peers from which a group is bad. An antenna whose voltage
+is wrong by a factor of 3 exceeds it even without a source."""
+_RARE = 20.0
+"""Where errors of the gains exceed the noise, an antenna must have this many times their median
+power. That is a gain 4.3 standard deviations from the rest."""
 _LOUD_BASELINE = np.log(25.0)
 """The same for one baseline, on which structure that the model lacks may be strong."""
 _SURE = 6.0
@@ -51,8 +53,7 @@ _SOURCE = 1.5
 """Times the highest peak of noise. An image of a group that peaks above this shows a source."""
 
 
-@dataclass(frozen=True)
-class _Tally:
+class _Tally(NamedTuple):
     """Of one plane."""
 
     cells: Vector
@@ -67,15 +68,13 @@ class _Tally:
 def find_bad_data(band: Band, skies: Sequence[Sky]) -> Flags:
     """Return what no sky explains, given a model of each of my planes. Collective."""
     census, planes = Census.of(band.terms, band.comm), range(len(band.planes))
-    shape, tallies = (5, *census.shape), []
-    total = np.zeros(shape)
-    for first in planes[:: band.nthreads]:
-        for tally in band.map(
-            lambda k: _tally(band.terms[k], skies[k], census), planes[first : first + band.nthreads]
-        ):
-            total += tally.cells.reshape(shape).astype(np.float32)
-            tallies.append((tally.channels, tally.wild))
-    table = band.comm.sum(total).astype(np.float32).astype(np.float64)
+    shape, found = (5, *census.shape), dict[int, Any]()
+
+    def tally(k: int) -> Vector:
+        sums, *found[k] = _tally(band.terms[k], skies[k], census)
+        return sums.reshape(shape)
+
+    table, tallies = band.summed(tally, shape).astype(float), [found[k] for k in planes]
     spans = Flags(tuple(_bad_spans(band, skies, census, table)))
     channels, samples = {}, {}
     for plane, term, sky, (powers, wild) in zip(
@@ -158,12 +157,14 @@ def _bad_spans(band: Band, skies: Sequence[Sky], census: Census, table: Vector) 
         if not band.gather(shown).any():
             yield span
     surprise -= np.nan_to_num(of_slots).clip(0)
-    for place, antenna in enumerate(census.antennas.tolist()):
-        own = (census.ends == place).any(axis=0)
-        # With fewer than three baselines, the fault may be another antenna's.
-        enough = np.count_nonzero(counts[own], axis=0) >= 3
-        excess = np.where(enough, _median(surprise[own], 0), np.nan)
-        for first, last in _runs(excess, counts[own].sum(axis=0)):
+    owns = [(census.ends == place).any(axis=0) for place in range(len(census.antennas))]
+    # With fewer than three baselines, the fault may be another antenna's.
+    enough = np.array([np.count_nonzero(counts[own], axis=0) >= 3 for own in owns])
+    excess = np.where(enough, [_median(surprise[own], 0) for own in owns], np.nan)
+    beyond_noise = 1 - np.exp(-max(0, np.nanmedian(power) - _LOG_MEAN))
+    least = max(_LOUD, np.log1p(_RARE * beyond_noise))
+    for antenna, own, row in zip(census.antennas.tolist(), owns, excess, strict=True):
+        for first, last in _runs(row, counts[own].sum(axis=0), least):
             yield Span((antenna,), float(census.starts[first]), float(census.stops[last]))
             surprise[own, first : last + 1] = np.nan
     for row in _loud_baselines(_median(surprise, 1), _median(length, 1), counts.sum(axis=1)):
@@ -182,13 +183,13 @@ def _is_loud(excess: Vector, counts: Vector, least: float = _LOUD) -> Mask:
     return np.asarray(excess > np.maximum(least, _SURE * _LOG_SPREAD / np.sqrt(counts.clip(1))))
 
 
-def _runs(excess: Vector, counts: Vector) -> list[tuple[int, int]]:
+def _runs(excess: Vector, counts: Vector, least: float = _LOUD) -> list[tuple[int, int]]:
     """Return the first and last slot of each stretch that is loud, out to half as loud."""
     present = np.flatnonzero(~np.isnan(excess))
     excess, counts = excess[present], counts[present]
-    if not (loud := _is_loud(excess, counts)).any():
+    if not (loud := _is_loud(excess, counts, least)).any():
         return []
-    raised = np.pad(_is_loud(2 * excess, counts), _GAP)
+    raised = np.pad(_is_loud(2 * excess, counts, least), _GAP)
     stretches = ndimage.label(ndimage.binary_closing(raised, np.ones(_GAP + 1))[_GAP:-_GAP])[0]
     spans = (span for (span,) in ndimage.find_objects(stretches) if loud[span].any())
     return [(int(present[span.start]), int(present[span.stop - 1])) for span in spans]

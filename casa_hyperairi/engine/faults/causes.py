@@ -1,5 +1,6 @@
 """How much of a residual's excess each likely cause would explain."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,11 +12,15 @@ from casa_hyperairi.engine.communicator import Serial
 from casa_hyperairi.engine.data.sample import sum_by
 from casa_hyperairi.engine.data.visibilities import Batch
 from casa_hyperairi.engine.faults.census import Census
-from casa_hyperairi.engine.image.blur import FWHM_PER_SIGMA, blur
-from casa_hyperairi.engine.image.sky import Sky
+from casa_hyperairi.engine.image.sky import Sky, brightest
+from casa_hyperairi.engine.terms.band import Band
 from casa_hyperairi.engine.terms.interferometer import Weighted
 from casa_hyperairi.engine.terms.plane import Plane
 
+MAIN = 0.4
+"""A cause is named if it would explain this share of the excess."""
+_SIMPLER = 0.8
+"""One varying source is preferred to gains if it explains this share of what they do."""
 _STEPS = 20
 """Of the gains' fit, each half way to the best for every antenna alone."""
 
@@ -33,14 +38,29 @@ class Causes:
     swing: float
     """The rms of its flux, in Jy."""
 
+    @property
+    def varies(self) -> bool:
+        return self.variation > max(MAIN, _SIMPLER * self.gains)
 
-def measure_causes(plane: Plane, sky: Sky, residual: Image) -> Causes | None:
-    """Return None if the data do not name their antennas, or the model is empty."""
+
+def causes_in(band: Band, place: int, sky: Callable[[int], Sky]) -> Causes | None:
+    """Measure one plane of the band, given the sky of each of mine. Collective.
+
+    Return None if the data do not name their antennas, or the model is empty.
+    """
+    k = place - band.mine.start
+    found = _measure(band.planes[k], sky(k)) if 0 <= k < len(band.planes) else None
+    return next((Causes(**f) for f in band.comm.gather(found and vars(found)) if f), None)
+
+
+def _measure(plane: Plane, sky: Sky) -> Causes | None:
     if (term := plane.term) is None or not sky.any():
         return None
     if not len((census := Census.of([term], Serial())).antennas):
         return None
-    source, pixel = _brightest(sky, plane.beam_pixels)
+    near = brightest(sky.whole(), plane.beam_pixels)
+    source, (x, y) = sky.times(near.astype(np.float32)), np.argwhere(near).mean(axis=0).round()
+    pixel, before = (int(x), int(y)), _variance(plane, term.residual(sky.pixels, 1, sky.points))
     whole, alone = term.predictor(sky), term.predictor(source)
     cells, slots = np.zeros((2, np.prod(census.shape)), complex), np.zeros((2, census.shape[1]))
     for p, batch in term.batches():
@@ -61,12 +81,9 @@ def measure_causes(plane: Plane, sky: Sky, residual: Image) -> Causes | None:
         model = whole(p, batch) + swings[batch.of_rows(census.slots)] * alone(p, batch)
         return np.asarray((batch.data - model) * batch.weight)
 
-    def variance(image: Image) -> float:
-        return float(np.mean(np.square(plane.operator.whitened(image), dtype=float)))
-
     def share(values: Weighted, unknowns: float) -> float:
         free = 1 - unknowns / np.count_nonzero(cells[1])
-        after, before = variance(term.image(values, 1)), variance(residual)
+        after = _variance(plane, term.image(values, 1))
         # A lone peak hardly raises the rms, so a tenth of the noise is always taken to be excess.
         excess = max(before - plane.rms**2, 0.1 * before)
         return float(np.clip((before - after / free) / excess, 0, 1)) if free > 0 else 0.0
@@ -77,12 +94,8 @@ def measure_causes(plane: Plane, sky: Sky, residual: Image) -> Causes | None:
     return Causes(*shares, pixel, swing)
 
 
-def _brightest(sky: Sky, beam: float) -> tuple[Sky, tuple[int, int]]:
-    """Return the part of a sky within a beam of its peak, and the pixel of that."""
-    whole = sky.whole()
-    x, y = np.unravel_index(abs(blur(whole, beam / FWHM_PER_SIGMA)).argmax(), whole.shape)
-    across, up = np.ogrid[: whole.shape[0], : whole.shape[1]]
-    return sky.times((np.hypot(across - x, up - y) <= beam).astype(np.float32)), (int(x), int(y))
+def _variance(plane: Plane, image: Image) -> float:
+    return float(np.mean(np.square(plane.operator.whitened(image), dtype=float)))
 
 
 def _free_gains(census: Census, crossed: NDArray[Any], power: NDArray[Any]) -> NDArray[Any]:

@@ -28,9 +28,11 @@ class Census:
     """The first and last time of each slot, in seconds."""
 
     @classmethod
-    def of(cls, terms: Sequence[Interferometer], comm: Communicator) -> "Census":
-        """Collective."""
-        stored = {rows for term in terms for view in term.pointings for rows in view.labels}
+    def of(cls, terms: Sequence[Interferometer], comm: Communicator, depth: int = 1) -> "Census":
+        """For a table that has `depth` entries in each cell. Collective."""
+        stored = {
+            piece.labels for term in terms for view in term.pointings for piece in view.pieces
+        }
         times, baselines = set[float](), set[int]()
         for labels in (rows() for rows in stored):
             times.update(np.unique(labels["time"]).tolist())
@@ -38,7 +40,7 @@ class Census:
         everyone = comm.gather([list(times), list(baselines)])
         all_times = np.unique([time for theirs, _ in everyone for time in theirs])
         all_baselines = np.unique([baseline for _, theirs in everyone for baseline in theirs])
-        step = -(-len(all_times) * len(all_baselines) // MOST_CELLS)
+        step = -(-len(all_times) * len(all_baselines) * depth // MOST_CELLS)
         last = np.arange(step - 1, len(all_times) + step - 1, step).clip(max=len(all_times) - 1)
         return cls(all_baselines.astype(np.int64), all_times[::step], all_times[last])
 

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from casa_hyperairi.arrays import Cube, Image, Mask, Vector
+from casa_hyperairi.engine.image.blur import FWHM_PER_SIGMA, blur
 from casa_hyperairi.engine.image.components import Components, Points
 
 NO_POINTS = Points(np.zeros((0, 2)), np.zeros(0))
@@ -83,3 +84,10 @@ def gain_at(gain: Image | Mask, positions: Vector) -> Vector:
     """Return an image's values at the pixels nearest to some positions."""
     x, y = np.rint(positions).astype(np.intp).clip(0, np.subtract(gain.shape, 1)).T
     return np.asarray(gain[x, y], float)
+
+
+def brightest(image: Image, beam: float) -> Mask:
+    """Return the pixels within a beam, which is so many pixels wide, of the brightest source."""
+    x, y = np.unravel_index(abs(blur(image, beam / FWHM_PER_SIGMA)).argmax(), image.shape)
+    across, up = np.ogrid[: image.shape[0], : image.shape[1]]
+    return np.asarray(np.hypot(across - x, up - y) <= beam)

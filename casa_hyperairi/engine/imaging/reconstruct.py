@@ -13,6 +13,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from casa_hyperairi.arrays import Image, Mask
+from casa_hyperairi.engine.calibration.settings import FEWEST_ANTENNAS, Mode, SelfCal, interval_of
+from casa_hyperairi.engine.data.pieces import UNKNOWN, Labels
 from casa_hyperairi.engine.diagnosis.checks import diagnose
 from casa_hyperairi.engine.imaging.arguments import (
     MOST_THREADS,
@@ -73,6 +75,8 @@ def reconstruct(
     antennas: ArrayLike | None = None,
     times: ArrayLike | None = None,
     baddata: Literal["drop", "keep"] = "drop",
+    selfcal: Mode = "none",
+    solint: str | float = "auto",
 ) -> Reconstruction:
     r"""Reconstruct a cube of the sky from visibilities, as `thyperairi` does from an MS.
 
@@ -120,6 +124,8 @@ def reconstruct(
             is known by its length, and no bad antenna or scan can be found.
         times: Shape (rows,) in seconds. They go with `antennas`.
         baddata: 'drop' leaves out data that no sky can explain, and warns. 'keep' only warns.
+        selfcal: 'auto', 'p' or 'ap' solves antenna gains with the sky, and needs `antennas`.
+        solint: Seconds over which a gain is constant, or one of the task's words.
 
     Returns:
         The model, [plane, x, y] in Jy/pixel with x to the west and y to the north, and the other
@@ -137,6 +143,7 @@ def reconstruct(
     with _warnings() as warnings:
         prior = _prior_settings(deconvolver, continuum, denoiser, shelf, device, seed)
         observation = checked_observation(uvw, frequencies, visibilities, weights, antennas, times)
+        solver = replace(solver, selfcal=_selfcal(selfcal, solint, observation.labels))
         axis = spectral_axis(observation.frequencies, nchan, continuum)
         scheme = weighting_scheme(weighting, robust, axis, observation.weight_unit)
         support = _support(mask, (len(axis.frequencies), *grid.shape))
@@ -150,7 +157,7 @@ def reconstruct(
         band, solution = solve_given(given)
         fitted = {term.index: term for term in band.terms}
         if solver.niter != 0:
-            for warning in diagnose(band, solution, drops=solver.drops_bad_data).warnings:
+            for warning in diagnose(band, solution, settings=solver).warnings:
                 log.warning("%s", warning)
     # Weights that are divided by their density have lost their unit.
     unit = 1.0 if weighting in ("uniform", "superuniform", "briggsabs") else observation.weight_unit
@@ -171,6 +178,19 @@ def _solver_settings(
         signed=choice("signed", signed, ("auto", True, False)),
         without=frozenset(choice("without", name, SAFEGUARDS) for name in names),
     )
+
+
+def _selfcal(mode: Any, solint: Any, labels: Labels) -> SelfCal:
+    asked = SelfCal(choice("selfcal", mode, get_args(Mode)), interval_of(solint))
+    antennas, least = (
+        np.union1d(labels["first"], labels["second"]),
+        FEWEST_ANTENNAS + (mode == "ap"),
+    )
+    if mode != "none" and (UNKNOWN in antennas or len(antennas) < least):
+        raise ParameterError(
+            f"selfcal={mode!r} needs antennas and times, of {least} antennas or more."
+        )
+    return asked
 
 
 def _prior_settings(

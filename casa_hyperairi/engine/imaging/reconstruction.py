@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from casa_hyperairi.arrays import Cube, Image, Vector
+from casa_hyperairi.engine.calibration.gains import Gains
 from casa_hyperairi.engine.diagnosis.depth import depth_summary
 from casa_hyperairi.engine.image.figures import plane_figures
 from casa_hyperairi.engine.image.grid import Grid
@@ -83,6 +84,8 @@ class Reconstruction:
     """The `level` of the prior over the thermal one in each plane, and the `reason` for it."""
     safeguards: tuple[str, ...] = ()
     """Those that changed something."""
+    gains: Gains | None = None
+    """What self-calibration divided the data by, if it changed them."""
 
     @property
     def summary(self) -> dict[str, Any]:
@@ -140,6 +143,7 @@ def assemble(
         warnings=warnings,
         depth=depth_summary(solution.validation),
         safeguards=solution.acted,
+        gains=solution.correction if isinstance(solution.correction, Gains) else None,
     )
 
 

@@ -19,6 +19,8 @@ class BadData(Reviser):
 
     name = "bad_data"
     stages = ("checkup", "stopped")
+    before_gains: bool = False
+    """It clears the way for self-calibration, and leaves the antennas and times that may mend."""
     cleared: float = 1 / 3
     """If the better model clears this share of the flagged data, they are taken back."""
 
@@ -26,23 +28,26 @@ class BadData(Reviser):
         given = problem.given
         if problem.polish or not (given.settings.drops_bad_data and given.band.has_visibilities):
             return None
+        if self.before_gains != (given.settings.selfcal.mode != "none" and not problem.descents):
+            return None
         if not problem.flags and result.excess.max() < NOISE_LIKE:
             return None
         skies = [
             _on_all_pixels(problem, result.state.sky(k)) for k in range(len(given.band.planes))
         ]
         with given.stopwatch("validation"):
-            flags = find_bad_data(given.band, skies)
+            everything = (
+                problem.correction.applied(given.band) if problem.correction else given.band
+            )
+            flags = find_bad_data(everything, skies)
+            flags = replace(flags, spans=()) if self.before_gains else flags
             if flags == problem.flags:
                 return None
-            gain, (before, after) = impact(given.band, skies, problem.flags, flags)
+            gain, (before, after) = impact(everything, skies, problem.flags, flags)
         if gain.max() < MATERIAL and after.sum() >= (1 - self.cleared) * before.sum():
             return None
         log.info("No sky explains %d visibilities: beginning again without them.", after.sum())
-        fresh = Problem.first(given, problem.window, flags, problem.evened)
-        return replace(
-            fresh, widened=problem.widened, sources=problem.outside_sources(fresh.sources)
-        )
+        return problem.afresh(flags=flags)
 
 
 def _on_all_pixels(problem: Problem, sky: Sky) -> Sky:

@@ -41,7 +41,7 @@ class ConvexStart(Reviser):
         if result.stage == "end":
             return self._polishing(problem, result) if problem.convex else None
         suits = state.schedule.convex_start and problem.settings.accelerate
-        chosen = problem.validation and problem.validation.basis == "hidden"
+        chosen = problem.validation and problem.validation.tried
         if problem.polish or chosen or not suits or not (reason := self._reason(result)):
             return None
         if band.size * band.shape[0] * band.shape[1] > MOST_PIXELS:

@@ -21,6 +21,9 @@ from casa_hyperairi.engine.solver.run import Result
 
 log = logging.getLogger(__name__)
 
+THERMAL = 1.4
+"""Errors up to this many times the thermal noise are thermal noise, for the most part."""
+
 
 @dataclass(frozen=True)
 class Depth(Reviser):
@@ -29,8 +32,6 @@ class Depth(Reviser):
     name = "noise_floor"
     stages = ("checkup", "stopped")
     essential = True
-    thermal: float = 1.4
-    """Errors up to this many times the thermal noise are thermal noise, for the most part."""
     highest: float = 6.0
     """The trials start at this many times the errors that the fit has left."""
 
@@ -38,7 +39,7 @@ class Depth(Reviser):
         known = problem.validation and problem.validation.basis != "thermal"
         if known or problem.polish or problem.given.validation:
             return None
-        if (excess := float(result.excess.max())) < self.thermal:
+        if (excess := float(result.excess.max())) < THERMAL:
             level = [1.0] * problem.band.size
             return replace(problem, validation=Validation(level, "thermal", excess))
         with problem.given.stopwatch("validation"):
@@ -46,7 +47,7 @@ class Depth(Reviser):
 
     def _validated(self, problem: Problem, result: Result, excess: float) -> Problem:
         band, joint = problem.band, result.state.schedule.checked_by == "band"
-        suspect = np.ones(band.size, bool) if joint else result.excess_of_all() >= self.thermal
+        suspect = np.ones(band.size, bool) if joint else result.excess_of_all() >= THERMAL
         if not (hidden := HiddenBaselines(band)).folds:
             level = np.where(suspect, _scatter(result), 1).clip(1)
             return replace(problem, validation=Validation(level.tolist(), "residual", excess))
@@ -93,9 +94,8 @@ def _scatter(result: Result) -> Vector:
 
 
 def _best(trials: dict[Method, Curve], planes: Mask) -> Method:
-    """Return the first method that predicts as well as any."""
-    scores: list[Vector] = []
-    for curve in trials.values():
-        own = curve.scores(planes)
-        scores.append(own[np.argmin(own.mean(axis=1))])
-    return list(trials)[Curve.first_of_the_best(np.array(scores))]
+    """Of the methods that predict as well as any, return that whose sky has the least flux."""
+    methods = sorted(trials, key=lambda method: trials[method].flux[trials[method].safest(planes)])
+    scores = [trials[method].scores(planes) for method in methods]
+    best = np.array([own[np.argmin(own.mean(axis=1))] for own in scores])
+    return methods[Curve.first_of_the_best(best)]

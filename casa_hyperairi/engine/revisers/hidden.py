@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -49,6 +50,14 @@ class Method(NamedTuple):
     """The sky is held non-negative, although the data seem to demand otherwise."""
 
 
+class _Rung(NamedTuple):
+    """One fold's part of a row of a `Curve`."""
+
+    misfits: Vector
+    negative: bool
+    flux: float
+
+
 @dataclass(frozen=True)
 class Curve:
     """How models of falling noise level predict the hidden baselines, the same on every rank."""
@@ -61,6 +70,8 @@ class Curve:
     """(planes, baselines): how many were summed."""
     negative: Mask
     """(levels,): whether the sky had been allowed to be negative."""
+    flux: Vector
+    """(levels,): the sum of the model's magnitudes."""
 
     def mean_misfits(self, planes: Mask) -> Vector:
         return np.asarray(
@@ -68,17 +79,8 @@ class Curve:
         )
 
     def scores(self, planes: Mask) -> Vector:
-        """Return (levels, baselines), whose mean over baselines is lower for a better model.
-
-        That is the log of the total misfit, which the shortest baselines and so false flux rule,
-        plus the mean log of each baseline's own, in which the long ones have their say.
-        """
-        seen = self.counts[planes].sum(axis=0) > 0
-        own = self.misfits[:, planes].sum(axis=1)[:, seen] + np.finfo(np.float32).tiny
-        if not seen.any():
-            return np.zeros((len(own), 1))
-        mean = own.mean(axis=1, keepdims=True)
-        return np.asarray(np.log(mean) + own / mean + np.log(own))
+        """Return those of (levels, baselines), for some planes together."""
+        return scores_of(self.misfits[:, planes].sum(axis=1))
 
     def safest(self, planes: Mask) -> int:
         """Return the place of the highest level that predicts these planes as well as any."""
@@ -86,7 +88,7 @@ class Curve:
 
     def has_turned(self, planes: Mask) -> bool:
         """Say whether the last level predicts clearly worse than an earlier one."""
-        loss, error = _behind(self.scores(planes))
+        loss, error = behind(self.scores(planes))
         # A loss that is not yet sure counts once it has lasted for three levels.
         sure = 1 if len(loss) - int(loss.argmin()) > 3 else 2
         return bool(loss[-1] > sure * error[-1])
@@ -94,14 +96,47 @@ class Curve:
     @staticmethod
     def first_of_the_best(scores: Vector) -> int:
         """Return the first row of scores that is within one standard error of the best."""
-        loss, error = _behind(scores)
+        loss, error = behind(scores)
         return int(np.argmax(loss <= error))
 
 
-def _behind(scores: Vector) -> tuple[Vector, Vector]:
-    """Return how far each row's mean is above the lowest, and the standard error of that."""
-    differences = scores - scores[scores.mean(axis=1).argmin()]
+def scores_of(misfits: Vector) -> Vector:
+    """Turn misfits (models, baselines) into scores, whose mean is lower for a better model.
+
+    That is the log of the total misfit, which the shortest baselines and so false flux rule, plus
+    the mean log of each baseline's own, in which the long ones have their say.
+    """
+    own = misfits + np.finfo(np.float32).tiny
+    mean = own.mean(axis=1, keepdims=True)
+    return np.asarray(np.log(mean) + own / mean + np.log(own))
+
+
+def behind(scores: Vector, best: Vector | None = None) -> tuple[Vector, Vector]:
+    """Return how far each row's mean is above that of the best, and the standard error of that."""
+    differences = scores - (scores[scores.mean(axis=1).argmin()] if best is None else best)
     return differences.mean(axis=1), differences.std(axis=1) / math.sqrt(scores.shape[1])
+
+
+def without_baselines(band: Band, baselines: Baselines) -> Band:
+    """Collective."""
+    return band.viewed(lambda term, _, n: term.only(lambda b: ~_is_among(baselines, b), n))
+
+
+def _is_among(baselines: Baselines, batch: Batch) -> Mask:
+    return batch.of_rows(lambda labels: np.isin(baselines_of(labels), baselines))
+
+
+def trial_of(problem: Problem, band: Band, level: float, positive: bool = False) -> Problem:
+    """Return a problem on other data terms and at one level, without the user's limits."""
+    asked = problem.given.settings
+    settings = SolverSettings(
+        noisescale=asked.noisescale, signed=asked.signed, without=asked.without
+    )
+    validation = Validation([level] * band.size, "hidden", positive=positive)
+    trial = replace(
+        problem, given=replace(problem.given, settings=settings), band=band, validation=validation
+    )
+    return trial.positive() if positive else trial
 
 
 def ladder(highest: float) -> Vector:
@@ -113,7 +148,7 @@ class HiddenBaselines:
     """The folds of a band. It has none if it has too few baselines. Every method is collective."""
 
     def __init__(self, band: Band) -> None:
-        self.folds = [Fold(band, baselines) for baselines in _folds(band)]
+        self.folds = [Fold(band, baselines) for baselines in folds_of(band)]
         self.count = sum(len(fold.baselines) for fold in self.folds)
 
     def curve(
@@ -121,11 +156,12 @@ class HiddenBaselines:
     ) -> Curve:
         """Go down through `levels`, until the prediction of each group of planes turns."""
         descents = [fold.descend(problem, method, levels) for fold in self.folds]
-        counts, misfits, negative = np.hstack([fold.counts for fold in self.folds]), [], []
-        for found in zip(*descents, strict=True):
-            misfits.append(np.hstack([sums for sums, _ in found]))
-            negative.append(any(inferred for _, inferred in found))
-            curve = Curve(levels[: len(misfits)], np.array(misfits), counts, np.array(negative))
+        counts, rows = np.hstack([fold.counts for fold in self.folds]), []
+        for rungs in zip(*descents, strict=True):
+            misfits, negative, flux = zip(*rungs, strict=True)
+            rows.append((np.hstack(misfits), any(negative), sum(flux)))
+            table, signs, fluxes = (np.array(column) for column in zip(*rows, strict=True))
+            curve = Curve(levels[: len(rows)], table, counts, signs, fluxes)
             if all(map(curve.has_turned, groups)):
                 break
         return curve
@@ -135,34 +171,24 @@ class Fold:
     """A band without some baselines, and those baselines. Every method is collective."""
 
     def __init__(self, band: Band, baselines: Baselines) -> None:
-        def is_hidden(batch: Batch) -> Mask:
-            return batch.of_rows(lambda labels: np.isin(baselines_of(labels), baselines))
-
-        self.baselines = baselines
+        self.baselines, is_hidden = baselines, partial(_is_among, baselines)
         self._samples = band.map(lambda term: term.averages(is_hidden, _FINENESS), band.terms)
-        self.band = band.viewed(lambda term, _, n: term.only(lambda b: ~is_hidden(b), n))
+        self.band = without_baselines(band, baselines)
         self.counts = self._sums(lambda sample, _: np.ones(len(sample.data)))
 
-    def descend(
-        self, problem: Problem, method: Method, levels: Vector
-    ) -> Iterator[tuple[Vector, bool]]:
-        """Yield the misfits (planes, baselines) of the model that each level comes to rest at.
-
-        With them comes whether its sky has become negative anywhere.
-        """
-        asked = problem.given.settings
-        settings = SolverSettings(
-            noisescale=asked.noisescale, signed=asked.signed, without=asked.without
-        )
-        first = Validation([float(levels[0])] * self.band.size, "hidden", positive=method.positive)
-        changes = {"band": self.band, "validation": first, "convex": method.convex}
-        problem = replace(problem, given=replace(problem.given, settings=settings), **changes)  # type: ignore[arg-type]
-        problem = problem.positive() if method.positive else problem
+    def descend(self, problem: Problem, method: Method, levels: Vector) -> Iterator[_Rung]:
+        """Yield the figures of the model that each level comes to rest at."""
+        problem = trial_of(problem, self.band, float(levels[0]), method.positive)
+        problem = replace(problem, convex=method.convex)
         run, stable = Run(problem, problem.prior()), True
         for level in levels.tolist():
-            stable = stable and run.settle_at(level, _DWELL)
-            sums = self.misfits(run.finished_skies()) if stable else _DIVERGED * (1 + self.counts)
-            yield sums, isinstance(run.state.constraint.signed, np.ndarray)
+            if not (stable := stable and run.settle_at(level, _DWELL)):
+                yield _Rung(_DIVERGED * (1 + self.counts), False, math.inf)
+                continue
+            skies = run.finished_skies()
+            flux = self.band.gather(abs(sky.whole()).sum(dtype=float) for sky in skies).sum()
+            negative = isinstance(run.state.constraint.signed, np.ndarray)
+            yield _Rung(self.misfits(skies), negative, float(flux))
 
     def misfits(self, skies: Sequence[Sky]) -> Vector:
         def squares(sample: Sample, k: int) -> Vector:
@@ -184,7 +210,7 @@ class Fold:
         return self.band.gather(np.ravel(rows)).reshape(self.band.size, count)
 
 
-def _folds(band: Band) -> list[Baselines]:
+def folds_of(band: Band) -> list[Baselines]:
     """Return sets of baselines to hide, each of all lengths. Collective."""
     if not band.has_visibilities:
         return []

@@ -33,7 +33,7 @@ class OutsideSources(Reviser):
             return None
         sources, inferred = state.data.sources, isinstance(state.constraint.signed, np.ndarray)
         left, before = Leftover(state, state.iterates.model), len(sources.positions)
-        least = FAINTEST * float((band.rms**-2).sum()) ** -0.5
+        least = FAINTEST * float(((band.rms * problem.level) ** -2).sum()) ** -0.5
         for _ in range(self.most - (~inside(sources.positions, band.shape)).sum()):
             if (found := left.search()) is None or abs(found.flux) < least:
                 break

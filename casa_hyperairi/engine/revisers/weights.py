@@ -1,7 +1,7 @@
 """Fitting with more even weights where a few baselines outweigh all the others."""
 
 import logging
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from casa_hyperairi.engine.revisers.reviser import Reviser
 from casa_hyperairi.engine.solver.problem import Problem
@@ -32,5 +32,4 @@ class EvenWeights(Reviser):
         if not band.has_visibilities or shares.max() < self.dominant:
             return None
         log.info("A few baselines outweigh the rest, so the fit takes more even weights.")
-        fresh = Problem.first(problem.given, problem.window, problem.flags, evened=True)
-        return replace(fresh, widened=problem.widened)
+        return problem.afresh(evened=True)

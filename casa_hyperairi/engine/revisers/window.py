@@ -6,7 +6,7 @@ larger one, or on the whole image.
 """
 
 import logging
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -68,7 +68,7 @@ class Window(Reviser):
             return None
         log.info("The residual of the whole image calls for more pixels: beginning again.")
         window = Inset.of_all(wider.field) if problem.widened else _announced(wider)
-        return replace(Problem.first(problem.given, window), widened=True)
+        return problem.afresh(window=window, widened=True, descents=min(1, problem.descents))
 
 
 def _announced(inset: Inset) -> Inset:

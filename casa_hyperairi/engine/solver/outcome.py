@@ -1,12 +1,16 @@
 """What a reconstruction reports, as it goes and at its end."""
 
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Literal, TypeAlias
 
 from casa_hyperairi.arrays import Cube, Vector
+from casa_hyperairi.engine.calibration.gains import Gains
+from casa_hyperairi.engine.calibration.light_curve import LightCurve
 from casa_hyperairi.engine.data.flags import Flags
 from casa_hyperairi.engine.image.components import Components
 from casa_hyperairi.engine.priors.constraint import Constraint
+
+Correction: TypeAlias = Gains | LightCurve
 
 
 @dataclass(frozen=True)
@@ -72,6 +76,8 @@ class Solution:
     """None if the run stopped before its depth was in question."""
     flags: Flags = field(default_factory=Flags)
     """The data that were left out."""
+    correction: Correction | None = None
+    """What the data were corrected by."""
     rounds: int = 1
     """The iterations, major cycles and history are those of the last."""
 

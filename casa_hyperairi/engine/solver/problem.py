@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -13,13 +14,16 @@ from casa_hyperairi.engine.image.inset import Inset
 from casa_hyperairi.engine.image.sky import SkyCube
 from casa_hyperairi.engine.priors.constraint import Constraint
 from casa_hyperairi.engine.priors.prior import Prior
-from casa_hyperairi.engine.solver.outcome import Validation
+from casa_hyperairi.engine.solver.outcome import Correction, Validation
 from casa_hyperairi.engine.solver.settings import SolverSettings
 from casa_hyperairi.engine.solver.sources.sources import Sources
 from casa_hyperairi.engine.terms.band import Band
 from casa_hyperairi.engine.terms.plane import Plane
 from casa_hyperairi.heap import release_freed_memory
 from casa_hyperairi.stopwatch import Stopwatch
+
+_VIEWS = ("window", "flags", "evened", "correction")
+_NOTES = ("validation", "descents")
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,14 +72,25 @@ class Problem:
     polish: bool = False
     """`start` is SARA's finished image, which the prior is only to polish."""
 
+    correction: Correction | None = None
+    """What `whole` and `band` are corrected by. A light curve's position is in the whole image."""
+    descents: int = 0
+    """How often a correction has been sought."""
+
     @classmethod
     def first(
-        cls, given: Given, window: Inset, flags: Flags | None = None, evened: bool = False
+        cls,
+        given: Given,
+        window: Inset,
+        flags: Flags | None = None,
+        evened: bool = False,
+        correction: Correction | None = None,
     ) -> "Problem":
-        """Return the problem as it was given, on a window and without some data."""
+        """Return the problem as it was given, on a window and with these views of its data."""
         flags = flags or Flags()
         with given.stopwatch("gridding"):
             whole = _without(given.band, flags)
+            whole = correction.applied(whole) if correction else whole
             band = _prepared(whole, window)
             band = band.viewed(lambda term, _, n: term.evened(n)) if evened else band
         start, points = None, Components.none(len(band.planes))
@@ -85,7 +100,25 @@ class Problem:
         support = _observed(band, None if given.support is None else window.cut(given.support))
         constraint = Constraint(support, given.settings.signed is True)
         model = constraint, start, Sources.of(points, band)
-        return cls(given, flags, whole, window, band, *model, given.validation, evened=evened)
+        views = {"evened": evened, "correction": correction}
+        return cls(given, flags, whole, window, band, *model, given.validation, **views)  # type: ignore[arg-type]
+
+    def afresh(self, **changes: Any) -> "Problem":
+        """Return the problem as it was given, but for these views of its data, and `changes`.
+
+        Sources outside the image stay, since no view moves them.
+        """
+        views = {name: changes.pop(name, getattr(self, name)) for name in _VIEWS}
+        fresh = Problem.first(self.given, **views)
+        sources = (
+            self.outside_sources(fresh.sources) if fresh.window == self.window else fresh.sources
+        )
+        kept: dict[str, Any] = {
+            "sources": sources,
+            "widened": self.widened,
+            "descents": self.descents,
+        }
+        return replace(fresh, **kept | changes)
 
     @property
     def settings(self) -> SolverSettings:
@@ -126,8 +159,8 @@ class Problem:
         return SaraPrior(self.band, prior.schedule.checked_by == "band", self.given.stopwatch)
 
     def is_solved_like(self, other: "Problem") -> bool:
-        """Say whether the two differ at most in the reasons for their level."""
-        names = (entry.name for entry in fields(self) if entry.name != "validation")
+        """Say whether the two differ at most in what has been found to need no change."""
+        names = (entry.name for entry in fields(self) if entry.name not in _NOTES)
         same = all(getattr(self, name) is getattr(other, name) for name in names)
         return same and np.array_equal(self.level, other.level)
 

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from casa_hyperairi.engine.calibration.gains import Gains
+from casa_hyperairi.engine.calibration.light_curve import LightCurve
 from casa_hyperairi.engine.data.flags import Flags
 from casa_hyperairi.engine.image.inset import Inset
 from casa_hyperairi.engine.priors.constraint import Constraint
@@ -17,15 +19,17 @@ from casa_hyperairi.engine.solver.run import Run
 
 log = logging.getLogger(__name__)
 
-_PLAIN = ("widened", "evened", "confined", "retreats", "convex", "polish")
+_PLAIN = ("widened", "evened", "confined", "retreats", "convex", "polish", "descents")
 """The fields of a problem that JSON holds as they are."""
 _JUDGED_AFTER = 8
 """Iterations after annealing by which a run of format 3 had chosen its final level."""
+_CORRECTIONS: dict[str, Any] = {"Gains": Gains, "LightCurve": LightCurve}
 
 
 def stored_with(run: Run, revisions: list[str]) -> State:
     """Return the state of a round, with what its problem cannot be made again without."""
     problem, state = run.problem, run.stored()
+    correction = problem.correction
     sources = problem.sources.stored("first")
     state.planes |= sources.planes
     state.shared |= sources.shared
@@ -37,6 +41,7 @@ def stored_with(run: Run, revisions: list[str]) -> State:
         "inset": None if problem.window.whole else asdict(problem.window),
         "flags": problem.flags.stored(),
         "validation": problem.validation and asdict(problem.validation),
+        "correction": correction and [type(correction).__name__, correction.stored()],
         "has_start": problem.start is not None,
         **{name: getattr(problem, name) for name in _PLAIN},
         "revisions": revisions,
@@ -57,7 +62,11 @@ def resumed(given: Given, checkpoint: Checkpoint | None) -> tuple[Run, list[str]
             )
             return None
         window = Inset(tuple(inset["corner"]), tuple(inset["shape"]), given.band.shape)
-    problem = Problem.first(given, window, Flags.restored(entry["flags"]), entry["evened"])
+    kind, fitted = entry["correction"] or ("", None)
+    correction = fitted and _CORRECTIONS[kind].restored(fitted)
+    problem = Problem.first(
+        given, window, Flags.restored(entry["flags"]), entry["evened"], correction
+    )
     start = problem.start if entry["has_start"] else None
     signed = stored.planes.get("first_signed", problem.constraint.signed)
     problem = replace(
@@ -106,6 +115,8 @@ def _to_format_4(stored: State) -> State:
         "validation": asdict(Validation(level["floor"], "earlier"))
         if max(level["floor"]) > 1
         else None,
+        "correction": None,
+        "descents": 0,
         "has_start": True,
         "retreats": memories["divergence"].pop("retreats", 0),
         "widened": bool(scalars.get("inset", {}).get("tries")),

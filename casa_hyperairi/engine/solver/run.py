@@ -102,7 +102,7 @@ class Run:
     """A round, from its start or from a `stored` state. Every method is collective."""
 
     def __init__(self, problem: Problem, prior: Prior, stored: State | None = None) -> None:
-        self.problem, self.prior = problem, prior
+        self.prior = prior
         self.state = state = SolverState(problem, prior.schedule)
         self.solver = Solver(state, prior, safeguards_for(state))
         self._stage: Stage | None = None
@@ -112,6 +112,10 @@ class Run:
         self._stop = _stop_at_once(state)
         if not (stored or self._stop):
             self.solver.start()
+
+    @property
+    def problem(self) -> Problem:
+        return self.state.problem
 
     def stored(self) -> State:
         return self.solver.stored()
@@ -190,6 +194,7 @@ class Run:
             constraint=state.constraint,
             validation=self.problem.validation,
             flags=self.problem.flags,
+            correction=self.problem.correction,
         )
 
     def _look_back(self, misfit: Misfit, keep: Callable[[bool], None]) -> None:

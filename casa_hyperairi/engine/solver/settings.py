@@ -1,9 +1,10 @@
 """What a reconstruction is asked to do."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal, Protocol
 
 from casa_hyperairi.arrays import Cube
+from casa_hyperairi.engine.calibration.settings import SelfCal
 from casa_hyperairi.engine.image.inset import Inset
 from casa_hyperairi.engine.solver.misfit import Misfit
 
@@ -32,6 +33,7 @@ class SolverSettings:
     signed: bool | Literal["auto"] = "auto"
     """Whether the sky may be negative. 'auto' lets it be where the data clearly demand that."""
     drops_bad_data: bool = True
+    selfcal: SelfCal = field(default_factory=SelfCal)
     without: frozenset[str] = frozenset()
     """The names of safeguards to leave out."""
     depth: Depth | None = None

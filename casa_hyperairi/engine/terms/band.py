@@ -98,7 +98,11 @@ class Band:
         Single-precision terms add up in double precision to the same sum however planes are dealt
         to ranks.
         """
-        total, planes = np.zeros(np.broadcast_to(0, self.shape)[box].shape), range(len(self.planes))
+        return self.summed(find, np.broadcast_to(0, self.shape)[box].shape)
+
+    def summed(self, find: Callable[[int], NDArray[Any]], shape: tuple[int, ...]) -> Image:
+        """Return the same for real arrays of any shape."""
+        total, planes = np.zeros(shape), range(len(self.planes))
         for first in planes[:: self.nthreads]:
             for image in self.map(find, planes[first : first + self.nthreads]):
                 total += image.astype(np.float32, copy=False)

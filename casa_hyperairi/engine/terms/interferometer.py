@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from casa_hyperairi.arrays import Image, Vector
 from casa_hyperairi.engine.data.sample import SHORTEST, Sample, averages, draw, uv_cells
-from casa_hyperairi.engine.data.visibilities import Batch, Keep, Values, Visibilities
+from casa_hyperairi.engine.data.visibilities import Batch, Keep, Visibilities
 from casa_hyperairi.engine.image.beam import Beam
 from casa_hyperairi.engine.image.components import Points
 from casa_hyperairi.engine.image.grid import Grid
@@ -160,9 +160,10 @@ class Interferometer(ABC):
 
         return self._reweighted([even(view) for view in self.pointings], nthreads)
 
-    def with_data(self, data: Values, nthreads: int = 1) -> "Interferometer":
+    def with_data(self, data: Weighted, nthreads: int = 1) -> "Interferometer":
         """Return the term with other values, which needs no new PSF."""
-        return self._regridded([v.with_data(data) for v in self.pointings], nthreads)
+        views = [view.with_data(partial(data, p)) for p, view in enumerate(self.pointings)]
+        return self._regridded(views, nthreads)
 
     def observing(
         self, sky: Sky, noise: float, seed: Sequence[int], nthreads: int = 1

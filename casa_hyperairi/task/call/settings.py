@@ -12,6 +12,7 @@ from casa_hyperairi.casa.ms.request import (
     parse_request,
 )
 from casa_hyperairi.casa.quantities import measure
+from casa_hyperairi.engine.calibration.settings import SelfCal, interval_of
 from casa_hyperairi.engine.image.beam import Beam
 from casa_hyperairi.engine.image.outline import Outlining
 from casa_hyperairi.engine.priors.settings import PriorSettings
@@ -71,6 +72,10 @@ class Settings:
         return self.solver.niter != 0
 
     @property
+    def calibrates(self) -> bool:
+        return self.iterates and self.solver.selfcal.mode != "none"
+
+    @property
     def grids(self) -> bool:
         """Whether the data are read. Otherwise the call works on the images that are there."""
         return self.iterates or self.output.calcres or self.output.calcpsf
@@ -117,6 +122,7 @@ def _solver(p: dict[str, Any]) -> SolverSettings:
         noisescale=p["noisescale"],
         signed=p["signed"],
         drops_bad_data=p["baddata"] == "drop",
+        selfcal=SelfCal(p["selfcal"], interval_of(p["solint"])),
         without=frozenset(as_list(p["without"])),
     )
 

@@ -116,6 +116,9 @@ def thyperairi(
     report: bool = False,
     signed: Any = 'auto',
     baddata: str = 'drop',
+    selfcal: str = 'none',
+    solint: Any = 'auto',
+    refant: Any = '',
     without: Any = '',
 ) -> dict[str, Any]:
     """Wideband image reconstruction with a learned prior.
@@ -440,6 +443,19 @@ def thyperairi(
         Data that no sky can explain ('drop', 'keep'). 'drop' leaves out wild samples and bad
         antennas, baselines, scans and channels, and warns. 'keep' only warns. The
         MeasurementSet is not changed. Options: 'drop', 'keep'.
+    selfcal = 'none'
+        Self-calibration ('none', 'auto', 'p', 'ap'). Solves antenna gains with the sky, and
+        writes them as calibration tables. 'p' solves phases. 'auto' and 'ap' go on to
+        amplitudes. A step is kept only if hidden baselines support it. The MeasurementSet is
+        not changed. Options: 'none', 'auto', 'p', 'ap'.
+    solint = 'auto'
+        Solution interval ('auto', 'int', 'inf', '60s'). 'auto' makes the gains smooth in time,
+        over as long as each antenna's signal needs. The others are gaincal's, and never reach
+        across a scan.
+    refant = ''
+        Reference antenna name(s). The antenna whose phase is zero in the tables, or a list such
+        as 'ea05,ea21', of which the first with data is taken. It does not change the image.
+        Left empty, phases are about the array's mean.
     without = ''
         Safeguards to leave out, by name. For finding out what a safeguard does to an image. The
         summary lists those that acted.

@@ -42,6 +42,8 @@ COMPONENT_LIST = "cl"
 """CASA opens this as an image too."""
 IMAGES = tuple(dict.fromkeys((*CUBES, *MOSAIC, *MAPS, *TERMS, *LINEAR, COMPONENT_LIST)))
 REPORT = "report.html"
+CALIBRATION = "selfcal"
+"""A folder of calibration tables. A run that writes none leaves an earlier run's."""
 
 
 def product_path(imagename: Path, suffix: str) -> Path:
@@ -178,14 +180,23 @@ class Workspace:
 
     def _move_into_place(self) -> None:
         self._set_aside_foreign()
+        if (self._ready / CALIBRATION).exists():
+            self._keep_earlier_tables()
         obsolete = (self._ready / "obsolete").read_text().split()
-        for suffix in (*IMAGES, REPORT):
+        for suffix in (*IMAGES, REPORT, CALIBRATION):
             new, final = self._ready / suffix, product_path(self.imagename, suffix)
             if (new.exists() or suffix in obsolete) and (final.exists() or final.is_symlink()):
                 final.rename(self._old / suffix)
             if new.exists():
                 new.rename(final)
         self._ready.rename(self._old / "ready")
+
+    def _keep_earlier_tables(self) -> None:
+        """They may be what made the data that this run has read."""
+        if os.path.lexists(earlier := product_path(self.imagename, CALIBRATION)):
+            names = (earlier.with_name(f"{earlier.name}_{n}") for n in itertools.count(1))
+            refuge = earlier.rename(next(name for name in names if not os.path.lexists(name)))
+            log.info("The earlier %s is kept as %s.", earlier, refuge)
 
     def _set_aside_foreign(self) -> None:
         """Keep under another name the images of tclean, or anyone else, that are in the way."""

@@ -6,12 +6,13 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from casa_hyperairi.arrays import Cube, Image, Mask, Vector
+from casa_hyperairi.engine.calibration.gains import Gains
 from casa_hyperairi.engine.data.flags import Flags
 from casa_hyperairi.engine.diagnosis.checks import Diagnosis
 from casa_hyperairi.engine.image.beam import Beam
 from casa_hyperairi.engine.image.components import Components, Points
 from casa_hyperairi.engine.image.sky import NO_POINTS, Sky
-from casa_hyperairi.engine.solver.outcome import Progress, Validation
+from casa_hyperairi.engine.solver.outcome import Correction, Progress, Validation
 from casa_hyperairi.engine.spectra.maps import SpectralMaps
 from casa_hyperairi.engine.spectra.taylor import inverse_hessian
 
@@ -110,5 +111,12 @@ class Result:
     """Those that changed something."""
     flags: Flags = field(default_factory=Flags)
     """The data that were left out, by the index of their channel."""
+    correction: Correction | None = None
+    uncorrected: tuple[Image, Image] | None = None
+    """With gains: the band's mean restored image without them and with them."""
     outlined: bool = False
     """The channels' masks are automatic ones already."""
+
+    @property
+    def gains(self) -> Gains | None:
+        return self.correction if isinstance(self.correction, Gains) else None

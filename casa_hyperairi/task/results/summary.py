@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from casa_hyperairi.engine.diagnosis.corrections import gains_summary
 from casa_hyperairi.engine.diagnosis.depth import depth_summary
 from casa_hyperairi.engine.image.beam import Beam
 from casa_hyperairi.engine.image.figures import ARCSEC, plane_figures
@@ -37,6 +38,7 @@ def summarise(job: Job, result: Result) -> dict[str, Any]:
         "stop_reason": result.stop_reason,
         "depth": depth_summary(result.validation),
         "safeguards": list(result.safeguards),
+        "selfcal": gains_summary(result.correction),
         "flagdata": result.diagnosis.flagdata if result.diagnosis else [],
         "reffreq": float(job.layout.axis.reffreq),
         "frequencies": job.layout.axis.frequencies.tolist(),

@@ -23,6 +23,7 @@ from casa_hyperairi.task.results.components import components_of, every_channel
 from casa_hyperairi.task.results.result import Result
 from casa_hyperairi.task.run.fields import blamed_on, held_warnings, outlier_name, say
 from casa_hyperairi.task.run.job import Job
+from casa_hyperairi.task.run.selfcal import corrected_by
 
 log = logging.getLogger(__name__)
 
@@ -64,6 +65,10 @@ def alternate(jobs: Sequence[Job], solve: Solver) -> list[tuple[Job, list[Result
 def _take_turn(mine: _Field, others: list[_Field], solve: Solver) -> bool:
     """Bring a field's residual up to date, and tell whether it had to be solved anew."""
     models, job = [other.model for other in others if other.model], mine.job
+    # The main field solves the gains, and the outliers read their data corrected by them.
+    found = (f.results[0].gains for f in (mine, *others) if f.results and not outlier_name(f.job))
+    gains = next(found, None)
+    job = corrected_by(job, gains) if outlier_name(job) else job
     if mine.seen == models:
         return False
     layers = [layer for other in others for layer in other.layers]
@@ -71,7 +76,7 @@ def _take_turn(mine: _Field, others: list[_Field], solve: Solver) -> bool:
         known = partial(subtracting, layers, job.workspace.scratch, job.nthreads)
         job = replace(job, layout=replace(job.layout, subtracted=known))
     mine.seen = models
-    if mine.solves and not _needs_solving(mine, job):
+    if mine.solves and not _needs_solving(mine, corrected_by(job, gains)):
         return False
     mine.solves += 1
     log.info("Field %s, turn %d.", job.workspace.imagename, mine.solves)

@@ -2,7 +2,7 @@
 
 import itertools
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import partial
@@ -12,12 +12,14 @@ import numpy as np
 from casa_hyperairi.arrays import Cube, Image, Mask
 from casa_hyperairi.casa.ms.naming import MsNames
 from casa_hyperairi.casa.ms.stokes import POLARISED
+from casa_hyperairi.engine.calibration.gains import Gains
 from casa_hyperairi.engine.diagnosis.checks import Diagnosis, diagnose
 from casa_hyperairi.engine.diagnosis.dropped import bad_data_report, bad_data_warning
 from casa_hyperairi.engine.diagnosis.residual import residual_warning
 from casa_hyperairi.engine.ensemble import model_error
 from casa_hyperairi.engine.image.components import Points
 from casa_hyperairi.engine.image.inset import Inset
+from casa_hyperairi.engine.image.restoration import restore_sky
 from casa_hyperairi.engine.image.sky import SkyCube
 from casa_hyperairi.engine.priors.build import build_prior
 from casa_hyperairi.engine.priors.polarised.prior import PolarisedPrior
@@ -141,10 +143,31 @@ def _reconstruct(
             *pair,
             None if start is None else part_of_sky(start, planes),
             None if errors is None else errors[planes],
+            _before_and_after(given.band, solution) if job.settings.output.report else None,
         )
         for k, pair in enumerate(_split(parts, band, solution))
         for planes in [slice(k, None, len(parts))]
     ]
+
+
+def _before_and_after(raw: Band, solution: Solution) -> tuple[Image, Image] | None:
+    """Return the band's mean restored image from the data as they came, and with any gains."""
+    if not isinstance(solution.correction, Gains):
+        return None
+    sky = SkyCube(solution.model, solution.components)
+
+    def restored(residual: Callable[[int], Image], k: int) -> Image:
+        term = raw.terms[k]
+        assert term.beam is not None
+        image = restore_sky(sky.plane(k), residual(k), term.beam, term.beam, term.grid.cell)
+        return image / np.float32(raw.size)
+
+    def before(k: int) -> Image:
+        return raw.terms[k].residual(solution.model[k], 1, solution.components.plane(k))
+
+    return raw.total(partial(restored, before)), raw.total(
+        partial(restored, solution.residual.__getitem__)
+    )
 
 
 def _split(
@@ -202,7 +225,11 @@ def _sparing(support: Mask | None, start: Cube | None) -> Mask | None:
 
 
 def _result(
-    part: StokesPart, solution: Solution, start: SkyCube | None, errors: Cube | None
+    part: StokesPart,
+    solution: Solution,
+    start: SkyCube | None,
+    errors: Cube | None,
+    uncorrected: tuple[Image, Image] | None,
 ) -> Result:
     job = part.job
     first = _first(job, part.channels, start) if job.settings.output.fullsummary else None
@@ -217,6 +244,8 @@ def _result(
         validation=solution.validation,
         safeguards=solution.acted,
         flags=solution.flags,
+        correction=solution.correction,
+        uncorrected=uncorrected,
         outlined=job.settings.output.outlining is not None,
     )
     return _with_spectral_maps(job, part.band, solution, outcome)
@@ -248,7 +277,7 @@ def _diagnose(part: StokesPart, solution: Solution) -> Diagnosis | None:
             for warning in filter(None, found):
                 log.warning("%s%s", _subject([job]), warning)
             return None
-        diagnosis = diagnose(band, solution, names, drops)
+        diagnosis = diagnose(band, solution, names, job.settings.solver)
     for warning in diagnosis.warnings:
         log.warning("%s", warning)
     return diagnosis

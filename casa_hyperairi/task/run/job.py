@@ -62,7 +62,7 @@ class Job:
     def read(self) -> Reading:
         """Read and grid this rank's channels. Collective."""
         reading = read_planes(
-            self.layout,
+            replace(self.layout, for_selfcal=self.settings.calibrates),
             self.channels,
             self.comm,
             psfcutoff=self.settings.output.psfcutoff,

@@ -36,6 +36,8 @@ _WORKING_IMAGES = 8
 """Whatever the number of planes. The fit and the writer also reuse the gridder's room."""
 _SHARE_FOR_VISIBILITIES = 0.5
 """Of the memory that the images leave. The rest is a margin for errors of the estimate."""
+_SPLIT_BYTES = 8
+"""Self-calibration also keeps the difference of the hands."""
 _STORED_BYTES_PER_VISIBILITY, _STORED_BYTES_PER_ROW = 16, 40
 """A value with its two weights, and a row's uvw."""
 _SMALLEST_SIDE = 32
@@ -154,6 +156,7 @@ def _scratch_bytes(settings: Settings, layout: Layout, channels: list[int], allo
     rows = sum(len(r.part.rows) for r in layout.routes if not r.taps.keys().isdisjoint(channels))
     visibilities = int(layout.visibilities[channels].sum())
     each = _STORED_BYTES_PER_VISIBILITY * visibilities + _STORED_BYTES_PER_ROW * rows
+    each += _SPLIT_BYTES * visibilities * settings.calibrates
     together = _read_together(settings, layout)
     psfs = 4 * math.prod(layout.grid.shape) * len(channels)  # Those of large images wait there too.
     return together * (each + psfs) - allowance if together * each > allowance else 0

@@ -22,6 +22,7 @@ from casa_hyperairi.task.products.workspace import Workspace, product_path, unus
 from casa_hyperairi.task.run.devices import start_loading_torch
 from casa_hyperairi.task.run.job import Job
 from casa_hyperairi.task.run.memory import visibility_allowance
+from casa_hyperairi.task.run.selfcal import with_scans
 
 log = logging.getLogger(__name__)
 
@@ -35,6 +36,7 @@ def plan(comm: Communicator, parameters: dict[str, Any], dropin: bool) -> Job:
         check_prior(settings.prior)
     with stopwatch("planning"):
         layout = survey(settings.request)
+        settings = with_scans(settings, layout, str(parameters["refant"]))
         warn_if_uneven(layout.axis)
         if settings.output.savemodel:
             check_writable(layout)

@@ -28,6 +28,7 @@ from casa_hyperairi.task.run.finishing import finish
 from casa_hyperairi.task.run.job import Job
 from casa_hyperairi.task.run.planning import plan
 from casa_hyperairi.task.run.prediction import Prediction, plan_predictions, save_sky
+from casa_hyperairi.task.run.selfcal import applycal_arguments, has_tables, write_tables
 from casa_hyperairi.task.run.stokes_order import deconvolve_every_stokes
 
 log = logging.getLogger(__name__)
@@ -127,6 +128,8 @@ def _outcome(job: Job, results: list[Result], warnings: list[str]) -> _Outcome:
     parts = job.by_stokes()
     results = [finish(*pair) for pair in zip(parts, results, strict=True)]
     summary = summarise_every_stokes(parts, results) | {"warnings": warnings}
+    if has_tables(job):
+        summary["applycal"] = applycal_arguments(job)
     if outlier := outlier_name(job):
         log.info("Outlier field %s:", outlier)
     log_summary(summary)
@@ -142,6 +145,8 @@ def _publish(outcomes: list[_Outcome]) -> None:
             if job.comm.rank == 0:
                 job.workspace.check_space(disk_needed(job))
             kept.append(write_products(outcome.parts, outcome.results, outcome.summary))
+            if job.comm.rank == 0 and has_tables(job):
+                write_tables(job, outcome.results[0].gains)
     for outcome, suffixes in zip(outcomes, kept, strict=True):
         if (job := outcome.job).comm.rank == 0:
             with job.stopwatch("writing"):
@@ -166,7 +171,7 @@ def _report(job: Job, result: Result, summary: dict[str, Any]) -> None:
     with job.stopwatch("report"):
         defaults = {name: entry.default for name, entry in PARAMETERS.items()}
         whole = summary | {"history": history_rows(result)}
-        page = write_report(whole, result.diagnosis, defaults)
+        page = write_report(whole, result.diagnosis, defaults, result.gains, result.uncorrected)
     summary["products"][REPORT] = str(page)
     log.info("The report is %s.", page)
 

@@ -8,6 +8,7 @@ from casa_hyperairi.casa.ms.stokes import POLARISED
 from casa_hyperairi.task.results.result import Result
 from casa_hyperairi.task.run.deconvolution import deconvolve
 from casa_hyperairi.task.run.job import Job
+from casa_hyperairi.task.run.selfcal import corrected_by
 from casa_hyperairi.task.run.stokes_checks import warn_of_excess
 
 log = logging.getLogger(__name__)
@@ -18,7 +19,7 @@ def deconvolve_every_stokes(job: Job) -> list[Result]:
     results: list[Result] = []
     has_intensity = job.layout.stokes_axis[0] == "I"
     for name, members in itertools.groupby(job.by_stokes(), _group):
-        jobs = list(members)
+        jobs = [corrected_by(m, results[0].correction) if results else m for m in members]
         if len(job.layout.stokes_axis) > 1:
             log.info("Reconstructing Stokes %s.", name)
         intensity = results[0] if results and has_intensity else None

@@ -17,7 +17,7 @@ from casa_hyperairi.errors import ParameterError
 SAFEGUARDS = (
     *("divergence", "outside", "convex_start", "points", "seeds", "scatter", "cores", "rim"),
     *("negative", "patience", "noise_floor", "overshoot", "focus", "tether", "faint_flux"),
-    *("bad_data", "even_weights", "confinement"),
+    *("bad_data", "even_weights", "confinement", "variation"),
 )
 """The names that `without` takes, of safeguards and revisers alike. 'noise_floor' is the choice of
 the depth. 'seeds', 'scatter', 'rim' and 'patience' name nothing, and are kept for their callers."""

@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import TypeAlias
+from functools import partial
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from casa_hyperairi.engine.data.pieces import Collected, Piece
-from casa_hyperairi.engine.data.store import Store
+from casa_hyperairi.engine.data.store import Store, Stored
 from casa_hyperairi.engine.data.visibilities import Visibilities, plane_density
 from casa_hyperairi.engine.data.weighting import Density, Scheme
 from casa_hyperairi.engine.image.grid import Grid
@@ -94,7 +96,12 @@ def _narrowed(piece: Piece, columns: slice, count: int) -> Piece:
     return replace(
         piece,
         frequencies=piece.frequencies[columns],
-        data=lambda: piece.data()[:, columns],
-        weight=lambda: piece.weight()[:, columns],
+        data=partial(_columns, piece.data, columns),
+        weight=partial(_columns, piece.weight, columns),
         count=count,
+        extras={name: partial(_columns, stored, columns) for name, stored in piece.extras.items()},
     )
+
+
+def _columns(stored: Stored, columns: slice) -> NDArray[Any]:
+    return stored()[:, columns]

@@ -1,0 +1,1 @@
+"""Corrections that are fitted with the sky: antenna gains, and the light curve of one source."""

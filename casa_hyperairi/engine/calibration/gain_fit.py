@@ -1,0 +1,179 @@
+"""Fitting antenna gains to tables of data and model.
+
+Each step gives every antenna the change that is best while the others stand, as StEFCal does
+(Salvini and Wijnholds 2014), and smooths that in time. Cells that fit badly weigh less, as under
+Student's t, so that bad data do not steer the gains.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from casa_hyperairi.arrays import Mask, Vector
+from casa_hyperairi.engine.calibration.gains import Gains
+from casa_hyperairi.engine.calibration.settings import SelfCal
+from casa_hyperairi.engine.calibration.smoothing import Smoother
+from casa_hyperairi.engine.calibration.tables import Tables, Tabulator
+from casa_hyperairi.engine.data.visibilities import Batch
+from casa_hyperairi.engine.image.sky import Sky
+from casa_hyperairi.engine.terms.band import Band
+
+_EPOCHS = (2, 4)
+"""Of fitting the weights and the smoothing: from earlier gains, and from none."""
+_STEPS = 5
+"""In each epoch."""
+_DAMPING = 0.7
+"""All antennas move at once, so whole steps would swing to and fro."""
+_PLACING_STEPS = 20
+"""One would place the antennas if all their baselines had data."""
+_FREEDOM = 5.0
+"""The degrees of freedom of Student's t."""
+_LONGEST_STEP = 1.0
+"""Radians, or in log amplitude. Beyond that a linear step is no guide."""
+
+
+@dataclass
+class _Term:
+    """A part of the log of the gains: `values` (antennas, slots or 1) times `basis`."""
+
+    basis: NDArray[Any]
+    """(groups, hands). It is imaginary for a phase."""
+    values: Vector
+
+
+class GainFit:
+    """Every method is collective, and gives the same on every rank."""
+
+    def __init__(self, band: Band, asked: SelfCal) -> None:
+        self._tabulator, self._asked = Tabulator(band), asked
+        self.census = self._tabulator.census
+        self.stages = 1 if asked.mode == "p" else 2
+        """Phases, and then amplitudes as well."""
+        self._times = (self.census.starts + self.census.stops) / 2
+        self._frequency = float(self._tabulator.frequencies.mean())
+        self._windows = np.unique(self._tabulator.windows)
+
+    def tables(self, skies: Sequence[Sky]) -> Tables:
+        def pairs(k: int) -> Iterator[tuple[Batch, NDArray[Any], NDArray[Any]]]:
+            for batch, model in self._tabulator.band.terms[k].compared(skies[k]):
+                known = batch.extras.get("known", 0)
+                yield batch, batch.data + known, model + known
+
+        return self._tabulator.tables(pairs)
+
+    def misfits(self, tables: Tables, gains: Gains | None) -> Vector:
+        """Return each baseline's chi-square."""
+        return np.asarray(tables.misfits(self._products(self._terms(gains))).sum(axis=(1, 2, 3)))
+
+    def fit(self, tables: Tables, used: Mask, start: Gains | None, stage: int) -> Gains:
+        """Fit the gains to the baselines that are `used`."""
+        terms, seen = self._terms(start), (tables.power > 0) & used[:, None, None, None]
+        free = [term for term in terms[0 if stage else 1 :] if term.basis.any()]
+        for _ in range(_EPOCHS[start is None]):
+            misfits = tables.misfits(self._products(terms))
+            # What the model and the gains leave beyond the noise counts as noise.
+            scale = (
+                max(1.0, float(np.median(misfits[seen[..., 0]])) / np.log(2)) if seen.any() else 1.0
+            )
+            weight = seen * (_FREEDOM + 2) / (_FREEDOM + 2 * misfits / scale) / scale
+            weighted = Tables(tables.crossed * weight, tables.power * weight)
+            smoothers: list[Smoother] = []
+            for _ in range(_STEPS):
+                self._step(weighted, terms, free, smoothers)
+        return self._gains(terms, tables.power.sum(axis=(2, 3)))
+
+    def finished(self, gains: Gains, tables: Tables) -> Gains:
+        """Take from the gains the part that only moves the sky, which the data cannot tell."""
+        seen = (tables.power.sum(axis=(2, 3)) > 0).astype(float)
+        places, present = self._places(seen)
+        slopes = 2 * np.pi * self._frequency * places
+        shift = np.linalg.lstsq(slopes[:, present].T, gains.phase[present])[0]
+        phase = np.einsum("i,iat->at", shift, slopes)
+        delay = gains.delay - phase / (2 * np.pi * self._frequency)
+        return replace(gains, phase=gains.phase - phase, delay=delay, drift=float(np.hypot(*shift)))
+
+    def _places(self, seen: Vector) -> tuple[Vector, Mask]:
+        """Return the antennas' u and v from their middle, in seconds, and if they have data."""
+        (low, high), shape = self.census.ends, (len(self.census.antennas), len(self._times))
+        counts = self.census.of_antennas(seen, seen, np.ones(shape))[1]
+        places, baselines = np.zeros((2, *shape)), self._tabulator.baselines()
+        for own, wanted in zip(places, baselines, strict=True):
+            for _ in range(_PLACING_STEPS):
+                # An imaginary part changes its sign with the order of the antennas, as u does.
+                left = 1j * seen * (wanted - own[low] + own[high])
+                own += self.census.of_antennas(left, seen, np.ones(shape))[0].imag / (counts + 1)
+        return places, counts > 0
+
+    def _step(
+        self, tables: Tables, terms: list[_Term], free: list[_Term], smoothers: list[Smoother]
+    ) -> None:
+        gains = self._evaluated(terms)
+        above, below = self.census.of_antennas(tables.crossed, tables.power, gains)
+        precision = below * abs(gains) ** 2
+        pull = above * gains.conj() - precision
+        for place, term in enumerate(free):
+            constant = term.values.shape[1] == 1
+            own = np.einsum("atgh,gh->at", precision, abs(term.basis) ** 2)
+            slope = np.einsum("atgh,gh->at", pull, term.basis.conj()).real
+            own, slope = (x.sum(axis=1, keepdims=True) if constant else x for x in (own, slope))
+            step = np.divide(slope, own, out=np.zeros_like(own), where=own > 0)
+            # Weak slots must keep their whole noise, which is what averages out.
+            limit = _LONGEST_STEP + 3 / np.sqrt(own.clip(1e-30))
+            wanted = term.values + step.clip(-limit, limit)
+            if len(smoothers) == place:
+                times = self._times[:1] if constant else self._times
+                smoothers.append(Smoother.fitted(times, wanted, own, self._asked))
+            change = _DAMPING * (smoothers[place](wanted) - term.values)
+            term.values = term.values + change
+            pull = pull - precision * change[:, :, None, None] * term.basis
+
+    def _terms(self, gains: Gains | None) -> list[_Term]:
+        """Return the amplitude, the phase of a delay, a phase that is the same at all frequencies
+        less that, the phase between the hands, and one for each window."""
+        tabulator, shape = self._tabulator, (len(self.census.antennas), len(self._times))
+        ones = np.ones((len(tabulator.frequencies), tabulator.hands))
+        ratio = ones * tabulator.frequencies[:, None] / self._frequency
+        signs = ones * (np.array([1, -1]) if tabulator.hands > 1 else 0)
+        windows = [ones * (tabulator.windows == w)[:, None] for w in self._windows]
+        varying, constant = np.zeros((3, *shape)), np.zeros((1 + len(windows), shape[0], 1))
+        if gains is not None:
+            rows, slots = (
+                gains.antennas.searchsorted(self.census.antennas),
+                gains.slots(self._times),
+            )
+            chosen = np.ix_(rows, slots)
+            tilt = gains.phase[chosen] - 2 * np.pi * self._frequency * gains.delay[chosen]
+            varying[:] = np.log(gains.amplitude[chosen]), gains.phase[chosen], tilt
+            constant[..., 0] = gains.hand[rows], *(gains.offsets_in(w)[rows] for w in self._windows)
+        bases = ones, 1j * ratio, 1j * (1 - ratio), 1j * signs
+        offsets = (1j * window * (len(windows) > 1) for window in windows)
+        return [
+            _Term(*pair) for pair in zip((*bases, *offsets), (*varying, *constant), strict=True)
+        ]
+
+    def _gains(self, terms: list[_Term], power: Vector) -> Gains:
+        """The mean amplitude, and the mean phase between the hands, stay as the data had them."""
+        amplitude, phase, tilt, hand, *offsets = (term.values for term in terms)
+        seen = self.census.of_antennas(power, power, np.ones(amplitude.shape))[1] > 0
+        return Gains(
+            self.census.antennas,
+            self._times,
+            self._frequency,
+            amplitude=np.exp(amplitude - (amplitude[seen].mean() if seen.any() else 0)),
+            phase=phase,
+            delay=(phase - tilt) / (2 * np.pi * self._frequency),
+            hand=hand[:, 0] - hand.mean(),
+            windows=self._windows,
+            offsets=np.hstack(offsets),
+        )
+
+    def _evaluated(self, terms: list[_Term]) -> NDArray[Any]:
+        """Return the gains, (antennas, slots, groups, hands)."""
+        return np.asarray(np.exp(sum(term.values[:, :, None, None] * term.basis for term in terms)))
+
+    def _products(self, terms: list[_Term]) -> NDArray[Any]:
+        gains, (low, high) = self._evaluated(terms), self.census.ends
+        return np.asarray(gains[low] * gains[high].conj())

@@ -1,0 +1,31 @@
+"""Hidden baselines keep a model from fitting errors with false emission."""
+
+import numpy as np
+import pytest
+from toy_errors import FIRST, FLUX, SECOND, image, sound, stray_flux, through, wander
+
+
+@pytest.fixture(scope="module")
+def spoilt():
+    return through(np.exp(1j * wander(1, 0.4)), sound())
+
+
+def test_gain_errors_do_not_fill_the_field(spoilt):
+    chosen = image(spoilt)
+    thermal = image(spoilt, without="noise_floor")
+    assert stray_flux(chosen) < 0.1 * FLUX and stray_flux(chosen) < stray_flux(thermal) / 3
+    depth = chosen.depth
+    assert depth["basis"] == "hidden" and depth["level"][0] in depth["tried"]
+    assert f"{depth['hidden']} baselines were hidden" in depth["reason"]
+
+
+def test_a_line_raises_the_level_of_its_own_planes_alone(spoilt):
+    data = np.where(np.arange(4) == 1, spoilt, sound([(0, 0, 0.0)]))
+    level = image(data, nchan=4, continuum=False).depth["level"]
+    assert level[1] > 2 and level[0] == level[2] == level[3] == 1
+
+
+def test_five_antennas_have_no_baseline_to_spare(spoilt):
+    weights = np.tile((np.maximum(FIRST, SECOND) < 5)[:, None], 4)
+    depth = image(spoilt, weights=weights).depth
+    assert depth["basis"] == "residual" and depth["level"][0] > 1
