@@ -29,6 +29,8 @@ _DAMPING = 0.7
 """All antennas move at once, so whole steps would swing to and fro."""
 _PLACING_STEPS = 20
 """One would place the antennas if all their baselines had data."""
+_QUIETER = 0.9
+"""The share of the measured variance below which that is taken to have been too high."""
 _FREEDOM = 5.0
 """The degrees of freedom of Student's t."""
 _LONGEST_STEP = 1.0
@@ -72,18 +74,29 @@ class GainFit:
         """Fit the gains to the baselines that are `used`."""
         terms, seen = self._terms(start), (tables.power > 0) & used[:, None, None, None]
         free = [term for term in terms[0 if stage else 1 :] if term.basis.any()]
+        least = start.noise**2 if start else 1.0
         for _ in range(_EPOCHS[start is None]):
             misfits = tables.misfits(self._products(terms))
             # What the model and the gains leave beyond the noise counts as noise.
-            scale = (
-                max(1.0, float(np.median(misfits[seen[..., 0]])) / np.log(2)) if seen.any() else 1.0
-            )
+            scale = max(least, np.median(misfits[seen[..., 0]]) / np.log(2) if seen.any() else 0)
             weight = seen * (_FREEDOM + 2) / (_FREEDOM + 2 * misfits / scale) / scale
             weighted = Tables(tables.crossed * weight, tables.power * weight)
             smoothers: list[Smoother] = []
             for _ in range(_STEPS):
                 self._step(weighted, terms, free, smoothers)
-        return self._gains(terms, tables.power.sum(axis=(2, 3)))
+        gains = self._gains(terms, tables.power.sum(axis=(2, 3)))
+        if used.all():
+            return replace(gains, noise=start.noise if start else 1.0)
+        return replace(gains, noise=self._noise(tables, terms, ~used))
+
+    def _noise(self, tables: Tables, terms: list[_Term], hidden: Mask) -> float:
+        """Return the scatter of baselines that were not fitted, if it is below their noise."""
+        left = (tables.crossed - self._products(terms) * tables.power)[hidden].sum(axis=3)
+        power = tables.power[hidden, ..., 0] * self._tabulator.hands
+        squares = abs(left[power > 0]) ** 2 / power[power > 0] / 2
+        variance = float(np.median(squares)) / np.log(2) if squares.size else 1.0
+        # That estimate has a relative error of 1.44 over the root of the count.
+        return variance**0.5 if 0 < variance < _QUIETER - 5 / np.sqrt(squares.size or 1) else 1.0
 
     def finished(self, gains: Gains, tables: Tables) -> Gains:
         """Take from the gains the part that only moves the sky, which the data cannot tell."""

@@ -39,6 +39,8 @@ class Gains:
     """The spectral windows, rising."""
     offsets: Vector
     """(antennas, windows): :math:`o` in radians. It is 0 in any other window."""
+    noise: float = 1.0
+    """The corrected data's over that which was measured before, and which gain errors raise."""
     drift: float = 0.0
     """How far the fit had moved the sky, in radians, before it was put back."""
 
@@ -77,7 +79,11 @@ class Gains:
 
     def applied(self, band: Band) -> Band:
         """Return a band of Stokes I, or of one hand, with its data corrected. Collective."""
-        return band.viewed(lambda term, _, n: term.with_data(lambda _, b: self._corrected(b), n))
+        return band.viewed(
+            lambda term, _, n: term.with_noise(self.noise).with_data(
+                lambda _, b: self._corrected(b), n
+            )
+        )
 
     def _corrected(self, batch: Batch) -> NDArray[Any]:
         known = batch.extras.get("known", 0)
@@ -113,5 +119,5 @@ class Gains:
 
     @classmethod
     def restored(cls, stored: dict[str, Any]) -> "Gains":
-        arrays: dict[str, Any] = {name: np.array(value) for name, value in stored.items()}
-        return cls(**arrays | {"frequency": stored["frequency"], "drift": stored["drift"]})
+        values: dict[str, Any] = {name: np.array(value)[()] for name, value in stored.items()}
+        return cls(**values)

@@ -179,6 +179,12 @@ class Visibilities:
             return self.with_data(lambda batch: kept[batch.first]())
         return self._view(lambda b: replace(b, data=np.asarray(data(b), np.complex64)))._measured()
 
+    def with_noise(self, factor: float) -> "Visibilities":
+        """Return a view whose noise is taken to be so many times as strong."""
+        view = copy.copy(self)
+        view._scales, view.rms = [scale * factor**2 for scale in self._scales], self.rms * factor
+        return view
+
     def about(self, centre: OffsetOperator, use_w: bool) -> "Visibilities":
         """Return the view that a small image at this operator's offset has of them."""
 

@@ -165,6 +165,15 @@ class Interferometer(ABC):
         views = [view.with_data(partial(data, p)) for p, view in enumerate(self.pointings)]
         return self._regridded(views, nthreads)
 
+    def with_noise(self, factor: float) -> "Interferometer":
+        """Return the term whose noise is taken to be so many times as strong."""
+        term = self._take([view.with_noise(factor) for view in self.pointings])
+        term.rms = self.rms * factor * (term.rounding / self.rounding) ** 0.5
+        if self.plane:
+            noise = self.plane.noise * term.rms / self.rms
+            term.plane = term._own(replace(self.plane, rms=term.rms, noise=noise))
+        return term
+
     def observing(
         self, sky: Sky, noise: float, seed: Sequence[int], nthreads: int = 1
     ) -> "Interferometer":

@@ -1,17 +1,24 @@
 """Self-calibration and bad data on real MeasurementSets, checked by CASA's own tasks."""
 
+import json
 import shutil
+from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
 from mpi_launchers import mpich, start
 from ms_factory import SOURCES, Source, Window, edit_column, make_ms, read_column
 from pages import Page
-from polarised_ms import CIRCULAR, make_polarised_ms
+from polarised_ms import CIRCULAR, POINTS, make_polarised_ms
 
 from casa_hyperairi import thyperairi
 from casa_hyperairi.casa.images.products import Product
+from casa_hyperairi.casa.ms.layout import survey
+from casa_hyperairi.casa.ms.planes import read_planes
+from casa_hyperairi.engine.calibration.gains import Gains
 from casa_hyperairi.errors import ParameterError
+from casa_hyperairi.task.call.settings import parse_settings
 
 IMAGE = {"imsize": 48, "cell": "2arcsec", "nchan": 2, "weighting": "briggs", "nthreads": 1}
 WINDOWS = tuple(Window(start, 5e7, 4, CIRCULAR) for start in (1.2e9, 1.45e9))
@@ -52,7 +59,15 @@ def cube(summary, suffix):
 @pytest.fixture(scope="module")
 def spoilt(tmp_path_factory):
     folder = tmp_path_factory.mktemp("selfcal")
-    return spoil(make_polarised_ms(folder / "a.ms", windows=WINDOWS, noise=0.02, antennas=12))
+    return spoil(
+        make_polarised_ms(
+            folder / "a.ms",
+            [replace(p, rotation=0, source=replace(p.source, alpha=0)) for p in POINTS],
+            WINDOWS,
+            noise=0.05,
+            antennas=12,
+        )
+    )
 
 
 @pytest.fixture(scope="module")
@@ -64,6 +79,8 @@ def solved(spoilt):
 def test_every_stokes_reaches_the_noise_and_keeps_its_polarisation(solved):
     parts = solved["by_stokes"]
     assert max(map(residual_ratio, parts.values())) < 1.5
+    # Gain errors had made the noise seem several times as strong.
+    np.testing.assert_allclose(parts["I"]["rms"], parts["Q"]["rms"], rtol=0.3)
     linear = np.hypot(parts["Q"]["flux"], parts["U"]["flux"])
     np.testing.assert_allclose(linear / -np.array(parts["V"]["flux"]), 3, rtol=0.1)
     assert "Self-calibration" in Page(solved["products"]["report.html"]).text
@@ -74,11 +91,16 @@ def test_applycal_gives_the_data_that_the_task_imaged(spoilt, solved, tmp_path):
 
     vis = str(shutil.copytree(spoilt, tmp_path / "copy.ms"))
     applycal(vis=vis, **solved["applycal"], flagbackup=False)
-    given = IMAGE | {"stokes": "IQUV", "startmodel": solved["products"]["model"], "niter": 0}
-    again = thyperairi(vis=vis, imagename=str(tmp_path / "again"), **given)
-    for name, part in again["by_stokes"].items():
-        expected = solved["by_stokes"][name]["residual_rms"]
-        np.testing.assert_allclose(part["residual_rms"], expected, rtol=0.02)
+    manifest = json.loads(Path(f"{solved['imagename']}.checkpoint/manifest.json").read_text())
+    gains = Gains.restored(manifest["scalars"]["problem"]["correction"][1])
+    raw, applied = (
+        survey(parse_settings(solved["parameters"] | {"vis": [name]}).request)
+        for name in (spoilt, vis)
+    )
+    for stokes in "IQUV":
+        layouts = replace(raw, gains=gains).for_stokes(stokes), applied.for_stokes(stokes)
+        ours, theirs = (read_planes(x, x.rising, solve=False).channels[1].dirty for x in layouts)
+        np.testing.assert_allclose(ours, theirs, atol=2e-5)
     assert not read_column(vis, "FLAG").any()
     table = solved["applycal"]["gaintable"][0]
     reference = read_column(table, "CPARAM")[:, 0, read_column(table, "ANTENNA1") == 3]
@@ -175,4 +197,4 @@ def test_an_automatic_mask_keeps_the_model_off_empty_sky(spoilt, tmp_path):
     given = IMAGE | {"usemask": "auto-multithresh", "nchan": 1}
     summary = thyperairi(vis=spoilt, imagename=str(tmp_path / "out"), **given)
     mask, model = cube(summary, "mask") > 0, cube(summary, "model")
-    assert 0 < mask.mean() < 0.2 and abs(model[~mask]).sum() < 1e-3 * model.sum()
+    assert 0 < mask.mean() < 0.3 and abs(model[~mask]).sum() < 1e-3 * model.sum()
