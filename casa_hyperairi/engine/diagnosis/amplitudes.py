@@ -6,6 +6,7 @@ import numpy as np
 
 from casa_hyperairi.arrays import Image
 from casa_hyperairi.engine.data.sample import Sample
+from casa_hyperairi.engine.image.blur import FULL_REACH, blur
 from casa_hyperairi.engine.image.grid import Grid
 from casa_hyperairi.engine.image.inset import Inset
 
@@ -67,8 +68,6 @@ def _broad_flux(model: Image, grid: Grid, sigma: float) -> float:
 
     A halo keeps most of its own, whatever its outline and its holes, and a point next to none.
     """
-    from scipy import ndimage
-
     widths = [sigma / cell for cell in grid.cell]
     steps = [max(1, int(width / _BLOCKS)) for width in widths]
     if model.size >= _LARGE and model.any():
@@ -76,7 +75,7 @@ def _broad_flux(model: Image, grid: Grid, sigma: float) -> float:
     blocks = model
     for axis, step in enumerate(steps):
         blocks = np.add.reduceat(blocks, np.arange(0, model.shape[axis], step), axis)
-    blurred = ndimage.gaussian_filter(blocks, np.divide(widths, steps), mode="constant")
+    blurred = blur(blocks, np.divide(widths, steps), reach=FULL_REACH)
     blurred /= steps[0] * steps[1]
     x, y = (np.arange(side) // step for side, step in zip(model.shape, steps, strict=True))
     return float(np.minimum(model, blurred[np.ix_(x, y)]).clip(0).sum(dtype=np.float64))

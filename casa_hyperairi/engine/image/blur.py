@@ -7,6 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from casa_hyperairi.arrays import Image
+
 FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 REACH = 3.0
 """Standard deviations at which the kernel is cut. It is 1% of its peak there."""
@@ -15,9 +17,9 @@ FULL_REACH = 4.0
 
 
 def blur(
-    images: NDArray[Any], sigma: float, *, mirror: bool = False, reach: float = REACH
+    images: NDArray[Any], sigma: float | NDArray[Any], *, mirror: bool = False, reach: float = REACH
 ) -> NDArray[Any]:
-    """Convolve the last two axes with a Gaussian of sum 1 and a `sigma` in pixels.
+    """Convolve the last two axes with a Gaussian of sum 1 and a `sigma` in pixels, or one each.
 
     Beyond its edges an image is zero, or with `mirror` its own reflection.
     """
@@ -25,6 +27,16 @@ def blur(
     return np.asarray(
         ndimage.gaussian_filter(images, sigma, mode=mode, truncate=reach, axes=(-2, -1))
     )
+
+
+def quick_blur(image: Image, sigma: float) -> Image:
+    """Return nearly `blur` by three running means, at a cost that is the same for any width."""
+    width = 2 * round(sigma) + 1
+    for _ in range(2):
+        image = np.array(image.T, order="C")  # Rows are filtered far faster than columns.
+        for _ in range(3):
+            ndimage.uniform_filter1d(image, width, output=image, mode="constant")
+    return image
 
 
 def blurred_noise(sigma: float) -> float:

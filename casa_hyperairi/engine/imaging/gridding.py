@@ -19,7 +19,7 @@ from casa_hyperairi.engine.data.weighting import Density, Kind, Scheme
 from casa_hyperairi.engine.image.grid import Grid
 from casa_hyperairi.engine.image.operator import LIGHT_SPEED
 from casa_hyperairi.engine.imaging.arguments import choice, real
-from casa_hyperairi.engine.imaging.observation import Observation
+from casa_hyperairi.engine.imaging.observation import ObservedArrays
 from casa_hyperairi.engine.terms.channel import Channel
 from casa_hyperairi.engine.terms.interferometer import Imaging
 from casa_hyperairi.errors import ParameterError
@@ -74,7 +74,7 @@ def weighting_scheme(weighting: str, robust: float, axis: Axis, weight_unit: flo
 
 
 def grid_channels(
-    observation: Observation,
+    observation: ObservedArrays,
     axis: Axis,
     grid: Grid,
     scheme: Scheme,
@@ -111,7 +111,7 @@ def grid_channels(
     return channels
 
 
-def _check_units(observation: Observation, grid: Grid) -> None:
+def _check_units(observation: ObservedArrays, grid: Grid) -> None:
     longest = np.abs(observation.uvw[:, :2]).max(axis=0) * observation.frequencies[-1] / LIGHT_SPEED
     fringes = math.hypot(*(longest * grid.shape * grid.cell))
     if fringes < _FEWEST_FRINGES:
@@ -122,7 +122,7 @@ def _check_units(observation: Observation, grid: Grid) -> None:
 
 
 def _collect(
-    observation: Observation,
+    observation: ObservedArrays,
     channels: NDArray[np.intp],
     noise_scale: float | None,
     size: int,
@@ -145,7 +145,7 @@ def _collect(
     return collected
 
 
-def _noise_scales(observation: Observation, axis: Axis, grid: Grid) -> list[float | None]:
+def _noise_scales(observation: ObservedArrays, axis: Axis, grid: Grid) -> list[float | None]:
     probe, scales, unsure = NeighbourProbe(observation.uvw, grid, axis.middle), [], []
     for index, chosen in enumerate(axis.channels):
         span = np.s_[:, chosen[0] : chosen[-1] + 1]

@@ -19,7 +19,7 @@ _TO_FLAG = "Give them a weight of 0 to leave them out."
 
 
 @dataclass(frozen=True)
-class Observation:
+class ObservedArrays:
     """Rows with something to image, in channels of rising frequency. No array is the caller's."""
 
     uvw: Vector
@@ -42,7 +42,7 @@ def checked_observation(
     weights: ArrayLike | None,
     antennas: ArrayLike | None = None,
     times: ArrayLike | None = None,
-) -> Observation:
+) -> ObservedArrays:
     """Return the observation, or raise an error that says what is wrong with an array."""
     metres, hertz = _checked_uvw(uvw), _checked_frequencies(frequencies)
     data = numbers("visibilities", visibilities, "Jy", kinds="iufc")
@@ -63,7 +63,7 @@ def checked_observation(
     usable = np.where(relative > 0, data[kept], 0).astype(np.complex64)
     rows = kept[0][:, 0]
     labels = _labels(metres, rows, antennas, times)
-    return Observation(metres[rows], hertz[kept[1][0]], usable, relative, unit, labels)
+    return ObservedArrays(metres[rows], hertz[kept[1][0]], usable, relative, unit, labels)
 
 
 def _labels(

@@ -33,7 +33,7 @@ class Cores(Reviser):
     name = "cores"
     faintest: float = 100.0
     """The peak over the residual's rms."""
-    doubts: tuple[float, ...] = (1e-3, 3e-3, 1e-2, 3e-2)
+    prior_shares: tuple[float, ...] = (1e-3, 3e-3, 1e-2, 3e-2)
     """How wrong its middle pixels may be, as a share of its flux. The data choose among these."""
     evidence: float = 15.0
     """The logarithm of the odds by which they must prefer a core to none."""
@@ -96,14 +96,15 @@ class Cores(Reviser):
             square = np.s_[:, corner[0] : corner[0] + side, corner[1] : corner[1] + side]
             flux = abs(whole[square].sum(axis=(1, 2), dtype=np.float64))
             odds = [
-                _evidence(state, now, now.residual[square], share * flux) for share in self.doubts
+                _evidence(state, now, now.residual[square], share * flux)
+                for share in self.prior_shares
             ]
             if unfitted and max(odds) > self.evidence:
-                _adopt(state, corner, self.doubts[int(np.argmax(odds))] * flux)
+                _adopt(state, corner, self.prior_shares[int(np.argmax(odds))] * flux)
             elif shown is not None:
                 free = [_brightest_four(image) for image in state.iterates.model[square]]
                 if band.gather(free).mean() > self.dominant * shown:
-                    _adopt(state, corner, self.doubts[-1] * flux)
+                    _adopt(state, corner, self.prior_shares[-1] * flux)
         if len(data.sources.corners) == before:
             return False
         refine_sources(state, lambda k: state.iterates.model[k])
@@ -135,11 +136,11 @@ def _psf_error(state: SolverState, peaks: Vector) -> Vector:
     return np.asarray(errors.reshape(band.size, -1).max(axis=0))
 
 
-def _evidence(state: SolverState, now: Snapshot, squares: Cube, doubt: Vector) -> float:
+def _evidence(state: SolverState, now: Snapshot, squares: Cube, prior_sigma: Vector) -> float:
     """Return the log of how much likelier these residuals are with a core than with noise alone."""
     terms = []
     for k, square in enumerate(squares):
-        modes, stiffness = CoreModes.of(state, k), stiffness_for(now.rms[k], doubt[k])
+        modes, stiffness = CoreModes.of(state, k), stiffness_for(now.rms[k], prior_sigma[k])
         found = modes.project(square.ravel() * modes.freedom) / now.rms[k]
         terms.append(
             np.sum(found**2 / (modes.values + stiffness) - np.log1p(modes.values / stiffness))
@@ -147,13 +148,13 @@ def _evidence(state: SolverState, now: Snapshot, squares: Cube, doubt: Vector) -
     return float(state.band.gather(terms).sum()) / 2
 
 
-def _adopt(state: SolverState, corner: np.ndarray, doubt: Vector) -> None:
+def _adopt(state: SolverState, corner: np.ndarray, prior_sigma: Vector) -> None:
     """Move all that stands above the rim of a square of the model into a new core."""
     sources, side = state.data.sources, state.data.sources.side
     square = np.s_[corner[0] : corner[0] + side, corner[1] : corner[1] + side]
     offsets = np.indices((side, side)) - side // 2
     taper = np.sin(np.pi * (1 - np.hypot(*offsets) / (side / 2)).clip(0, 0.5)) ** 2
-    first = np.zeros((len(doubt), 1, side, side))
+    first = np.zeros((len(prior_sigma), 1, side, side))
     for k, model in enumerate(state.iterates.model):
         rim = np.median(model[square][taper < 0.1])
         first[k, 0] = taper * (model[square] - np.clip(model[square], -abs(rim), abs(rim)))
@@ -162,7 +163,7 @@ def _adopt(state: SolverState, corner: np.ndarray, doubt: Vector) -> None:
     state.data.sources = replace(
         sources,
         corners=np.vstack([sources.corners, corner]),
-        doubt=np.hstack([sources.doubt, doubt[:, None]]),
+        prior_sigma=np.hstack([sources.prior_sigma, prior_sigma[:, None]]),
         first=np.hstack([sources.first, first]),
         cores=np.hstack([sources.cores, first]),
     )

@@ -18,7 +18,7 @@ from casa_hyperairi.engine.solver.step import StepSizes, forward_backward
 
 
 class Solver:
-    """Moves a state on. Every method is collective."""
+    """Advances a state. Every method is collective."""
 
     def __init__(self, state: SolverState, prior: Prior, safeguards: Sequence[Safeguard]) -> None:
         self.state, self.prior, self.safeguards = state, prior, tuple(safeguards)

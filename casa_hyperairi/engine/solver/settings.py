@@ -9,7 +9,7 @@ from casa_hyperairi.engine.image.inset import Inset
 from casa_hyperairi.engine.solver.misfit import Misfit
 
 
-class Depth(Protocol):
+class StopFigures(Protocol):
     def __call__(self, residual: Cube, /, inset: Inset | None = None) -> Misfit:
         """Return the figures of a residual of the whole image, or of an inset. Collective."""
 
@@ -36,6 +36,6 @@ class SolverSettings:
     selfcal: SelfCal = field(default_factory=SelfCal)
     without: frozenset[str] = frozenset()
     """The names of safeguards to leave out."""
-    depth: Depth | None = None
+    depth: StopFigures | None = None
     """Gives the figures of a residual that `threshold` and `nsigma` hold for, if they are not those
     of every plane."""

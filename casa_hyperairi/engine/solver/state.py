@@ -107,7 +107,7 @@ class SolverState:
         return State(planes, shared, scalars)
 
     def restore(self, stored: State) -> None:
-        """Stand where a stored run stood."""
+        """Take up the state of a stored run."""
         for name, cube in self._cubes().items():
             if len(cube):
                 cube[:] = stored.planes[name]

@@ -12,13 +12,13 @@ from casa_hyperairi.casa.models.component_list import Entry
 from casa_hyperairi.casa.ms.stokes import POLARISED
 from casa_hyperairi.engine.image.components import Components, inside
 from casa_hyperairi.engine.spectra.points import fit_points
-from casa_hyperairi.task.products.store import Store
+from casa_hyperairi.task.products.store import ProductStore
 from casa_hyperairi.task.products.workspace import COMPONENT_LIST
 
 log = logging.getLogger(__name__)
 
 
-def write_components(store: Store, components: Components) -> None:
+def write_components(store: ProductStore, components: Components) -> None:
     """Record the components of every channel, if this run has written .model."""
     job = store.job
     if not components.flux.any() or not (model := job.workspace.path("model")).exists():
@@ -29,7 +29,7 @@ def write_components(store: Store, components: Components) -> None:
         log.info("%d component(s) are listed in %s.", len(components), job.product(COMPONENT_LIST))
 
 
-def _entries(store: Store, components: Components) -> list[Entry]:
+def _entries(store: ProductStore, components: Components) -> list[Entry]:
     """Return the components, brightest first."""
     job, axis = store.job, store.job.layout.axis
     live = [channel for channel in job.layout.rising if store.summary["sumwt"][channel] != 0]

@@ -13,11 +13,11 @@ from casa_hyperairi.engine.image.restoration import restore_sky
 from casa_hyperairi.parallel.funnel import funnel
 from casa_hyperairi.task.earlier.normtype import held_gain
 from casa_hyperairi.task.products.beams import PlaneBeams
-from casa_hyperairi.task.products.store import Store, divide
+from casa_hyperairi.task.products.store import ProductStore, divide
 from casa_hyperairi.task.results.result import ChannelResult
 
 
-def write_cubes(store: Store, channels: list[ChannelResult], beams: PlaneBeams) -> None:
+def write_cubes(store: ProductStore, channels: list[ChannelResult], beams: PlaneBeams) -> None:
     """Write what the channels hold, and what follows from it. Collective."""
     job, leads = store.job, store.job.comm.rank == 0
     sent = job.comm.gather(list(_planes(store, channels[0])) if leads else [])[0]
@@ -39,7 +39,7 @@ def write_cubes(store: Store, channels: list[ChannelResult], beams: PlaneBeams) 
         )
 
 
-def _planes(store: Store, channel: ChannelResult) -> dict[str, Image | Mask]:
+def _planes(store: ProductStore, channel: ChannelResult) -> dict[str, Image | Mask]:
     planes = {
         "model": None if "model" in store.kept else channel.model,
         "residual": channel.residual,
@@ -50,13 +50,15 @@ def _planes(store: Store, channel: ChannelResult) -> dict[str, Image | Mask]:
     return {suffix: plane for suffix, plane in planes.items() if plane is not None}
 
 
-def _header_beams(store: Store, beams: PlaneBeams, suffix: str) -> Sequence[Beam]:
+def _header_beams(store: ProductStore, beams: PlaneBeams, suffix: str) -> Sequence[Beam]:
     shared = store.job.settings.output.restoringbeam is not None
     restoring = beams.restoring[:1] if shared else beams.restoring
     return {"image": restoring, "psf": beams.fitted}.get(suffix.partition(".")[0], ())
 
 
-def _stack(store: Store, channel: ChannelResult, beams: PlaneBeams, suffixes: list[str]) -> Cube:
+def _stack(
+    store: ProductStore, channel: ChannelResult, beams: PlaneBeams, suffixes: list[str]
+) -> Cube:
     planes = _planes(store, channel)
     if "image" in suffixes and channel.residual is not None:
         pair = beams.fitted[channel.index], beams.restoring[channel.index]
@@ -67,7 +69,7 @@ def _stack(store: Store, channel: ChannelResult, beams: PlaneBeams, suffixes: li
 
 
 def _put(
-    store: Store, writers: dict[str, ImageWriter], index: int, planes: dict[str, Image]
+    store: ProductStore, writers: dict[str, ImageWriter], index: int, planes: dict[str, Image]
 ) -> None:
     job, sumwt = store.job, store.summary["sumwt"][index]
     pblimit = job.settings.output.pblimit

@@ -6,7 +6,7 @@ from dataclasses import replace
 from casa_hyperairi.task.earlier.normtype import as_stored
 from casa_hyperairi.task.products.beams import PlaneBeams
 from casa_hyperairi.task.products.cubes import write_cubes
-from casa_hyperairi.task.products.store import POWER_LAW, Store
+from casa_hyperairi.task.products.store import POWER_LAW, ProductStore
 from casa_hyperairi.task.products.taylor import restore_band, write_band
 from casa_hyperairi.task.products.workspace import IMAGES
 from casa_hyperairi.task.results.as_written import seen_band
@@ -14,7 +14,7 @@ from casa_hyperairi.task.results.result import Result
 from casa_hyperairi.task.run.job import Job
 
 
-def write_like_tclean(store: Store, result: Result) -> None:
+def write_like_tclean(store: ProductStore, result: Result) -> None:
     """Write one Stokes parameter's images. Collective."""
     job, output = store.job, store.job.settings.output
     if result.band is not None and not job.settings.grids:

@@ -20,7 +20,7 @@ from casa_hyperairi.engine.spectra.faraday import (
     RotationMaps,
     rotation_maps,
 )
-from casa_hyperairi.task.products.store import Store
+from casa_hyperairi.task.products.store import ProductStore
 
 log = logging.getLogger(__name__)
 
@@ -34,7 +34,7 @@ _NOTABLE_SHARE = 0.1
 class _Pair:
     """Q + iU of one product."""
 
-    def __init__(self, store: Store, suffix: str) -> None:
+    def __init__(self, store: ProductStore, suffix: str) -> None:
         path = store.find(suffix) or store.job.workspace.path(suffix)
         self.q, self.u = (Product.open(path, stokes=name) for name in "QU")
 
@@ -43,7 +43,7 @@ class _Pair:
         return np.asarray(q + 1j * u, np.complex64)
 
 
-def write_linear(store: Store) -> None:
+def write_linear(store: ProductStore) -> None:
     """Write what follows from Q and U, if both have just been restored."""
     job = store.job
     if not ({"Q", "U"} <= set(job.layout.stokes_axis) and "image" in store.written):
@@ -75,7 +75,7 @@ def _noise(residual: Linear) -> float:
     return (robust_rms(known.real) + robust_rms(known.imag)) / 2 if known.size else math.nan
 
 
-def _write_intensity(store: Store, suffix: str, image: _Pair) -> None:
+def _write_intensity(store: ProductStore, suffix: str, image: _Pair) -> None:
     beams = image.q.beams[: 1 if len(set(image.q.beams)) == 1 else None]
     with _labelled(store, "Plinear").cube(suffix, beams) as writer:
         for channel in range(len(image.q.frequencies)):
@@ -83,7 +83,7 @@ def _write_intensity(store: Store, suffix: str, image: _Pair) -> None:
             writer.put(channel, np.nan_to_num(intensity), np.isfinite(intensity))
 
 
-def _write_rotation(store: Store, image: _Pair, noise: Vector) -> None:
+def _write_rotation(store: ProductStore, image: _Pair, noise: Vector) -> None:
     job, live = store.job, np.flatnonzero(noise > 0)
     if not len(live):
         return
@@ -135,7 +135,7 @@ def _warn_of_rotation(maps: RotationMaps, spread: float) -> None:
         )
 
 
-def _labelled(store: Store, name: str) -> Store:
+def _labelled(store: ProductStore, name: str) -> ProductStore:
     """Return the store of images whose Stokes axis is one plane of this name."""
     layout = replace(store.job.layout, stokes=name, stokes_axis=(name,))
     return replace(

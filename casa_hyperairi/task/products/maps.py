@@ -9,12 +9,12 @@ from casa_hyperairi.engine.image.restoration import restore_sky
 from casa_hyperairi.engine.image.sky import Sky
 from casa_hyperairi.task.earlier.normtype import held_gain
 from casa_hyperairi.task.products.beams import PlaneBeams
-from casa_hyperairi.task.products.store import Store, divide
+from casa_hyperairi.task.products.store import ProductStore, divide
 from casa_hyperairi.task.results.band_images import WEAKEST_GAIN, band_gain
 from casa_hyperairi.task.results.result import Result
 
 
-def write_maps(store: Store, result: Result, beams: PlaneBeams) -> None:
+def write_maps(store: ProductStore, result: Result, beams: PlaneBeams) -> None:
     """Write the power law that was fitted to the model, if one was."""
     job, maps, residual = store.job, result.maps, result.band_residual
     if maps is None or residual is None:
@@ -38,7 +38,7 @@ def write_maps(store: Store, result: Result, beams: PlaneBeams) -> None:
         store.write_map("image.tt0", image, shown, pair[1])
 
 
-def write_corrected_maps(store: Store) -> None:
+def write_corrected_maps(store: ProductStore) -> None:
     """Take the primary beam out of the maps, be they this run's or the earlier one's."""
     job, limit = store.job, abs(store.job.settings.output.pblimit)
     if not job.settings.convention.nterms and (image := store.read_map("image.tt0")):
@@ -52,16 +52,16 @@ def write_corrected_maps(store: Store) -> None:
         store.write_map("alpha.pbcor", corrected, alpha.valid & (weakest > limit))
 
 
-def _gain(store: Store) -> Image:
+def _gain(store: ProductStore) -> Image:
     return band_gain(store.job, np.array(store.summary["sumwt"]))
 
 
-def _beam_spectrum(store: Store) -> tuple[Image, Image]:
+def _beam_spectrum(store: ProductStore) -> tuple[Image, Image]:
     axis = store.job.layout.axis
     frequencies = axis.frequencies[np.array(store.summary["sumwt"]) != 0]
     return store.job.primary_beam.spectral_index(frequencies, axis.reffreq)
 
 
-def _reference_channel(store: Store) -> int:
+def _reference_channel(store: ProductStore) -> int:
     axis, blank = store.job.layout.axis, np.array(store.summary["sumwt"]) == 0
     return int(np.where(blank, math.inf, np.abs(axis.frequencies - axis.reffreq)).argmin())

@@ -49,7 +49,7 @@ def has_sky_spectra(path: Path) -> bool:
 
 
 @dataclass(frozen=True)
-class Store:
+class ProductStore:
     """All reading and writing of products goes through this, on rank 0."""
 
     job: Job

@@ -9,11 +9,11 @@ from casa_hyperairi.engine.image.restoration import restore_sky
 from casa_hyperairi.engine.spectra.taylor import inverse_hessian, taylor_terms
 from casa_hyperairi.task.earlier.normtype import held_gain
 from casa_hyperairi.task.products.beams import restoring_beam
-from casa_hyperairi.task.products.store import Store, divide
+from casa_hyperairi.task.products.store import ProductStore, divide
 from casa_hyperairi.task.results.result import BandImages
 
 
-def write_band(store: Store, band: BandImages) -> None:
+def write_band(store: ProductStore, band: BandImages) -> None:
     """Write the terms of every product."""
     pblimit = store.job.settings.output.pblimit
     within = band.gain > abs(pblimit)
@@ -32,7 +32,7 @@ def write_band(store: Store, band: BandImages) -> None:
         restore_band(store, band)
 
 
-def restore_band(store: Store, band: BandImages) -> None:
+def restore_band(store: ProductStore, band: BandImages) -> None:
     """Write the restored terms, and the spectral index if the model's fit gave none."""
     if band.residual is None:
         return
@@ -57,7 +57,9 @@ def restore_band(store: Store, band: BandImages) -> None:
         _write_index(store, images, residual, shown & (inverse[1, 1] != 0), beam)
 
 
-def _write_index(store: Store, images: Cube, residual: Cube, shown: Mask, beam: Beam) -> None:
+def _write_index(
+    store: ProductStore, images: Cube, residual: Cube, shown: Mask, beam: Beam
+) -> None:
     """Write tclean's ratios of the restored terms, above its tenth of the peak residual."""
     valid = shown & (images[0] > max(residual[0].max(where=shown, initial=0) / 10, 0))
 
@@ -72,11 +74,11 @@ def _write_index(store: Store, images: Cube, residual: Cube, shown: Mask, beam: 
         store.write_map("beta", relative(images[2]) - alpha * (alpha - 1) / 2, valid, beam)
 
 
-def _write_terms(store: Store, kind: str, terms: Cube, valid: Mask | None = None) -> None:
+def _write_terms(store: ProductStore, kind: str, terms: Cube, valid: Mask | None = None) -> None:
     for term, pixels in enumerate(terms):
         store.write_map(_name(store, kind, term), pixels, valid)
 
 
-def _name(store: Store, kind: str, term: int) -> str:
+def _name(store: ProductStore, kind: str, term: int) -> str:
     """The one term of the drop-in's 'mfs' has the name of a cube."""
     return f"{kind}.tt{term}" if store.job.settings.convention.nterms else kind

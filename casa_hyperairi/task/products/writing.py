@@ -11,7 +11,7 @@ from casa_hyperairi.task.products.cubes import write_cubes
 from casa_hyperairi.task.products.like_tclean import discard_surplus, write_like_tclean
 from casa_hyperairi.task.products.linear import write_linear
 from casa_hyperairi.task.products.maps import write_corrected_maps, write_maps
-from casa_hyperairi.task.products.store import Store
+from casa_hyperairi.task.products.store import ProductStore
 from casa_hyperairi.task.products.taylor import write_band
 from casa_hyperairi.task.products.workspace import IMAGES, REPORT, is_ours
 from casa_hyperairi.task.results.components import components_of, every_channel
@@ -56,11 +56,11 @@ def write_products(
     _warn_of_the_primary_beam(first)
     if first.settings.convention.dropin:
         for job, result in zip(jobs, results, strict=True):
-            write_like_tclean(Store(job, for_stokes(summary, job.layout.stokes), ()), result)
+            write_like_tclean(ProductStore(job, for_stokes(summary, job.layout.stokes), ()), result)
         if first.comm.rank == 0:
             discard_surplus(first, any(result.stop_reason != "zero mask" for result in results))
         return (*IMAGES, REPORT)
-    stores = [Store(job, for_stokes(summary, job.layout.stokes), kept) for job in jobs]
+    stores = [ProductStore(job, for_stokes(summary, job.layout.stokes), kept) for job in jobs]
     for store, result in zip(stores, results, strict=True):
         _write(store, as_stored(store.job, result, store.summary["sumwt"]))
     if first.comm.rank == 0:
@@ -68,7 +68,7 @@ def write_products(
     return kept
 
 
-def _write(store: Store, result: Result) -> None:
+def _write(store: ProductStore, result: Result) -> None:
     job, beams = store.job, PlaneBeams.of(store.job, store.summary)
     write_cubes(store, result.channels, beams)
     components = every_channel(job, components_of(job, result.channels))

@@ -53,8 +53,8 @@ def test_a_compact_source_takes_one_small_inset_and_has_the_whole_residual(solve
 def test_a_faint_source_under_the_sidelobes_of_a_far_one_is_found(solved, sigmas):
     result = run([*SOURCE, (0, -90, sigmas * RMS)])
     assert len(solved) == 2 and solved[0][0] < solved[1][0] < SHAPE[0]
-    assert flux_near(result, 0, -90) == pytest.approx(sigmas * RMS, rel=0.5)
-    assert abs(result.residual[:, 260, 160].mean()) < 3 * RMS
+    assert flux_near(result, 0, -90) == pytest.approx(sigmas * RMS, rel=0.35)
+    assert abs(result.residual[:, 260, 160].mean()) < 2 * RMS
 
 
 def test_a_second_bright_source_is_seen_before_any_inset_is_tried(solved):

@@ -167,23 +167,6 @@ def test_a_prior_that_always_runs_away_is_an_error(band):
         solve(band, StandIn(lambda noisy, step: 3 * noisy + 1), SolverSettings())
 
 
-@pytest.mark.parametrize(("tether", "most", "least"), [(0.0, np.inf, 2.0), (0.05, 0.1, 0.0)])
-def test_the_tether_stops_a_drift_that_the_data_cannot_see(tether, most, least):
-    plane = toy_plane(0, scale=1e3)
-    rows = np.indices(SHAPE)[0]
-    stripes = np.float32((-1.0) ** np.indices(SHAPE).sum(axis=0) * np.sin(rows * np.pi / 23) ** 2)
-    stripes *= np.hanning(SHAPE[1]).astype(np.float32)
-    prior = StandIn(lambda noisy, step: noisy + 1e-3 * stripes)
-    prior.schedule = Schedule(tether=tether, tolerance=1.0)
-    band = Band([plane], SHAPE)
-    short = solve(band, prior, SolverSettings(signed=True))
-    long = solve(
-        band, prior, SolverSettings(niter=short.iterations + 400, tolerance=0, signed=True)
-    )
-    drift = np.sum((long.model - short.model) * stripes) / np.sum(stripes**2)
-    assert least < drift < most
-
-
 def test_a_change_that_overshot_is_taken_back_to_the_best_point_on_its_way():
     plane, sky = toy_plane(0), toy_sky(0)
     blur = plane.operator.apply

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from scipy import ndimage
 
 from casa_hyperairi.arrays import Cube, Image
+from casa_hyperairi.engine.image.blur import FWHM_PER_SIGMA, quick_blur
 from casa_hyperairi.engine.image.sums import dot
 from casa_hyperairi.engine.solver.safeguards.safeguard import Safeguard
 from casa_hyperairi.engine.solver.state import SolverState
@@ -34,7 +34,7 @@ class FaintFlux(Safeguard):
     """There is one field for the band, and not one for each plane."""
     width: float = 5.0
     """Of the field's smoothing, in beams."""
-    doubt: float = 0.3
+    prior_share: float = 0.3
     """How far each pixel is expected to be off, as a share of itself."""
     steps: int = 8
     """Of conjugate gradients."""
@@ -73,19 +73,21 @@ class FaintFlux(Safeguard):
 
         The planes that see it worst lose most of it to the denoiser, which steepens its spectrum.
         """
-        band, model, sigma = state.band, state.iterates.estimate, beam / 2.355
+        band, model, sigma = state.band, state.iterates.estimate, beam / FWHM_PER_SIGMA
         weights = (band.rms * state.noise / band.noise) ** -2.0
         shares = (weights / weights.sum())[band.mine].tolist()
         mean = band.total(lambda k: model[k].clip(0) * shares[k])
-        depth = _blur(mean, sigma) * float(2 * math.pi * sigma**2 * weights.sum() ** 0.5)
-        filling = _blur(np.sqrt(mean), 2 * sigma) ** 2 / _blur(mean, 2 * sigma).clip(_TINY)
+        depth = quick_blur(mean, sigma) * float(2 * math.pi * sigma**2 * weights.sum() ** 0.5)
+        filling = quick_blur(np.sqrt(mean), 2 * sigma) ** 2 / quick_blur(mean, 2 * sigma).clip(
+            _TINY
+        )
         share = (5 * filling - 0.5).clip(0, 1) / (1 + np.square(np.square(depth / self.faint)))
         mean *= share
 
         def pool(k: int) -> None:
             own, response = share * model[k].clip(0), band.planes[k].operator.response
             shape = mean if response is None else mean * response / mean_response
-            flux, expected = (_blur(image, self.pooled * sigma) for image in (own, shape))
+            flux, expected = (quick_blur(image, self.pooled * sigma) for image in (own, shape))
             model[k] += shape * (flux / expected.clip(_TINY)).clip(0, 100) - own
             state.constraint.project(k, model[k])
 
@@ -99,7 +101,7 @@ class FaintFlux(Safeguard):
         self._fit(state, residual, range(k, k + 1), beam)
 
     def _fit(self, state: SolverState, residual: Cube, planes: range, beam: float) -> None:
-        band, model, sigma = state.band, state.iterates.estimate, self.width * beam / 2.355
+        band, model, sigma = state.band, state.iterates.estimate, self.width * beam / FWHM_PER_SIGMA
         variance = ((band.rms * state.noise / band.noise)[band.mine] ** 2).tolist()
         box = _around_emission(state, planes, self.joint, math.ceil(6 * sigma))
         each = band.map if self.joint else map  # A lone plane is on one of its threads already.
@@ -115,7 +117,7 @@ class FaintFlux(Safeguard):
                 return (operator.rough or operator.apply)(image, band.threads_per_plane)
 
         def smooth(image: Image) -> Image:
-            return _blur(image, sigma) * (2 * math.sqrt(math.pi) * sigma)
+            return quick_blur(image, sigma) * (2 * math.sqrt(math.pi) * sigma)
 
         def seen(images: Callable[[int], Image]) -> Image:
             def term(k: int) -> Image:
@@ -134,13 +136,13 @@ class FaintFlux(Safeguard):
             state.constraint.project(k, model[k])
 
     def _amplitude(self, state: SolverState, k: int, box: Box, sigma: float, rms: float) -> Image:
-        """A mean of square roots makes much of broad emission, and little of a lone source."""
+        """Averaging square roots weights broad emission above a lone source."""
         image = state.iterates.estimate[k][box]
-        root = _blur(np.copysign(np.sqrt(abs(image)), image), sigma)
-        amplitude = self.doubt * image + 2 * root * abs(root)
+        root = quick_blur(np.copysign(np.sqrt(abs(image)), image), sigma)
+        amplitude = self.prior_share * image + 2 * root * abs(root)
         # No more than the noise of a beam can have been shrunk away.
-        beam = state.band.planes[k].beam_pixels / 2.355
-        depth = abs(_blur(amplitude, beam)) * (2 * math.pi * beam**2 / rms)
+        beam = state.band.planes[k].beam_pixels / FWHM_PER_SIGMA
+        depth = abs(quick_blur(amplitude, beam)) * (2 * math.pi * beam**2 / rms)
         amplitude /= np.maximum(depth, 1)
         return np.asarray(amplitude * state.constraint.allows(k, state.band.shape)[box])
 
@@ -159,16 +161,6 @@ def _around_emission(state: SolverState, planes: range, joint: bool, margin: int
     return (
         box if 4 * np.broadcast_to(0, band.shape)[box].size < math.prod(band.shape) else everything
     )
-
-
-def _blur(image: Image, sigma: float) -> Image:
-    """Three running means make nearly a Gaussian, at a cost that is the same for any width."""
-    width = 2 * round(sigma) + 1
-    for _ in range(2):
-        image = np.array(image.T, order="C")  # Rows are filtered far faster than columns.
-        for _ in range(3):
-            ndimage.uniform_filter1d(image, width, output=image, mode="constant")
-    return image
 
 
 def _conjugate_gradients(apply: Callable[[Image], Image], wanted: Image, steps: int) -> Image:

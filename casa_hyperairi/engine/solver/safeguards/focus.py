@@ -25,7 +25,7 @@ class Focus(Safeguard):
     ahead: float = 8.0
     """While annealing, the search goes this many times deeper than the prior's noise level."""
     sidelobes: float = 0.3
-    """Until it reaches the noise, what is below this share of the peak waits, as in CLEAN."""
+    """Until it reaches the noise, the search stops at this share of the peak, as CLEAN does."""
     dimmest: float = 0.3
     """The model's brightness, in sigma a beam, from which a tile holds emission."""
     margin: float = 1.5

@@ -8,12 +8,13 @@ import numpy as np
 from scipy import ndimage
 
 from casa_hyperairi.arrays import Image, Mask, Vector
+from casa_hyperairi.engine.image.blur import FWHM_PER_SIGMA, blur
 from casa_hyperairi.engine.image.sums import chance, robust_rms
 from casa_hyperairi.engine.priors.constraint import Constraint
 from casa_hyperairi.engine.solver.excess import excess_of
 from casa_hyperairi.engine.solver.noise_level import RAISED
 from casa_hyperairi.engine.solver.safeguards.safeguard import Iteration, Safeguard
-from casa_hyperairi.engine.solver.search.hollows import Hollows, broad_noise
+from casa_hyperairi.engine.solver.search.negative_peaks import NegativePeaks, broad_noise
 from casa_hyperairi.engine.solver.search.peaks import Snapshot
 from casa_hyperairi.engine.solver.state import SolverState
 
@@ -22,27 +23,26 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class NegativeSky(Safeguard):
-    """A non-negative model leaves absorption in the residual, as a hollow. One that is deeper than
-    chance allows may from then on be negative.
+    """A non-negative model leaves absorption in the residual, as a negative peak. The sky may be
+    negative round one that is deeper than chance allows.
 
-    The longer a hollow is left, the more false emission the model builds round it to imitate it.
-    So it is taken as soon as it is the largest thing in a residual: before the first iteration, or
-    as annealing uncovers it.
+    The longer such a peak stays, the more false emission the model builds round it. So it is
+    accepted as soon as it is the residual's largest: before the first iteration, or in annealing.
     """
 
     name = "negative"
     joint: bool
     """The planes are tied together, so their mean is searched as well as each."""
     margin: float = 1.5
-    """How far, in sigma, a hollow must be below the deepest that noise is likely to make."""
+    """How far, in sigma, a peak must be below the deepest that noise is likely to make."""
     artefacts: tuple[float, float] = (0.02, 15.0)
-    """A residual above the noise may be of calibration errors. Their hollows reach at most this
-    share of the dirty image's peak, and this many sigma."""
+    """A residual above the noise may be of calibration errors. Their negative peaks reach at most
+    this share of the dirty image's peak, and this many sigma."""
     lead: float = 1.2
-    """Until the checkup a hollow may be a sidelobe, unless it is this many times every peak."""
+    """While annealing, a negative peak must exceed the highest positive one by this factor."""
     ringing: tuple[float, float] = (0.05, 3.0)
-    """Until then, too, a core that pixels cannot hold may leave one of this share of its peak,
-    within this many beams."""
+    """While annealing, a core that pixels cannot hold may leave a negative peak of this share of
+    its own, within this many beams."""
     every: int = 3
     """Iterations between searches while annealing."""
     widespread: tuple[float, int] = (0.1, 4)
@@ -57,13 +57,15 @@ class NegativeSky(Safeguard):
         # While a wide field anneals, much of its residual is the error of the convolution.
         if level.annealing and level.age % self.every == 0 and not state.data.wide:
             planes = range(len(state.band.planes))
-            self._allow(state, state.band.map(lambda k: self._uncovered(state, done, k), planes))
+            self._allow(
+                state, state.band.map(lambda k: self._leading_peaks(state, done, k), planes)
+            )
 
     def after_checkup(self, state: SolverState) -> None:
         self._allow(state, self.at_checkup(state)[0])
 
     def at_checkup(self, state: SolverState) -> tuple[list[Mask], Vector]:
-        """Return the new hollows of my planes, and each plane's deepest over its thermal noise."""
+        """Return my planes' new negative peaks, and each plane's deepest in thermal sigma."""
         band, now = state.band, Snapshot.of(state)
         if (raised := now.rms > RAISED * band.rms[band.mine]).any():
             # Overfitted errors leave only their negative side, whose spread understates them.
@@ -74,8 +76,8 @@ class NegativeSky(Safeguard):
         pairs = zip(now.residual, found, strict=True)
         return found, band.gather(-image[where].min(initial=0) for image, where in pairs) / band.rms
 
-    def _uncovered(self, state: SolverState, done: Iteration, k: int) -> Mask:
-        """Return the hollows that lead the residual of my plane `k`, where the model is dark."""
+    def _leading_peaks(self, state: SolverState, done: Iteration, k: int) -> Mask:
+        """Return the negative peaks of my plane `k` that exceed all others, away from emission."""
         band, plane, model = state.band, state.band.planes[k], state.iterates.model[k]
         rms = max(plane.rms, float(done.misfit.robust_rms[band.mine][k]))
         depth, nothing = self._depth(state, k, rms), np.broadcast_to(False, band.shape)
@@ -84,30 +86,30 @@ class NegativeSky(Safeguard):
         residual = state.data.residual(k, model)
         if -residual.min() <= self.lead * residual.max():
             return nothing
-        glare = self._glare(state.data.sources.whole(k, model), plane.beam_pixels)
-        found = Hollows(plane.beam_pixels, depth)((residual + glare) / np.float32(rms))
+        allowance = self._artefacts_of(state.data.sources.whole(k, model), plane.beam_pixels)
+        found = NegativePeaks(plane.beam_pixels, depth)((residual + allowance) / np.float32(rms))
         # If the deepest is an artefact, the others may be its sidelobes.
         return found if found.flat[residual.argmin()] else nothing
 
-    def _glare(self, model: Image, beam: float) -> Image:
-        """Return how deep a hollow emission may leave: on itself as momentum overshoots, and
-        beside itself by ringing."""
-        sigma, (share, beams) = beam / 2.355, self.ringing
-        lit = ndimage.gaussian_filter(model.clip(0), sigma, truncate=3) * (2 * math.pi * sigma**2)
+    def _artefacts_of(self, model: Image, beam: float) -> Image:
+        """Return the negative residual that emission can cause: on itself, as momentum overshoots,
+        and beside itself, by ringing."""
+        sigma, (share, beams) = beam / FWHM_PER_SIGMA, self.ringing
+        lit = blur(model.clip(0), sigma, mirror=True) * (2 * math.pi * sigma**2)
         return np.asarray(lit + share * ndimage.maximum_filter(lit, 2 * round(beams * beam) + 1))
 
     def _search_band(self, state: SolverState, now: Snapshot, lead: float) -> list[Mask]:
-        """Return the hollows of my planes, at the beam and on a larger scale."""
+        """Return the negative peaks of my planes, at the beam and on a larger scale."""
         band, planes = state.band, range(len(state.band.planes))
 
-        def leading(hollows: Hollows, image: Image) -> Mask:
+        def leading(search: NegativePeaks, image: Image) -> Mask:
             leads = -image.min() > lead * image.max()
-            return hollows(image) if leads else np.broadcast_to(False, band.shape)
+            return search(image) if leads else np.broadcast_to(False, band.shape)
 
-        def prepare(k: int) -> Hollows:
+        def prepare(k: int) -> NegativePeaks:
             beam, observed = band.planes[k].beam_pixels, band.planes[k].operator.observed
             noise = broad_noise(state.data.local_psf(k, 32), beam)
-            return Hollows(beam, self._depth(state, k, now.rms[k]), noise, observed)
+            return NegativePeaks(beam, self._depth(state, k, now.rms[k]), noise, observed)
 
         searches = band.map(prepare, planes)
         found = band.map(
@@ -118,7 +120,9 @@ class NegativeSky(Safeguard):
         depth = float(band.gather(search.depth for search in searches).max())
         noise = float(band.gather(search.broad_noise or 0 for search in searches).mean())
         mean = _mean(state, now)
-        common = leading(Hollows(float(band.beam_pixels.mean()), depth, noise, mean != 0), mean)
+        common = leading(
+            NegativePeaks(float(band.beam_pixels.mean()), depth, noise, mean != 0), mean
+        )
         return [own | common for own in found]
 
     def _depth(self, state: SolverState, k: int, rms: float) -> float:
@@ -139,7 +143,7 @@ class NegativeSky(Safeguard):
             state.note(self.name)
 
     def widened(self, state: SolverState, found: list[Mask]) -> Constraint | None:
-        """Return the constraint that lets my planes be negative where `found`, if that is news."""
+        """Return the constraint that lets my planes be negative where `found`, if any is new."""
         band, constraint, found = state.band, state.constraint, _new(state, found)
         if not band.anywhere(found):
             return None

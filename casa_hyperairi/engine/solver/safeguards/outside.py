@@ -25,7 +25,7 @@ _FEWEST = 20_000
 @dataclass
 class _Memory:
     moving: bool = False
-    """The last fit changed a source by more than the noise hides."""
+    """The last fit changed a source by more than a few sigma."""
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class Outside(Safeguard):
     memory: _Memory = field(default_factory=_Memory)
 
     def start(self, state: SolverState) -> None:
-        """What an earlier model had absorbed of these sources is theirs again."""
+        """Refit the sources, since the last round's pixels had absorbed some of their flux."""
         self.memory.moving = not inside(state.data.sources.positions, state.band.shape).all()
         if self._refit(state, state.iterates.model):
             state.heat()

@@ -26,7 +26,7 @@ class _Memory:
 @dataclass(frozen=True)
 class FreePoints(Safeguard):
     """The best non-negative pixels leave 3% to 11% of a point that lies between them, which for a
-    bright one drowns all that is faint. Such points are sought before the first iteration and as
+    bright one hides faint emission. Such points are sought before the first iteration and as
     annealing uncovers them, and are from then on fitted beside the pixels.
 
     Left to the pixels, a point soon gains a false halo that hides what it is. So while annealing

@@ -85,7 +85,7 @@ class Safeguard:
 
 
 def is_checkup(state: SolverState, done: Iteration) -> bool:
-    """Say whether the iteration has just fitted all that it is going to."""
+    """Say whether the revisers are due: just after annealing, or when it has stalled."""
     level = state.level
     if not state.recipe.anneals:
         return level.age == _PLAIN_CHECKUP

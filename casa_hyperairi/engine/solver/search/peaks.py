@@ -7,6 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from casa_hyperairi.arrays import Cube, Image, Mask, Vector
+from casa_hyperairi.engine.image.blur import FWHM_PER_SIGMA, blur
 from casa_hyperairi.engine.image.sums import robust_rms
 from casa_hyperairi.engine.solver.state import SolverState
 from casa_hyperairi.engine.terms.atlas import Atlas
@@ -45,13 +46,11 @@ def compact_peaks(state: SolverState, images: Cube, now: Snapshot, faintest: flo
     regions = state.regions if images is state.iterates.model else None
 
     def power(k: int) -> Image:
-        sigma = band.planes[k].beam_pixels / 2.355
+        sigma = band.planes[k].beam_pixels / FWHM_PER_SIGMA
         restored = now.residual[k].copy()
         if images[k].any():
             atlas = regions.planes[k] if regions else Atlas.of_all(band.shape)
-            smooth = ndimage.gaussian_filter(
-                atlas.pack(images[k]), sigma, mode="constant", truncate=3.0
-            )
+            smooth = blur(atlas.pack(images[k]), sigma)
             restored += atlas.unpack(smooth * (2 * math.pi * sigma**2))
         state.constraint.project(k, restored)
         return np.asarray(np.square(restored / np.float32(now.rms[k])))

@@ -63,8 +63,8 @@ class PointTest:
         rows = []
         for k, ((values, variances), rms) in enumerate(zip(fits, now.rms, strict=True)):
             values[:, _FLUX] += 0 if held is None else held[k]
-            say = values[:, :1] / (variances * rms**2)
-            rows.append([say * values, say * values[:, :1]])
+            weight = values[:, :1] / (variances * rms**2)
+            rows.append([weight * values, weight * values[:, :1]])
         sums = band.gather(np.ravel(rows)).reshape(band.size, 2, len(peaks), -1).sum(axis=0)
         ratios, errors = sums[0] / (sums[1] + 1e-300), (sums[1] + 1e-300) ** -0.5
         shift, (xx, yy, xy) = ratios[:, _SHIFT], ratios[:, _SPREAD].T

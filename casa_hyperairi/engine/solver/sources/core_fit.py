@@ -43,9 +43,9 @@ class CoreModes:
         return np.asarray(np.einsum("pm,p->m", self.vectors, square.ravel()))
 
 
-def stiffness_for(rms: float, doubt: float) -> float:
+def stiffness_for(rms: float, prior_sigma: float) -> float:
     """Return the weight of a core's prior against the data."""
-    return max((rms / max(doubt, 1e-3 * rms)) ** 2, _LEAST_STIFFNESS)
+    return max((rms / max(prior_sigma, 1e-3 * rms)) ** 2, _LEAST_STIFFNESS)
 
 
 def core_steps(state: SolverState, k: int, residual: Image) -> tuple[Vector, float, float]:
@@ -54,7 +54,7 @@ def core_steps(state: SolverState, k: int, residual: Image) -> tuple[Vector, flo
     steps, pull, curve = np.zeros_like(sources.cores[k]), 0.0, 0.0
     rms = band.planes[k].rms * state.level.floor[band.mine.start + k]
     for n, square in enumerate(sources.squares()):
-        modes, stiffness = CoreModes.of(state, k), stiffness_for(rms, sources.doubt[k, n])
+        modes, stiffness = CoreModes.of(state, k), stiffness_for(rms, sources.prior_sigma[k, n])
         now = sources.cores[k, n].ravel() / modes.freedom
         moved = now - sources.first[k, n].ravel() / modes.freedom
         wanted = modes.project(residual[square].ravel() * modes.freedom - stiffness * moved)

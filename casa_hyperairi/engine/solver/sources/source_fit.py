@@ -56,7 +56,7 @@ def refine_sources(state: SolverState, model: Callable[[int], Image]) -> list[Im
     """Fit the sources better to what `model(k)` leaves of the data. Collective.
 
     Each source takes the step that would be best if it were alone. One line search for the band
-    then allows for their sidelobes on each other. A point in a core rests: the core moves for it.
+    then allows for their sidelobes on each other. Points inside a core are held fixed.
 
     Return the residuals that are then left, if they are known without another convolution.
     """
@@ -112,7 +112,7 @@ def refine_sources(state: SolverState, model: Callable[[int], Image]) -> list[Im
 
 
 def _response(state: SolverState, k: int, change: Image, stencils: _Stencils) -> Image:
-    """Return the dirty image of a step, by the cheapest means that serves."""
+    """Return the dirty image of a step, by the cheapest convolution that is accurate enough."""
     band, rough = state.band, state.band.planes[k].operator.rough
     if rough is None or len(state.data.sources.corners):
         return state.data.convolve(k, change)

@@ -28,8 +28,8 @@ class Sources:
     """(my planes, points) in Jy."""
     corners: NDArray[np.intp]
     """(cores, 2): the lowest pixel of each."""
-    doubt: Vector
-    """(my planes, cores): how far a core's middle pixels may be from `first`, in Jy/pixel."""
+    prior_sigma: Vector
+    """(my planes, cores): the prior's sigma of a core's middle pixels about `first`, Jy/pixel."""
     first: Vector
     """(my planes, cores, side, side): each core as the prior left it, in Jy/pixel."""
     cores: Vector
@@ -66,7 +66,7 @@ class Sources:
         return replace(self, positions=self.positions[points], flux=self.flux[:, points])
 
     def without_cores(self) -> "Sources":
-        of_planes = {name: getattr(self, name)[:, :0] for name in ("doubt", "first", "cores")}
+        of_planes = {name: getattr(self, name)[:, :0] for name in ("prior_sigma", "first", "cores")}
         return replace(self, corners=self.corners[:0], **of_planes)
 
     def sky(self, k: int, model: Image) -> Sky:
@@ -98,7 +98,7 @@ class Sources:
     def stored(self, prefix: str) -> State:
         state = State()
         for name, array in vars(self).items():
-            (state.shared if name in _SHARED else state.planes)[f"{prefix}_{name}"] = array
+            (state.shared if name in _SHARED else state.planes)[_key(prefix, name)] = array
         return state
 
     def restored(self, stored: State, prefix: str) -> "Sources":
@@ -106,7 +106,7 @@ class Sources:
         arrays = stored.planes | stored.shared
         if f"{prefix}_flux" not in arrays:
             return self
-        return Sources(*(arrays[f"{prefix}_{field.name}"] for field in fields(self)))
+        return Sources(*(arrays[_key(prefix, field.name)] for field in fields(self)))
 
 
 def spectral_slopes(band: Band, flux: Vector) -> Vector | None:
@@ -121,6 +121,11 @@ def spectral_slopes(band: Band, flux: Vector) -> Vector | None:
     flux = band.gather(flux.ravel()).reshape(band.size, -1)
     order: Literal[1, 2] = 2 if band.size > 2 else 1
     return np.asarray(np.gradient(flux, band.frequencies, axis=0, edge_order=order)[band.mine])
+
+
+def _key(prefix: str, name: str) -> str:
+    """Return the name that checkpoints have for a field."""
+    return f"{prefix}_{'doubt' if name == 'prior_sigma' else name}"
 
 
 _SHARED = ("positions", "corners")

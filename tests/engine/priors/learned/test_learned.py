@@ -202,18 +202,29 @@ def test_bad_settings_are_named(bad):
         check_prior(PriorSettings(**bad))
 
 
-@pytest.mark.parametrize(("version", "stored_after"), [(1, 3), (2, 14)])
+@pytest.mark.parametrize(("version", "stored_after"), [(1, 3), (2, 14), (3, 10)])
 def test_a_released_checkpoint_goes_on_with_its_history(tmp_path, version, stored_after):
     band = toy_band((0, 2))
     path = shutil.copytree(STORED / f"version-{version}.checkpoint", tmp_path / "c")
     checkpoint = Checkpoint(path, {"seed": 0} | {SHELF_CHECKSUM: 1}, band)
-    history = checkpoint.load().scalars["course"]["history"]
+    history = checkpoint.load().scalars["course" if version < 3 else "record"]["history"]
     prior = build_prior(band, PriorSettings())
     one_round = SolverSettings(without={"convex_start"})
     resumed = rounds.solve(band, prior, one_round, checkpoint=checkpoint)
     assert [asdict(row) for row in resumed.history[:stored_after]] == history
     assert resumed.stop_reason == "converged"
     assert snr(resumed.whole(), truth_of(band)) > snr(solve(band).model, truth_of(band)) - 1
+
+
+def test_a_released_checkpoint_goes_on_polishing_the_convex_priors_image(tmp_path):
+    band = toy_band((0, 2))
+    path = shutil.copytree(STORED / "version-3-polish.checkpoint", tmp_path / "c")
+    checkpoint = Checkpoint(path, {"seed": 0} | {SHELF_CHECKSUM: 1}, band)
+    prior = build_prior(band, PriorSettings())
+    resumed = rounds.solve(band, prior, SolverSettings(), checkpoint=checkpoint)
+    # The release ended this run after 29 iterations, and stored it after 21.
+    assert (resumed.rounds, resumed.iterations, resumed.stop_reason) == (1, 29, "converged")
+    assert snr(resumed.whole(), solve(band).model) > 30
 
 
 def test_a_signed_sky_has_its_own_network_which_is_odd():
