@@ -113,4 +113,5 @@ def _one_channel(path: Path, middles: list[float]) -> None:
             for column in ("CHAN_WIDTH", "EFFECTIVE_BW", "RESOLUTION"):
                 table.putcell(column, row, np.array([table.getcell(column, row).sum()]))
             table.putcell("CHAN_FREQ", row, np.array([middle]))
+            table.putcell("REF_FREQUENCY", row, middle)  # A delay is taken about one or the other.
             table.putcell("NUM_CHAN", row, 1)
