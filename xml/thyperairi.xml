@@ -805,6 +805,32 @@
       <type>string</type><type>int</type>
       <value type="string"/>
     </param>
+    <param name="sdimage" type="string">
+      <shortdescription>A single dish's map, to be fitted with the visibilities</shortdescription>
+      <description>
+        A CASA or FITS image in Jy/beam or K, on any pixels and channels, with its beam in the header.
+      </description>
+      <value type="string"/>
+    </param>
+    <param name="sdpsf" type="string" subparam="true">
+      <shortdescription>An image of the dish's beam</shortdescription>
+      <description>Left empty, the beam is the Gaussian in the header of sdimage.</description>
+      <value type="string"/>
+    </param>
+    <param name="sdgain" type="double" subparam="true">
+      <shortdescription>Weight of the dish</shortdescription>
+      <description>A factor on the weight that the map's measured noise gives it.</description>
+      <value type="double">1.0</value>
+    </param>
+    <param name="sdfactor" type="any" subparam="true">
+      <shortdescription>Factor on the dish's flux ('auto' or a number)</shortdescription>
+      <description>
+        As feather's. 'auto' fits it where dish and array measure the same spacings, and is 1 if
+        they overlap too little.
+      </description>
+      <type>string</type><type>double</type>
+      <value type="string">auto</value>
+    </param>
     <param name="without" type="any" subparam="true">
       <shortdescription>Safeguards to leave out, by name</shortdescription>
       <description>
@@ -918,6 +944,11 @@
       <when param="selfcal">
         <notequals type="string" value="none">
           <default param="solint"/> <default param="refant"/>
+        </notequals>
+      </when>
+      <when param="sdimage">
+        <notequals type="string" value="">
+          <default param="sdpsf"/> <default param="sdgain"/> <default param="sdfactor"/>
         </notequals>
       </when>
       <when param="usemask">

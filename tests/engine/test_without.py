@@ -1,6 +1,7 @@
 """Each safeguard has data on which the result is worse without it.
 
 That of 'overshoot' needs a simulated wide field, and is in tests/task/run/test_wide_field.py.
+That of 'seeds' is in solver/test_seeds.py.
 """
 
 from dataclasses import replace
@@ -18,7 +19,8 @@ from casa_hyperairi.engine.solver.settings import SolverSettings
 from casa_hyperairi.engine.terms.band import Band
 from casa_hyperairi.errors import ParameterError
 
-RETIRED = ["seeds", "scatter", "rim", "patience"]
+RETIRED = ["scatter", "rim", "patience"]
+ELSEWHERE = ["overshoot", "seeds"]
 RESCUERS = {"noise_floor", "convex_start"}
 """These would spend a long time on what another safeguard has left."""
 
@@ -151,7 +153,7 @@ def test_the_result_is_worse_without(error):
 
 
 def test_every_name_has_a_case():
-    assert {error.__name__ for error in BOUNDS} == set(SAFEGUARDS) - {"overshoot", *RETIRED}
+    assert {error.__name__ for error in BOUNDS} == set(SAFEGUARDS) - {*ELSEWHERE, *RETIRED}
 
 
 def test_retired_names_are_taken_and_change_nothing():

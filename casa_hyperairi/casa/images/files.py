@@ -141,7 +141,11 @@ class ImageReader:
             self.shape = (*(int(lengths[axis]) for axis in self._axes["direction"]),)
             self.frame = _native_frame(tool) if self._axes["spectral"] else ""
             """That of `frequencies`."""
-            self.frequencies = _frequencies(tool, self._axes["spectral"], lengths)
+            spectral = self._axes["spectral"]
+            channels = np.arange(lengths[spectral[0]] if spectral else 1)
+            self.frequencies = _frequencies(tool, spectral, channels)
+            self.width = float(np.ptp(_frequencies(tool, spectral, np.array([-0.5, 0.5]))))
+            """Of the first channel, in Hz."""
         finally:
             tool.done()
         self.unit: str = image.brightnessunit()
@@ -292,12 +296,12 @@ def _native_frame(tool: Any) -> str:
     return frame
 
 
-def _frequencies(tool: Any, axes: list[int], lengths: Sequence[int]) -> np.ndarray[Any, Any]:
+def _frequencies(tool: Any, axes: list[int], channels: NDArray[Any]) -> NDArray[np.float64]:
     if not axes:
         return np.array([np.nan])
     (axis,) = axes
-    pixels = np.repeat(tool.referencepixel()["numeric"][:, None], lengths[axis], axis=1)
-    pixels[axis] = np.arange(lengths[axis])
+    pixels = np.repeat(tool.referencepixel()["numeric"][:, None], len(channels), axis=1)
+    pixels[axis] = channels
     tool.setunits(type="spectral", value="Hz")
     world_axis = tool.findcoordinate("spectral")["world"][0]
     return np.asarray(tool.toworldmany(pixels)["numeric"][world_axis], float).reshape(-1)

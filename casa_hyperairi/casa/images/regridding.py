@@ -45,6 +45,23 @@ class Regridder:
             return positions
         return np.asarray(_transfer(positions.T, self._source, self._target).T)
 
+    def origins(self, positions: Vector) -> Vector:
+        """Return where positions (2, n) in the target's pixels fall in the source's."""
+        return _transfer(positions, self._target, self._source)
+
+    def north(self) -> float:
+        """Return the position angle, at the target's middle, of the north of the source's frame."""
+        middle = self.origins(np.array(self._shape, float)[:, None] // 2)[:, 0]
+        dx, dy = cell_size(self._target)
+        with coordinate_tool(_sky_only(self._source)) as tool:
+            tool.setunits(["rad", "rad"])
+            tool.setconversiontype(direction=_direction(self._source)["system"])
+            ahead = tool.topixel(np.add(tool.toworld(middle)["numeric"], [0, dy]))["numeric"]
+        x, y = np.diff(_transfer(np.column_stack([middle, ahead]), self._source, self._target))[
+            :, 0
+        ]
+        return math.atan2(-x * dx, y * dy)
+
     def deposit(self, pixels: Image) -> Image:
         """Move fluxes to the target pixels that they lie in, which keeps their sum."""
         if self.identical:

@@ -1,6 +1,6 @@
 """What a sample of visibilities says about the flux of a model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -10,6 +10,8 @@ from casa_hyperairi.engine.image.blur import FULL_REACH, blur
 from casa_hyperairi.engine.image.grid import Grid
 from casa_hyperairi.engine.image.inset import Inset
 
+BRIGHT = 20
+"""Times the image's rms: the least flux that is worth a warning."""
 _POINTS = 2500
 _BINS = 30
 _BLUR = 0.34
@@ -31,6 +33,9 @@ class Amplitudes:
     binned_data: list[float]
     """Averaged along the model's phase, so that noise adds no bias."""
     binned_model: list[float]
+    dish_baseline: list[float] = field(default_factory=list)
+    dish_data: list[float] = field(default_factory=list)
+    """The same from a single dish."""
 
 
 def amplitudes(sample: Sample) -> Amplitudes:
@@ -57,18 +62,17 @@ def unmeasured_flux(sample: Sample, model: Image, grid: Grid) -> float:
     Both are needed: the points of a wide field never add in phase, yet each is well measured.
     """
     unseen = float(model.sum(dtype=np.float64) - np.abs(sample.model).max())
-    shortest = float(sample.length.min())
-    if unseen <= 0 or shortest == 0:
-        return 0.0
-    return min(unseen, _broad_flux(model, grid, _BLUR / shortest))
+    return min(unseen, broad_flux(sample, model, grid)) if unseen > 0 else 0.0
 
 
-def _broad_flux(model: Image, grid: Grid, sigma: float) -> float:
-    """Return the flux that stays in its place when the model is blurred by `sigma` radians.
+def broad_flux(sample: Sample, model: Image, grid: Grid) -> float:
+    """Return the flux that stays in its place when the model is blurred beyond the array's sight.
 
     A halo keeps most of its own, whatever its outline and its holes, and a point next to none.
     """
-    widths = [sigma / cell for cell in grid.cell]
+    if (shortest := float(sample.length.min())) == 0:
+        return 0.0
+    widths = [_BLUR / shortest / cell for cell in grid.cell]
     steps = [max(1, int(width / _BLOCKS)) for width in widths]
     if model.size >= _LARGE and model.any():
         model = Inset.around(model != 0, max(steps)).cut(model)

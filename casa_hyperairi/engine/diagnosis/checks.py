@@ -2,32 +2,38 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from casa_hyperairi.arrays import Image
 from casa_hyperairi.engine.data.sample import Sample
-from casa_hyperairi.engine.diagnosis.amplitudes import Amplitudes, amplitudes, unmeasured_flux
+from casa_hyperairi.engine.diagnosis.amplitudes import (
+    BRIGHT,
+    Amplitudes,
+    amplitudes,
+    unmeasured_flux,
+)
 from casa_hyperairi.engine.diagnosis.corrections import correction_warning
+from casa_hyperairi.engine.diagnosis.dish import lost_start_warning, with_dish
 from casa_hyperairi.engine.diagnosis.dropped import Names, bad_data_report, bad_data_warning
 from casa_hyperairi.engine.diagnosis.residual import residual_warning
-from casa_hyperairi.engine.image.components import Points
 from casa_hyperairi.engine.image.grid import Grid
+from casa_hyperairi.engine.image.sky import Sky, SkyCube
+from casa_hyperairi.engine.solver.misfit import Misfit
 from casa_hyperairi.engine.solver.outcome import Solution
 from casa_hyperairi.engine.solver.settings import SolverSettings
 from casa_hyperairi.engine.terms.band import Band
 from casa_hyperairi.engine.terms.interferometer import Interferometer
 from casa_hyperairi.engine.terms.outliers import find_outlier
+from casa_hyperairi.engine.terms.plane import Plane
 from casa_hyperairi.units import angle_text, flux_text
 
 _SAMPLE_SIZE = 50_000
 _UNMEASURED_SHARE = 0.3
-_BRIGHT = 20
-"""In units of the image's rms."""
 _DETECTED = 3
-"""In the same units."""
+"""In units of the image's rms."""
 _LOST_SHARE = 1e-3
 _FEWEST_BEAM_PIXELS = 1.5
 
@@ -49,8 +55,9 @@ def diagnose(
     solution: Solution,
     names: Names | None = None,
     settings: SolverSettings | None = None,
+    start: SkyCube | None = None,
 ) -> Diagnosis:
-    """Check a solution against its data. Collective."""
+    """Check a solution against its data, and any model that it started from. Collective."""
     cells = band.gather(side for term in band.terms for side in term.grid.cell)
     channels, grid = band.terms, Grid(band.shape, (cells[0], cells[1]))
     points = abs(solution.components.flux).sum(axis=1)
@@ -59,9 +66,11 @@ def diagnose(
     found = None
     if band.mine.start <= examined < band.mine.stop:
         place = examined - band.mine.start
-        model = solution.model[place], solution.components.plane(place)
+        sky = Sky(solution.model[place], solution.components.plane(place))
         level = solution.validation.level[examined] if solution.validation else 1.0
-        found = _examine(channels[place], *model, level, band.nthreads)
+        found = _examine(
+            band.planes[place], sky, start and start.plane(place), level, band.nthreads
+        )
     warnings, channel, curves = next(part for part in band.comm.gather(found) if part)
     settings = settings or SolverSettings()
     bad = bad_data_report(band, solution, names or Names(), settings.drops_bad_data)
@@ -73,16 +82,18 @@ def diagnose(
 
 
 def _examine(
-    channel: Interferometer, model: Image, points: Points, level: float, nthreads: int
+    plane: Plane, sky: Sky, start: Sky | None, level: float, nthreads: int
 ) -> tuple[list[str], int, dict[str, list[float]]]:
-    sample = channel.sample(model, _SAMPLE_SIZE, points)
-    whole, grid = model.copy(), channel.grid
-    points.deposit(whole, signed=False)
-    warnings = [
-        _flux_warning(sample, whole if whole.sum() > 0 else -whole, grid, channel.rms),
-        _outlier_warning(sample, grid, level * channel.rms, nthreads),
-    ]
-    return warnings, int(channel.index), vars(amplitudes(sample))
+    term = plane.term
+    assert term is not None
+    sample = term.sample(sky.pixels, _SAMPLE_SIZE, sky.points)
+    whole, curves = replace(sky, signed=False).whole(), amplitudes(sample)
+    warnings = [_outlier_warning(sample, term.grid, level * term.rms, nthreads)]
+    if plane.dish:
+        return warnings, int(term.index), vars(with_dish(curves, plane.dish, term, sample))
+    warnings.append(lost_start_warning(start.whole(), whole, term, sample) if start else "")
+    unmeasured = _flux_warning(sample, whole if whole.sum() > 0 else -whole, term.grid, term.rms)
+    return [unmeasured, *warnings], int(term.index), vars(curves)
 
 
 def _emptiness_warning(band: Band, solution: Solution) -> str:
@@ -92,29 +103,30 @@ def _emptiness_warning(band: Band, solution: Solution) -> str:
         return ""
     if solution.stop_reason == "threshold":
         return "Nothing was detected above threshold: the model is empty, or next to it."
+    noise = np.median(Misfit.of(band, solution.constraint, solution.residual).robust_rms)
     return (
         "Nothing was detected: the model is empty, or no brighter than the noise of "
-        f"{flux_text(float(np.median(band.rms)))}/beam in a plane. If a source is expected, check "
+        f"{flux_text(float(noise))}/beam in a plane. If a source is expected, check "
         "field, phasecenter, datacolumn and mask."
     )
 
 
 def _flux_warning(sample: Sample, model: Image, grid: Grid, rms: float) -> str:
     total, unmeasured = float(model.sum(dtype=np.float64)), unmeasured_flux(sample, model, grid)
-    if unmeasured <= max(_UNMEASURED_SHARE * total, _BRIGHT * rms):
+    if unmeasured <= max(_UNMEASURED_SHARE * total, BRIGHT * rms):
         return ""
     return (
         f"The model holds flux that no baseline measures: about {flux_text(unmeasured)} of its "
         f"{flux_text(total)} is smoother than the shortest baseline can see, and so comes from the "
         f"prior. No baseline shows more than {flux_text(float(abs(sample.model).max()))}. Do not "
         "quote the total flux, or the spectral index of large structures, without shorter "
-        "baselines."
+        "baselines or a single dish's map as sdimage."
     )
 
 
 def _outlier_warning(sample: Sample, grid: Grid, rms: float, nthreads: int) -> str:
     outlier = find_outlier(sample, grid, nthreads)
-    if outlier is None or abs(outlier.flux) < _BRIGHT * rms:
+    if outlier is None or abs(outlier.flux) < BRIGHT * rms:
         return ""
     # A plane cannot fit the spectrum within its own band, and what that leaves on a few short
     # baselines looks like a distant source. It does next to nothing to the image.

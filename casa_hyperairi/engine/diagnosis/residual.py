@@ -11,6 +11,8 @@ from casa_hyperairi.units import flux_text
 
 _RMS_SLACK = 0.5
 """How far from 1 the residual rms over the noise may be."""
+_PEAKED = 1.5
+"""Times the highest peak that chance is likely to give."""
 _UNEXPLAINED = 0.3
 """A model that leaves this share of the dirty image's rms, for no known reason, is of no use."""
 _LIMITS = {
@@ -41,7 +43,7 @@ def residual_warning(band: Band, solution: Solution, kept_bad: float = 0.0) -> s
         finding = f"its rms is {ratios[worst]:.1f} times the noise in channel {indices[worst]}, "
         finding += f"so the image's real noise is {rms}/beam against a thermal "
         finding += f"{flux_text(float(band.rms[worst]))}/beam"
-    elif peaks.max() > 1.5 * likely:
+    elif peaks.max() > _PEAKED * likely:
         worst = int(peaks.argmax())
         finding = f"it peaks at {peaks[worst]:.0f} times the noise in channel {indices[worst]}, "
         finding += f"where chance gives {likely:.0f}"
@@ -52,12 +54,12 @@ def residual_warning(band: Band, solution: Solution, kept_bad: float = 0.0) -> s
         )
     else:
         return ""
-    cause = _cause(band, solution, worst, kept_bad)
+    cause = _cause(band, solution, worst, kept_bad, peaks[worst] > _PEAKED * likely * ratios[worst])
     return f"The residual is not noise-like: {finding}. {cause}"
 
 
-def _cause(band: Band, solution: Solution, worst: int, kept_bad: float) -> str:
-    """Name what the plane `worst` of the band shows."""
+def _cause(band: Band, solution: Solution, worst: int, kept_bad: float, stands_out: bool) -> str:
+    """Name what the plane `worst` of the band shows. A peak of it may stand out from its rms."""
     if remedy := _LIMITS.get(solution.stop_reason):
         return f"The run was stopped by {solution.stop_reason} before it fitted the data. {remedy}."
     rows = [_figures(band, solution, k) for k in range(len(band.planes))]
@@ -84,7 +86,7 @@ def _cause(band: Band, solution: Solution, worst: int, kept_bad: float) -> str:
     if causes:
         unknown += f": antenna gains would explain {causes.gains:.0%} of the excess, and a change "
         unknown += f"in the brightest source {causes.variation:.0%}"
-    if left > _UNEXPLAINED and solution.stop_reason == "unfitted":
+    if left > _UNEXPLAINED and stands_out and solution.stop_reason == "unfitted":
         return (
             f"{unknown}. The model leaves {left:.0%} of the dirty image, so do not use it. Check "
             "imsize, phasecenter, pblimit and datacolumn."

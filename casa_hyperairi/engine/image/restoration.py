@@ -27,9 +27,9 @@ def restore(
 
     As in tclean, the residual is smoothed to `beam` if that encloses the fitted one.
     """
-    covariance = _covariance(beam, cell)
+    covariance = beam_covariance(beam, cell)
     if beam != fitted and encloses(beam, fitted):
-        residual = _smooth(residual, covariance - _covariance(fitted, cell))
+        residual = _smooth(residual, covariance - beam_covariance(fitted, cell))
         residual *= beam.major * beam.minor / (fitted.major * fitted.minor)
     if not model.any():
         return residual
@@ -45,7 +45,7 @@ def restore_sky(
     """Restore as `restore` does, with the beam itself at the exact place of each point."""
     image = restore(sky.pixels, residual, fitted, beam, cell)
     image = image.copy() if len(sky.points) else image
-    covariance = _covariance(beam, cell)
+    covariance = beam_covariance(beam, cell)
     form, reach = np.linalg.inv(covariance), _REACH * np.sqrt(np.diag(covariance))
     for position, flux in zip(sky.points.positions, sky.points.flux, strict=True):
         (x0, y0), (x1, y1) = np.ceil([position - reach, position + reach]).clip(0, image.shape)
@@ -57,11 +57,11 @@ def restore_sky(
 def encloses(beam: Beam, other: Beam) -> bool:
     """Tell whether `other` can be smoothed to `beam`."""
     unit = (other.minor, other.minor)
-    spare = np.linalg.eigvalsh(_covariance(beam, unit) - _covariance(other, unit))
+    spare = np.linalg.eigvalsh(beam_covariance(beam, unit) - beam_covariance(other, unit))
     return bool(spare.min() > -_BEAM_ROUNDING)
 
 
-def _covariance(beam: Beam, cell: tuple[float, float]) -> NDArray[np.float64]:
+def beam_covariance(beam: Beam, cell: tuple[float, float]) -> NDArray[np.float64]:
     """Return the beam's second moments in pixels. x runs to the west."""
     sin, cos = math.sin(beam.angle), math.cos(beam.angle)
     axes = np.array([[-sin * beam.major, cos * beam.minor], [cos * beam.major, sin * beam.minor]])

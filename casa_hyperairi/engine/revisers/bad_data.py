@@ -23,6 +23,9 @@ class BadData(Reviser):
     """It clears the way for self-calibration, and leaves the antennas and times that may mend."""
     cleared: float = 1 / 3
     """If the better model clears this share of the flagged data, they are taken back."""
+    minor: float = 0.5
+    """Data that hold less of the residual's variance move the depth by under a step of its trial,
+    which is then not repeated."""
 
     def __call__(self, problem: Problem, result: Result) -> Problem | None:
         given = problem.given
@@ -47,7 +50,9 @@ class BadData(Reviser):
         if gain.max() < MATERIAL and after.sum() >= (1 - self.cleared) * before.sum():
             return None
         log.info("No sky explains %d visibilities: beginning again without them.", after.sum())
-        return problem.afresh(flags=flags)
+        if gain.max() > self.minor or not (problem.validation and problem.validation.tried):
+            return problem.afresh(flags=flags)
+        return problem.afresh(flags=flags, validation=problem.validation, convex=problem.convex)
 
 
 def _on_all_pixels(problem: Problem, sky: Sky) -> Sky:

@@ -71,6 +71,8 @@ class Variation(Reviser):
 def _descended(problem: Problem, result: Result, band: Band, fit: Fit) -> Problem:
     excess, folds = float(result.excess.max()), folds_of(band)
     found = Descent(problem, band, fit, folds[0]).run(_HIGHEST * excess, excess) if folds else None
+    if found is None and problem.dish_scale and not problem.descents:
+        return problem.afresh(descents=1)  # The dish's factor has waited for the gains.
     if found is None:
         return replace(problem, descents=problem.descents + 1)
     correction, validation = found

@@ -33,6 +33,8 @@ class Cores(Reviser):
     name = "cores"
     faintest: float = 100.0
     """The peak over the residual's rms."""
+    above_errors: float = 15.0
+    """The same over the noise that the errors of the visibilities give an image."""
     prior_shares: tuple[float, ...] = (1e-3, 3e-3, 1e-2, 3e-2)
     """How wrong its middle pixels may be, as a share of its flux. The data choose among these."""
     evidence: float = 15.0
@@ -55,7 +57,7 @@ class Cores(Reviser):
         def figures(k: int) -> tuple[float, float]:
             plane, sky = band.planes[k], state.sky(k)
             flux = float(sky.whole().sum(dtype=np.float64))
-            if plane.term is None or plane.operator.response is not None:
+            if plane.term is None or plane.dish or plane.operator.response is not None:
                 return flux, flux
             return flux, abs(plane.term.sample(sky.pixels, _SAMPLE_SIZE, sky.points).model).max()
 
@@ -85,7 +87,10 @@ class Cores(Reviser):
         for k, model in enumerate(state.iterates.model):
             whole[k] = sources.whole(k, model)
         before = len(sources.corners)
-        peaks = compact_peaks(state, whole, now, self.faintest)[: self.most - before]
+        # Pixels that have fitted errors leave a residual far below them, and ghosts far above it.
+        errors = (result.excess * band.rms)[band.mine] * self.above_errors / self.faintest
+        judged = replace(now, rms=np.maximum(now.rms, errors))
+        peaks = compact_peaks(state, whole, judged, self.faintest)[: self.most - before]
         for peak in peaks[_psf_error(state, peaks) < self.psf_error]:
             side = sources.side
             corner = (np.rint(peak).astype(np.intp) - side // 2).clip(

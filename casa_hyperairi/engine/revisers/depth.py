@@ -32,7 +32,7 @@ class Depth(Reviser):
     name = "noise_floor"
     stages = ("checkup", "stopped")
     essential = True
-    highest: float = 6.0
+    highest: float = 4.0
     """The trials start at this many times the errors that the fit has left."""
 
     def __call__(self, problem: Problem, result: Result) -> Problem | None:
@@ -61,9 +61,8 @@ class Depth(Reviser):
         )
         trials: dict[Method, Curve] = {}
         for convex in dict.fromkeys([problem.convex, False]):
-            trial = partial(
-                hidden.curve, problem, levels=ladder(self.highest * excess), groups=groups
-            )
+            levels = ladder(self.highest * excess)
+            trial = partial(hidden.curve, problem, levels=levels, groups=groups, errors=excess)
             free = trial(Method(convex, positive=False))
             # The sign matters only if the sky is negative at the level that would be chosen.
             if any(free.negative[free.safest(group)] for group in groups):

@@ -17,6 +17,7 @@ from casa_hyperairi.engine.image.sky import Sky
 from casa_hyperairi.engine.solver.outcome import Validation
 from casa_hyperairi.engine.solver.problem import Problem
 from casa_hyperairi.engine.solver.run import Run
+from casa_hyperairi.engine.solver.safeguards.safeguard import CHECKUP
 from casa_hyperairi.engine.solver.settings import SolverSettings
 from casa_hyperairi.engine.terms.band import Band
 
@@ -38,8 +39,8 @@ _STEP = 1.6
 """Between the levels that are tried. Near the best, the prediction changes little over one."""
 _DIVERGED = 1e30
 """The misfit of a trial that has run away."""
-_DWELL = 16
-"""The most iterations at each level, by when false emission has begun to grow."""
+_DWELL = CHECKUP
+"""Iterations at each level. The long steps of annealing to it have let false emission grow."""
 
 
 class Method(NamedTuple):
@@ -152,9 +153,17 @@ class HiddenBaselines:
         self.count = sum(len(fold.baselines) for fold in self.folds)
 
     def curve(
-        self, problem: Problem, method: Method, levels: Vector, groups: Sequence[Mask]
+        self,
+        problem: Problem,
+        method: Method,
+        levels: Vector,
+        groups: Sequence[Mask],
+        errors: float = 1.0,
     ) -> Curve:
-        """Go down through `levels`, until the prediction of each group of planes turns."""
+        """Go down through `levels`, until the prediction of each group of planes turns.
+
+        Far above the level of the data's `errors` a turn is no sign that they have been fitted.
+        """
         descents = [fold.descend(problem, method, levels) for fold in self.folds]
         counts, rows = np.hstack([fold.counts for fold in self.folds]), []
         for rungs in zip(*descents, strict=True):
@@ -162,7 +171,7 @@ class HiddenBaselines:
             rows.append((np.hstack(misfits), any(negative), sum(flux)))
             table, signs, fluxes = (np.array(column) for column in zip(*rows, strict=True))
             curve = Curve(levels[: len(rows)], table, counts, signs, fluxes)
-            if all(map(curve.has_turned, groups)):
+            if curve.levels[-1] < _STEP * errors and all(map(curve.has_turned, groups)):
                 break
         return curve
 
@@ -185,7 +194,7 @@ class Fold:
             if not (stable := stable and run.settle_at(level, _DWELL)):
                 yield _Rung(_DIVERGED * (1 + self.counts), False, math.inf)
                 continue
-            skies = run.finished_skies()
+            skies = run.skies()
             flux = self.band.gather(abs(sky.whole()).sum(dtype=float) for sky in skies).sum()
             negative = isinstance(run.state.constraint.signed, np.ndarray)
             yield _Rung(self.misfits(skies), negative, float(flux))

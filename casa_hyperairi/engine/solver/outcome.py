@@ -9,6 +9,7 @@ from casa_hyperairi.engine.calibration.light_curve import LightCurve
 from casa_hyperairi.engine.data.flags import Flags
 from casa_hyperairi.engine.image.components import Components
 from casa_hyperairi.engine.priors.constraint import Constraint
+from casa_hyperairi.engine.terms.dish.scale import FluxScale
 
 Correction: TypeAlias = Gains | LightCurve
 
@@ -78,6 +79,7 @@ class Solution:
     """The data that were left out."""
     correction: Correction | None = None
     """What the data were corrected by."""
+    dish_scale: FluxScale | None = None
     rounds: int = 1
     """The iterations, major cycles and history are those of the last."""
 

@@ -18,11 +18,13 @@ from casa_hyperairi.engine.solver.outcome import Correction, Validation
 from casa_hyperairi.engine.solver.settings import SolverSettings
 from casa_hyperairi.engine.solver.sources.sources import Sources
 from casa_hyperairi.engine.terms.band import Band
+from casa_hyperairi.engine.terms.dish.scale import FluxScale
+from casa_hyperairi.engine.terms.dish.single_dish import SingleDish
 from casa_hyperairi.engine.terms.plane import Plane
 from casa_hyperairi.heap import release_freed_memory
 from casa_hyperairi.stopwatch import Stopwatch
 
-_VIEWS = ("window", "flags", "evened", "correction")
+_VIEWS = ("window", "flags", "evened", "correction", "descents")
 _NOTES = ("validation", "descents")
 
 
@@ -41,6 +43,8 @@ class Given:
     """A model that steers the prior, which may then find emission that no dirty image shows."""
     validation: Validation | None = None
     """The depth to go to, if an earlier reconstruction of these data has found it."""
+    dish: SingleDish | None = None
+    """Its terms are added to those of `band`, whose planes must then be prepared."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +80,7 @@ class Problem:
     """What `whole` and `band` are corrected by. A light curve's position is in the whole image."""
     descents: int = 0
     """How often a correction has been sought."""
+    dish_scale: FluxScale | None = None
 
     @classmethod
     def first(
@@ -85,12 +90,16 @@ class Problem:
         flags: Flags | None = None,
         evened: bool = False,
         correction: Correction | None = None,
+        descents: int = 0,
     ) -> "Problem":
         """Return the problem as it was given, on a window and with these views of its data."""
         flags = flags or Flags()
         with given.stopwatch("gridding"):
             whole = _without(given.band, flags)
             whole = correction.applied(whole) if correction else whole
+            scale, calibrated = None, bool(correction) or given.settings.selfcal.mode == "none"
+            if given.dish:
+                whole, scale = given.dish.added_to(whole, calibrated or descents > 0)
             band = _prepared(whole, window)
             band = band.viewed(lambda term, _, n: term.evened(n)) if evened else band
         start, points = None, Components.none(len(band.planes))
@@ -100,8 +109,9 @@ class Problem:
         support = _observed(band, None if given.support is None else window.cut(given.support))
         constraint = Constraint(support, given.settings.signed is True)
         model = constraint, start, Sources.of(points, band)
-        views = {"evened": evened, "correction": correction}
-        return cls(given, flags, whole, window, band, *model, given.validation, **views)  # type: ignore[arg-type]
+        views: dict[str, Any] = {"evened": evened, "correction": correction, "descents": descents}
+        views["dish_scale"] = scale
+        return cls(given, flags, whole, window, band, *model, given.validation, **views)
 
     def afresh(self, **changes: Any) -> "Problem":
         """Return the problem as it was given, but for these views of its data, and `changes`.
@@ -113,11 +123,7 @@ class Problem:
         sources = (
             self.outside_sources(fresh.sources) if fresh.window == self.window else fresh.sources
         )
-        kept: dict[str, Any] = {
-            "sources": sources,
-            "widened": self.widened,
-            "descents": self.descents,
-        }
+        kept: dict[str, Any] = {"sources": sources, "widened": self.widened}
         return replace(fresh, **kept | changes)
 
     @property

@@ -64,9 +64,8 @@ def resumed(given: Given, checkpoint: Checkpoint | None) -> tuple[Run, list[str]
         window = Inset(tuple(inset["corner"]), tuple(inset["shape"]), given.band.shape)
     kind, fitted = entry["correction"] or ("", None)
     correction = fitted and _CORRECTIONS[kind].restored(fitted)
-    problem = Problem.first(
-        given, window, Flags.restored(entry["flags"]), entry["evened"], correction
-    )
+    views = Flags.restored(entry["flags"]), entry["evened"], correction, entry["descents"]
+    problem = Problem.first(given, window, *views)
     start = problem.start if entry["has_start"] else None
     signed = stored.planes.get("first_signed", problem.constraint.signed)
     problem = replace(

@@ -159,6 +159,10 @@ class Run:
             _review(self.solver, done.misfit)
         return True
 
+    def skies(self) -> list[Sky]:
+        """Return the present sky of each of my planes."""
+        return [self.state.data.sources.sky(*p) for p in enumerate(self.state.iterates.estimate)]
+
     def finished_skies(self) -> list[Sky]:
         """Return the sky of each of my planes as it would be if the round ended now."""
         state, iterates = self.state, self.state.iterates
@@ -195,6 +199,7 @@ class Run:
             validation=self.problem.validation,
             flags=self.problem.flags,
             correction=self.problem.correction,
+            dish_scale=self.problem.dish_scale,
         )
 
     def _look_back(self, misfit: Misfit, keep: Callable[[bool], None]) -> None:

@@ -73,8 +73,10 @@ class Band:
         """
 
         def change(k: int) -> Plane:
-            new = view(self.terms[k], k, self.threads_per_plane).plane
-            return self.planes[k] if new is None else replace(new, index=self.planes[k].index)
+            old, new = self.planes[k], view(self.terms[k], k, self.threads_per_plane).plane
+            if new is None:
+                return old
+            return replace(old.dish.added_to(new) if old.dish else new, index=old.index)
 
         planes = self.map(change, range(len(self.planes)))
         return Band(planes, self.shape, self.comm, self.nthreads)

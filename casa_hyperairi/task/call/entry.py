@@ -10,7 +10,16 @@ from casa_hyperairi.errors import ParameterError
 from casa_hyperairi.heap import collector_paused
 from casa_hyperairi.task.call.parameters import PARAMETERS
 
-_MAY_NAME_FILES = ("startmodel", "mask", "alpha", "shelf", "vptable", "outlierfile")
+_MAY_NAME_FILES = (
+    "startmodel",
+    "mask",
+    "alpha",
+    "shelf",
+    "vptable",
+    "outlierfile",
+    "sdimage",
+    "sdpsf",
+)
 _STAND_INS = {("savemodel", "virtual"): "modelcolumn", ("interpolation", "cubic"): "linear"}
 _LONGEST_NAME = 239
 """File systems allow 255 bytes, and the longest suffix of a product takes 16."""

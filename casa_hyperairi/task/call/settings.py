@@ -36,6 +36,17 @@ class Guidance:
 
 
 @dataclass(frozen=True)
+class DishFiles:
+    """A single dish's map, and how it is to be fitted."""
+
+    image: Path
+    psf: Path | None
+    weight: float
+    factor: float | None
+    """None fits it."""
+
+
+@dataclass(frozen=True)
 class Output:
     """Which products are made, and what becomes of earlier ones."""
 
@@ -66,6 +77,7 @@ class Settings:
     output: Output
     nthreads: int
     convention: Convention
+    dish: DishFiles | None = None
 
     @property
     def iterates(self) -> bool:
@@ -102,7 +114,22 @@ def parse_settings(p: dict[str, Any], convention: Convention | None = None) -> S
     for_mfs = convention.mfs and p["specmode"] == "mvc"
     request = replace(request, spectral=replace(request.spectral, for_mfs=for_mfs))
     stages = request, _solver(p), _prior(p), _guidance(p), _output(p)
-    return Settings(*stages, p["nthreads"], convention)
+    return Settings(*stages, p["nthreads"], convention, _dish(p))
+
+
+def _dish(p: dict[str, Any]) -> DishFiles | None:
+    for name in ("sdgain", "sdfactor"):
+        if (name, p[name]) != ("sdfactor", "auto") and (
+            isinstance(p[name], str) or not 1e-6 <= p[name] <= 1e6
+        ):
+            also = ", or 'auto'" * (name == "sdfactor")
+            raise ParameterError(f"{name}={p[name]!r} must be a number from 1e-6 to 1e6{also}.")
+    if not p["sdimage"]:
+        if p["sdpsf"]:
+            raise ParameterError("sdpsf is given without sdimage. Name the dish's map too.")
+        return None
+    psf, factor = Path(p["sdpsf"]) if p["sdpsf"] else None, p["sdfactor"]
+    return DishFiles(Path(p["sdimage"]), psf, p["sdgain"], None if factor == "auto" else factor)
 
 
 def _solver(p: dict[str, Any]) -> SolverSettings:

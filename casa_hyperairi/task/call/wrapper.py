@@ -119,6 +119,10 @@ def thyperairi(
     selfcal: str = 'none',
     solint: Any = 'auto',
     refant: Any = '',
+    sdimage: str = '',
+    sdpsf: str = '',
+    sdgain: float = 1.0,
+    sdfactor: Any = 'auto',
     without: Any = '',
 ) -> dict[str, Any]:
     """Wideband image reconstruction with a learned prior.
@@ -456,6 +460,17 @@ def thyperairi(
         Reference antenna name(s). The antenna whose phase is zero in the tables, or a list such
         as 'ea05,ea21', of which the first with data is taken. It does not change the image.
         Left empty, phases are about the array's mean.
+    sdimage = ''
+        A single dish's map, to be fitted with the visibilities. A CASA or FITS image in Jy/beam
+        or K, on any pixels and channels, with its beam in the header.
+    sdpsf = ''
+        An image of the dish's beam. Left empty, the beam is the Gaussian in the header of
+        sdimage.
+    sdgain = 1.0
+        Weight of the dish. A factor on the weight that the map's measured noise gives it.
+    sdfactor = 'auto'
+        Factor on the dish's flux ('auto' or a number). As feather's. 'auto' fits it where dish
+        and array measure the same spacings, and is 1 if they overlap too little.
     without = ''
         Safeguards to leave out, by name. For finding out what a safeguard does to an image. The
         summary lists those that acted.

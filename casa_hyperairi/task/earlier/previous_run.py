@@ -103,7 +103,7 @@ def open_checkpoint(
     fingerprint = {name: job.parameters[name] for name in _SHAPING_THE_ITERATION}
     fingerprint |= job.layout.fingerprint | {SIGNED: job.settings.solver.signed}
     # Checkpoints older than these parameters lack them, as does a run that leaves them alone.
-    for name in ("baddata", "without", "selfcal", "solint"):
+    for name in ("baddata", "without", "selfcal", "solint", "sdgain", "sdfactor"):
         if job.parameters[name] != PARAMETERS[name].default:
             fingerprint[name] = job.parameters[name]
     fingerprint["the checksum of the visibilities"] = _checksum(band, (c.digest for c in channels))

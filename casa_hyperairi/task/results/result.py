@@ -9,12 +9,14 @@ from casa_hyperairi.arrays import Cube, Image, Mask, Vector
 from casa_hyperairi.engine.calibration.gains import Gains
 from casa_hyperairi.engine.data.flags import Flags
 from casa_hyperairi.engine.diagnosis.checks import Diagnosis
+from casa_hyperairi.engine.diagnosis.dish import DishFit
 from casa_hyperairi.engine.image.beam import Beam
 from casa_hyperairi.engine.image.components import Components, Points
 from casa_hyperairi.engine.image.sky import NO_POINTS, Sky
 from casa_hyperairi.engine.solver.outcome import Correction, Progress, Validation
 from casa_hyperairi.engine.spectra.maps import SpectralMaps
 from casa_hyperairi.engine.spectra.taylor import inverse_hessian
+from casa_hyperairi.engine.terms.dish.scale import FluxScale
 
 
 @dataclass
@@ -114,6 +116,9 @@ class Result:
     correction: Correction | None = None
     uncorrected: tuple[Image, Image] | None = None
     """With gains: the band's mean restored image without them and with them."""
+    dish_scale: FluxScale | None = None
+    dish_fit: DishFit | None = None
+    """For the report."""
     outlined: bool = False
     """The channels' masks are automatic ones already."""
 

@@ -39,6 +39,7 @@ def summarise(job: Job, result: Result) -> dict[str, Any]:
         "depth": depth_summary(result.validation),
         "safeguards": list(result.safeguards),
         "selfcal": gains_summary(result.correction),
+        "dish": result.dish_scale and asdict(result.dish_scale),
         "flagdata": result.diagnosis.flagdata if result.diagnosis else [],
         "reffreq": float(job.layout.axis.reffreq),
         "frequencies": job.layout.axis.frequencies.tolist(),

@@ -14,6 +14,7 @@ from casa_hyperairi.casa.ms.naming import MsNames
 from casa_hyperairi.casa.ms.stokes import POLARISED
 from casa_hyperairi.engine.calibration.gains import Gains
 from casa_hyperairi.engine.diagnosis.checks import Diagnosis, diagnose
+from casa_hyperairi.engine.diagnosis.dish import dish_fit, scale_warning
 from casa_hyperairi.engine.diagnosis.dropped import bad_data_report, bad_data_warning
 from casa_hyperairi.engine.diagnosis.residual import residual_warning
 from casa_hyperairi.engine.ensemble import model_error
@@ -44,6 +45,7 @@ from casa_hyperairi.task.results.result import ChannelResult, Result
 from casa_hyperairi.task.run.band_depth import BandDepth
 from casa_hyperairi.task.run.devices import with_device
 from casa_hyperairi.task.run.dirty import image_without_iterating
+from casa_hyperairi.task.run.dish import feathered, single_dish
 from casa_hyperairi.task.run.finishing import automatic_masks
 from casa_hyperairi.task.run.job import Job
 from casa_hyperairi.task.run.progress import show_progress
@@ -111,6 +113,9 @@ def _reconstruct(
     alphas = [prior.alpha] * len(band.planes) if isinstance(prior.alpha, np.ndarray) else None
     guides = {"mask": support, "startmodel": _whole(start), "alpha": alphas}
     guides |= {} if guide is None else {"Stokes I": guide}
+    if dish := single_dish(job):
+        guides["sdimage"] = [seen.values for seen in job.dish_maps.values()]
+        guides["the dish's beam"] = [seen.beam for seen in job.dish_maps.values()]
     name = "".join(part.job.layout.stokes for part in parts) if job.stokes_index else ""
     if job.settings.convention.dropin:
         checkpoint, resumes = None, False
@@ -125,6 +130,7 @@ def _reconstruct(
         prior = with_device(prior, job)
     priors = _Priors(job, prior, len(parts), guide)
     given = Given(band, priors.build, job.settings.solver, start, support, job.stopwatch, guide)
+    given = replace(given, dish=dish)
     with show_progress(prior.deconvolver, job.comm.rank == 0) as observer:
         band, solution = solve_given(given, checkpoint, observer)
         if job.settings.output.outlining:
@@ -233,7 +239,9 @@ def _result(
 ) -> Result:
     job = part.job
     first = _first(job, part.channels, start) if job.settings.output.fullsummary else None
-    diagnosis = _diagnose(part, solution)
+    diagnosis = _diagnose(part, solution, start)
+    fit = dish_fit(part.band, solution) if job.settings.output.report else None
+    solution = feathered(part.band, solution)
     counts = solution.iterations, solution.major_cycles, solution.history
     outcome = Result(
         _channels(part, solution, errors),
@@ -246,6 +254,8 @@ def _result(
         flags=solution.flags,
         correction=solution.correction,
         uncorrected=uncorrected,
+        dish_scale=solution.dish_scale,
+        dish_fit=fit,
         outlined=job.settings.output.outlining is not None,
     )
     return _with_spectral_maps(job, part.band, solution, outcome)
@@ -266,7 +276,7 @@ def _channels(part: StokesPart, solution: Solution, errors: Cube | None) -> list
     return channels
 
 
-def _diagnose(part: StokesPart, solution: Solution) -> Diagnosis | None:
+def _diagnose(part: StokesPart, solution: Solution, start: SkyCube | None) -> Diagnosis | None:
     """Check the first Stokes parameter in full. The others add only what their residuals show."""
     job, band = part.job, part.band
     names, drops = MsNames(job.layout), job.settings.solver.drops_bad_data
@@ -277,8 +287,10 @@ def _diagnose(part: StokesPart, solution: Solution) -> Diagnosis | None:
             for warning in filter(None, found):
                 log.warning("%s%s", _subject([job]), warning)
             return None
-        diagnosis = diagnose(band, solution, names, job.settings.solver)
-    for warning in diagnosis.warnings:
+        named = start if job.settings.guidance.startmodel else None
+        diagnosis = diagnose(band, solution, names, job.settings.solver, named)
+    of_dish = scale_warning(solution.dish_scale, job.settings.dish and job.settings.dish.factor)
+    for warning in filter(None, [*diagnosis.warnings, of_dish]):
         log.warning("%s", warning)
     return diagnosis
 

@@ -8,12 +8,14 @@ import numpy as np
 from casa_hyperairi.casa.models.stored_sky import StoredSky
 from casa_hyperairi.engine.image.components import Components
 from casa_hyperairi.engine.image.sky import SkyCube
+from casa_hyperairi.engine.terms.dish.scale import FluxScale
 from casa_hyperairi.errors import HyperAiriError
 from casa_hyperairi.task.earlier import previous_run
 from casa_hyperairi.task.earlier.guidance import read_start, read_support
 from casa_hyperairi.task.earlier.normtype import flattening
 from casa_hyperairi.task.earlier.stored_models import earlier_sky, planes_of
 from casa_hyperairi.task.results.result import ChannelResult, Result
+from casa_hyperairi.task.run.dish import feather_dirty
 from casa_hyperairi.task.run.job import Job
 
 log = logging.getLogger(__name__)
@@ -37,10 +39,9 @@ def image_without_iterating(job: Job) -> Result:
     if not output.calcres and start is None:
         _take_stored_residual(job, results)
         _flatten_residual(job, results)
-    if output.calcpsf or output.calcres:
-        _calculate(job, results)
+    scale = _calculate(job, results) if output.calcpsf or output.calcres else None
     kept = stored is not None and not (_supersedes_cube(job) or _changes_normtype(job))
-    return Result(results, model_is_stored=kept)
+    return Result(results, model_is_stored=kept, dish_scale=scale)
 
 
 def describe_only(job: Job, sky: StoredSky) -> Result:
@@ -108,7 +109,7 @@ def _flatten_residual(job: Job, results: list[ChannelResult]) -> None:
                 result.residual = result.residual * flattening(job, frequency, power)
 
 
-def _calculate(job: Job, results: list[ChannelResult]) -> None:
+def _calculate(job: Job, results: list[ChannelResult]) -> FluxScale | None:
     output = job.settings.output
     with job.read() as reading:
         for result, channel in zip(results, reading.channels, strict=True):
@@ -120,3 +121,4 @@ def _calculate(job: Job, results: list[ChannelResult]) -> None:
                 lit = sky.any() and not channel.blank
                 arguments = sky.pixels, job.nthreads, sky.points
                 result.residual = channel.residual(*arguments) if lit else channel.dirty
+        return feather_dirty(job, reading.channels, results) if output.calcres else None

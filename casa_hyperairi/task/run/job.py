@@ -1,5 +1,6 @@
 """One rank's view of a run."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ from casa_hyperairi.casa.ms.layout import Layout
 from casa_hyperairi.casa.ms.planes import Reading, read_planes, read_shares
 from casa_hyperairi.engine.communicator import Communicator
 from casa_hyperairi.engine.revisers.window import takes_insets
+from casa_hyperairi.engine.terms.dish.dish_map import DishMap
 from casa_hyperairi.stopwatch import Stopwatch
 from casa_hyperairi.task.call.settings import Settings
 from casa_hyperairi.task.products.workspace import Workspace, has_images, product_path
@@ -38,6 +40,8 @@ class Job:
     """The other fields of the call."""
     beside: tuple[Path, ...] = ()
     """The models of those that may overlap this one, once they are known."""
+    dish_maps: Mapping[int, DishMap] = field(default_factory=dict)
+    """A single dish's, for those of my channels that it covers."""
 
     @property
     def cube_shape(self) -> tuple[int, int, int]:
@@ -68,7 +72,7 @@ class Job:
             psfcutoff=self.settings.output.psfcutoff,
             solve=self.settings.iterates,
             insets=takes_insets(self.settings.prior, self.settings.solver)
-            and not self.settings.output.nrealizations,
+            and not (self.settings.output.nrealizations or self.settings.dish),
             nthreads=self.nthreads,
             memory=self.visibility_memory,
             scratch=self.workspace.scratch,

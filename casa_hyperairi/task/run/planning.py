@@ -20,6 +20,7 @@ from casa_hyperairi.task.call.dropin_call import as_thyperairi
 from casa_hyperairi.task.call.settings import Output, parse_settings
 from casa_hyperairi.task.products.workspace import Workspace, product_path, unused_name
 from casa_hyperairi.task.run.devices import start_loading_torch
+from casa_hyperairi.task.run.dish import with_dish_maps
 from casa_hyperairi.task.run.job import Job
 from casa_hyperairi.task.run.memory import visibility_allowance
 from casa_hyperairi.task.run.selfcal import with_scans
@@ -45,7 +46,7 @@ def plan(comm: Communicator, parameters: dict[str, Any], dropin: bool) -> Job:
         allowance = visibility_allowance(settings, layout, channels, nthreads, comm)
         start_loading_torch(settings)
         workspace = Workspace(_free_name(comm, settings.output), overwrites=convention.dropin)
-        return Job(
+        job = Job(
             parameters,
             settings,
             layout,
@@ -60,6 +61,7 @@ def plan(comm: Communicator, parameters: dict[str, Any], dropin: bool) -> Job:
             workspace,
             stopwatch,
         )
+        return with_dish_maps(job)
 
 
 def _free_name(comm: Communicator, output: Output) -> Path:

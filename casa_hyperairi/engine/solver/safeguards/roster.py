@@ -10,6 +10,7 @@ from casa_hyperairi.engine.solver.safeguards.outside import Outside
 from casa_hyperairi.engine.solver.safeguards.overshoot import Overshoot
 from casa_hyperairi.engine.solver.safeguards.points import FreePoints
 from casa_hyperairi.engine.solver.safeguards.safeguard import Safeguard
+from casa_hyperairi.engine.solver.safeguards.seeds import Seeds
 from casa_hyperairi.engine.solver.safeguards.tether import Polish, Tether
 from casa_hyperairi.engine.solver.state import SolverState
 from casa_hyperairi.errors import ParameterError
@@ -20,7 +21,7 @@ SAFEGUARDS = (
     *("bad_data", "even_weights", "confinement", "variation"),
 )
 """The names that `without` takes, of safeguards and revisers alike. 'noise_floor' is the choice of
-the depth. 'seeds', 'scatter', 'rim' and 'patience' name nothing, and are kept for their callers."""
+the depth. 'scatter', 'rim' and 'patience' name nothing, and are kept for their callers."""
 
 
 def check_names(without: Collection[str]) -> None:
@@ -39,6 +40,7 @@ def safeguards_for(state: SolverState) -> list[Safeguard]:
         (Outside(), state.problem.window.whole),
         (Polish(), state.problem.polish),
         (FreePoints(), True),
+        (Seeds(), fast and joint and schedule.takes_regions),
         (NegativeSky(joint), state.infers_sign),
         (Overshoot(), fast),
         (Focus(joint), fast and schedule.takes_regions),
