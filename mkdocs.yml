@@ -50,11 +50,13 @@ nav:
       - tutorial.md
       - lines.md
       - mosaics.md
+      - single-dish.md
       - polarisation.md
       - pipelines.md
       - engine.md
   - Using the task:
       - warnings.md
+      - selfcal.md
       - report.md
       - compare.md
       - uncertainty.md

@@ -13,6 +13,7 @@ _COMMANDS = {
     "demo": ("cli.demo", "simulate a small observation, image it and score the result"),
     "image": ("cli.image", "run thyperairi with key=value parameters"),
     "compare": ("cli.compare", "show thyperairi's products beside tclean's"),
+    "measure": ("cli.measure", "give the flux, position and size in a region, with errors"),
     "fits": ("cli.fits", "write an image as FITS, keeping the frequency of every plane"),
     "simulate": ("cli.simulate", "make a MeasurementSet of a known sky"),
     "train": ("cli.train", "train a denoiser"),

@@ -8,9 +8,12 @@ NGC 5921 is a real observation that ships with CASA. The others are simulated, w
 # ruff: noqa: E402
 import argparse
 import tempfile
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
+from astropy.io import fits
+from scipy.ndimage import gaussian_filter
 from scipy.special import j1
 
 from casa_hyperairi import data_path
@@ -58,6 +61,22 @@ def mosaic():
         seen = spiral(east + centre[0], north + centre[1]) * (2 * j1(x) / x) ** 2
         data[0, 0, fields == field] = predict(seen, 1.0, uvw[fields == field], 100e9)
     record("mosaic.ms", np.repeat(data, 2, axis=0), 0.003)
+
+
+def dish():
+    """Map the spiral with a dish of 25 m, whose flux scale is 10% too high, into dish.fits."""
+    beam, cell = 1.13 * LIGHT_SPEED / 100e9 / 25 / ARCSEC, 1.1
+    sigma = beam / cell / 2.355
+    seen = gaussian_filter(spiral(*offsets(cell, 128)) * cell**2, sigma, mode="constant")
+    seen *= 1.1 * 2 * np.pi * sigma**2
+    with closing(casatools.table("mosaic.ms/FIELD")) as fields:
+        longitude, latitude = np.degrees(fields.getcell("PHASE_DIR", 0)[:, 0])
+    header = {"CTYPE1": "RA---SIN", "CRVAL1": longitude % 360, "CDELT1": -cell / 3600, "CRPIX1": 65}
+    header |= {"CTYPE2": "DEC--SIN", "CRVAL2": latitude, "CDELT2": cell / 3600, "CRPIX2": 65}
+    header |= {"BUNIT": "Jy/beam", "BMAJ": beam / 3600, "BMIN": beam / 3600, "BPA": 0.0}
+    header |= {"RADESYS": "FK5", "EQUINOX": 2000.0}
+    noise = np.random.default_rng(0).normal(0, 5e-4, seen.shape)
+    fits.writeto("dish.fits", (seen + noise).T.astype("f4"), fits.Header(header), overwrite=True)
 
 
 def double(east, north, frequency):
@@ -170,9 +189,9 @@ def record(name, data, sigma):
 
 
 def main(argv=None):
-    makers = {maker.__name__: maker for maker in (ngc5921, mosaic, polarised, drifting)}
+    makers = {maker.__name__: maker for maker in (ngc5921, mosaic, dish, polarised, drifting)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("name", choices=makers, help="NAME.ms is written")
+    parser.add_argument("name", choices=makers, help="NAME.ms is written, or dish.fits")
     name = parser.parse_args(argv).name
     if Path(f"{name}.ms").exists():
         parser.error(f"{name}.ms exists. Remove it, or work in another folder.")

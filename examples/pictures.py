@@ -14,11 +14,13 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+from astropy.io import fits
 from matplotlib.colors import AsinhNorm, Normalize
 from matplotlib.figure import Figure
 
 from casa_hyperairi.casa.setup import load_casatools
 from casa_hyperairi.command import main as casa_hyperairi
+from casa_hyperairi.engine.image.blur import without_ringing
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 
@@ -93,7 +95,8 @@ def tutorial(_):
     panels.add("first.image", 1e3 * read("first.image")[part], "mJy/beam", scale)
     panels.add("second.image", 1e3 * read("second.image")[part], "mJy/beam", scale)
     scale = AsinhNorm(2, vmin=0, vmax=300)
-    panels.add("second.model", 1e3 * read("second.model")[part], "mJy/pixel", scale)
+    model = without_ringing(read("second.model").squeeze())
+    panels.add("second.model", 1e3 * model[part], "mJy/pixel", scale)
     return panels.figure
 
 
@@ -117,6 +120,15 @@ def mosaics(_):
     panels.add("spiral.image.pbcor", 1e3 * read("spiral.image.pbcor"), "mJy/beam", Normalize(0, 2))
     sky = 1e6 * read("spiral.model") / np.maximum(read("spiral.pb"), 0.2)
     panels.add("spiral.model / spiral.pb", sky, "µJy/pixel", scale)
+    return panels.figure
+
+
+def single_dish(_):
+    panels = Panels(3, 1.1)
+    panels.add("dish.fits", 1e3 * fits.getdata("dish.fits").T, "mJy/beam")
+    panels.add("joint.image.pbcor", 1e3 * read("joint.image.pbcor"), "mJy/beam")
+    sky = 1e6 * read("joint.model") / np.maximum(read("joint.pb"), 0.2)
+    panels.add("joint.model / joint.pb", sky, "µJy/pixel", Normalize(0, 250))
     return panels.figure
 
 
@@ -152,6 +164,7 @@ def engine(variables):
 
 
 DRAWERS = {f.__name__: f for f in (tutorial, lines, mosaics, polarisation, pipelines, engine)}
+DRAWERS["single-dish"] = single_dish
 
 
 def make_picture(page, folder):

@@ -66,15 +66,17 @@ def solve_given(
     given: Given,
     checkpoint: Checkpoint | None = None,
     observer: Callable[[Progress], None] | None = None,
+    first: Problem | None = None,
 ) -> tuple[Band, Solution]:
     """Return the data terms that were fitted, and the solution, on all pixels. Collective.
 
-    A stored `checkpoint` is taken up, and `niter` counts the iterations of its round too.
+    A stored `checkpoint` is taken up, and `niter` counts the iterations of its round too. Without
+    one, the run begins with the `first` problem, or else with that which is given.
     """
     check_names(given.settings.without)
     # BLAS rounds differently on more threads, and the planes have threads of their own.
     with threadpool_limits(1, "blas"):
-        run, revisions = resumed(given, checkpoint) or (_first_run(given), [])
+        run, revisions = resumed(given, checkpoint) or (_first_run(given, first), [])
 
         def keep(ended: bool) -> None:
             if checkpoint and (ended or checkpoint.due()):
@@ -146,8 +148,8 @@ def solve(
     return solve_given(given, checkpoint, observer)[1]
 
 
-def _first_run(given: Given) -> Run:
-    problem = Problem.first(given, first_window(given))
+def _first_run(given: Given, first: Problem | None) -> Run:
+    problem = first or Problem.first(given, first_window(given))
     return Run(problem, problem.prior())
 
 

@@ -16,6 +16,7 @@ from matplotlib.transforms import Affine2D
 from casa_hyperairi.arrays import Image
 from casa_hyperairi.casa.images.products import Product
 from casa_hyperairi.engine.image.beam import Beam
+from casa_hyperairi.engine.image.blur import without_ringing
 from casa_hyperairi.units import flux_unit
 
 _MOST_PIXELS = 512
@@ -56,6 +57,8 @@ class Scale:
     @classmethod
     def holding(cls, images: Sequence[Image], noise: float, per: str) -> "Scale":
         """Return the stretched scale that reaches the brightest and deepest pixels of `images`."""
+        if per == "pixel":
+            images = [without_ringing(np.nan_to_num(image)) for image in images]
         peak, trough = (max(peak_of(sign * image) for image in images) for sign in (1, -1))
         return cls.stretched(peak, noise, per, trough)
 
@@ -112,6 +115,8 @@ class SkyFigure:
         place = next(self._places)
         axes: Any = self.figure.add_subplot(place, projection=self._wcs)
         (nx, ny), (dx, dy) = self._product.grid.shape, self._product.grid.cell
+        if scale.unit.endswith("/pixel"):
+            image = np.where(np.isnan(image), image, without_ringing(np.nan_to_num(image)))
         shown = axes.imshow(
             _shrink(image).T,
             origin="lower",

@@ -76,9 +76,11 @@ def amplitudes(axes: Axes, curves: Amplitudes, flux: float | None) -> None:
     axes.plot(curves.baseline, curves.model, color="tab:orange", label="model", **dots)
     axes.plot(curves.binned_baseline, curves.binned_data, "ko", markersize=4, label="data, binned")
     axes.plot(curves.binned_baseline, curves.binned_model, "tab:red", label="model, binned")
+    if curves.dish_data:
+        axes.plot(curves.dish_baseline, curves.dish_data, "gs", markersize=4, label="single dish")
     if flux is not None:
         axes.axhline(flux, color="tab:blue", linestyle="--", label="model's total flux")
-    top = max(flux or 0.0, float(np.percentile(curves.data, 99.9)))
+    top = max(flux or 0.0, float(np.percentile(curves.data, 99.9)), *curves.dish_data)
     bottom = np.clip(min(curves.binned_model) / 3, top / 1e5, top / 30)
     axes.set(ylim=(bottom, 1.5 * top), xscale="log", yscale="log")
     label_log_axis(axes.xaxis, EngFormatter(sep=""))

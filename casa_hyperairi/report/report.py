@@ -9,8 +9,10 @@ import numpy as np
 from casa_hyperairi.arrays import Image
 from casa_hyperairi.engine.calibration.gains import Gains
 from casa_hyperairi.engine.diagnosis.checks import Diagnosis
+from casa_hyperairi.engine.diagnosis.dish import DishFit
 from casa_hyperairi.report import plots
 from casa_hyperairi.report.finished_run import FinishedRun
+from casa_hyperairi.report.methods import methods
 from casa_hyperairi.report.page import Picture, plain_style, write_page
 from casa_hyperairi.report.panels import Scale, SkyFigure, peak_of
 from casa_hyperairi.report.pictures import mosaic_picture, polarisation_pictures
@@ -23,6 +25,7 @@ def write_report(
     defaults: Mapping[str, Any],
     gains: Gains | None = None,
     images: tuple[Image, Image] | None = None,
+    dish: DishFit | None = None,
 ) -> Path:
     """Write the page from a run's products. There is no diagnosis if nothing was deconvolved.
 
@@ -32,6 +35,8 @@ def write_report(
     psf = run.open("psf")
     with plain_style():
         sections = _sections(run, diagnosis) if run.has("residual") else {}
+        if dish:
+            sections["Single dish"] = [_dish_picture(run, dish)]
         if gains and images:
             sections["Self-calibration"] = [
                 _gains_picture(run, gains),
@@ -48,6 +53,7 @@ def write_report(
         summary=summary,
         parts=[run.for_stokes(name) for name in run.stokes_axis],
         warnings=dict.fromkeys([*summary["warnings"], *(diagnosis.warnings if diagnosis else ())]),
+        methods=methods(run) if diagnosis else "",
         checked=diagnosis is not None,
         sections=sections,
         parameters={name: value for name, value in given.items() if name not in defaults},
@@ -67,7 +73,7 @@ def _sections(run: FinishedRun, diagnosis: Diagnosis | None) -> dict[str, list[P
         "Mosaic": [mosaic_picture(run)] if run.has("weight") else [],
         "Spectral index": [_index_picture(run)] if intensity and run.has("alpha") else [],
         "Polarisation": polarisation_pictures(run),
-        "Is it real?": [_error_picture(run)] if run.has("model.error") else [],
+        "Is it real?": [_error_picture(run)] if run.has("sharp") else [],
         f"Spectrum and residual{run.label}": [_spectrum_picture(run)] if knows_noise else [],
         f"Visibilities and convergence{run.label}": [_fit_picture(run, diagnosis)]
         if diagnosis
@@ -132,25 +138,36 @@ def _index_picture(run: FinishedRun) -> Picture:
     return Picture.of(sky.figure, caption)
 
 
-def _error_picture(run: FinishedRun) -> Picture:
-    channel, product = run.shown[len(run.shown) // 2], run.open("model")
-    model, error = product.plane(channel), run.open("model.error").plane(channel)
-    noise = run.column("noise")[channel]
-    ratio = np.divide(
-        abs(model),
-        error,
-        out=np.full_like(model, np.nan),
-        where=(abs(model) > np.nan_to_num(noise)) & (error > 0),
+def _dish_picture(run: FinishedRun, fit: DishFit) -> Picture:
+    sky, scale = SkyFigure(run.open("residual"), columns=2), run.summary["dish"]
+    sky.add("The dish's map", fit.data, Scale.holding([fit.data], peak_of(fit.data) / 10, "beam"))
+    sky.add("Less the model", fit.residual, Scale.signed(peak_of(abs(fit.residual)), "beam"))
+    found = (
+        f"Where both measure the same spacings, it needs {scale['fitted']:.3f} "
+        f"\N{PLUS-MINUS SIGN} {scale['error']:.3f}."
+        if scale["fitted"]
+        else "The spacings overlap too little to check that."
     )
-    sky = SkyFigure(product)
-    sky.add("Model", model, Scale.holding([model], noise, "pixel"))
-    sky.add("Its scatter", error, Scale.stretched(peak_of(error), noise / 3, "pixel"))
-    sky.add("Model over scatter", ratio, Scale.linear(0, 10, "ratio"))
     return Picture.of(
         sky.figure,
-        f"Channel {channel}, imaged again with other noise, flips and turns. A feature that is not "
-        "several times its scatter may be noise. The scatter leaves out calibration errors and "
-        "the prior's own bias. Grey pixels are below the noise.",
+        "Means of the planes, for the dish's own beam, without the sky beyond the model. The map "
+        f"was multiplied by {scale['applied']:.3f}. {found}",
+    )
+
+
+def _error_picture(run: FinishedRun) -> Picture:
+    channel, product = run.shown[len(run.shown) // 2], run.open("sharp")
+    sharp, error = product.plane(channel), run.open("sharp.error").plane(channel)
+    noise, beam = float(np.nanmedian(error)), product.beams[channel]
+    sky = SkyFigure(product)
+    sky.add("Sharp image", sharp, Scale.holding([sharp], noise, "beam"), beam)
+    sky.add("Its error", error, Scale.stretched(peak_of(error), noise, "beam"))
+    sky.add("Image over error", abs(sharp) / error, Scale.linear(0, 20, "ratio"))
+    return Picture.of(
+        sky.figure,
+        f"Channel {channel} at {run.summary['sharpness']:.2f} of the beam's width, which is the "
+        "finest that the draws support. The error includes the prior's bias. Before you claim a "
+        "gap or a ring, test a sky without it with nulltest.",
     )
 
 

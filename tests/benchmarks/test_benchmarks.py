@@ -95,6 +95,12 @@ def test_safeguards_reads_once_leaves_out_what_acted_and_resumes(
     assert len(counts) == 2 and counts[0] == pytest.approx(4 * counts[1])
 
 
+def test_the_sweep_images_every_weighting_in_both_modes(load, small_ms, tmp_path):
+    given = f"vis={small_ms} imsize=[32] cell=2arcsec nthreads=1 niter=40 nchan=2"
+    runs = load("sweep").main([str(tmp_path), given, "--set", "spw=0:1~2"])["small"]
+    assert len(runs) == 6 and [run["flux"] for run in runs] == pytest.approx([1.4] * 6, rel=0.1)
+
+
 @pytest.mark.parametrize(
     "name",
     ["scaling", "survey", "observation", "model_error", "mosaic", "selfcal"],

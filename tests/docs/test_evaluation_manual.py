@@ -3,6 +3,7 @@
 import dataclasses
 import re
 import shlex
+import shutil
 from pathlib import Path
 
 import pytest
@@ -41,6 +42,14 @@ def test_the_pages_on_reports_and_comparisons(tmp_path, monkeypatch):
         for key in [*figures, *figures["tclean"], *figures["crosscheck"]]
         if f"`{key}`" not in text
     ] == []
+
+
+def test_the_page_on_measuring(small_ms, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shutil.copytree(small_ms, "target.ms")
+    names = run_examples(DOCS / "uncertainty.md")
+    assert abs(names["found"]["alpha"] + 0.7) < 4 * names["found"]["alpha_error"] < 0.1
+    assert not names["verdict"]["rejected"]
 
 
 def test_the_page_on_simulations(tmp_path, monkeypatch):

@@ -54,6 +54,15 @@ def test_a_mosaic(example):
     assert "flux that no baseline measures" in warning
 
 
+def test_a_single_dish(example):
+    summary = example("single-dish")["summary"]
+    data = PICTURES["make_data"]()
+    truth = data["spiral"](*data["offsets"](1.1, 128)) * 1.1**2
+    assert summary["dish"]["applied"] == pytest.approx(1 / 1.1, rel=0.04)
+    seen = np.nansum(truth * read("joint.pb").squeeze())
+    assert summary["flux"][0] == pytest.approx(seen, rel=0.04)
+
+
 def test_polarisation(example):
     example("polarisation")
     measures = read("lobes.rm").squeeze()

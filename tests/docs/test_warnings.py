@@ -11,7 +11,12 @@ ROOT = Path(__file__).parents[2]
 PAGE = (ROOT / "docs/warnings.md").read_text()
 CELLS = re.findall(r"^\| (\*\*.*?) \|", PAGE, re.MULTILINE)
 ENTRIES = [entry for cell in CELLS for entry in re.findall(r"\*\*(.+?)\*\*", cell)]
-RELAYS = {"engine/imaging/reconstruct.py", "task/run/deconvolution.py", "task/run/fields.py"}
+RELAYS = {
+    "engine/imaging/reconstruct.py",
+    "task/run/outcome.py",
+    "task/run/fields.py",
+    "task/run/dish.py",
+}
 """These log messages that are worded elsewhere, as in the functions named `..._warning`."""
 
 

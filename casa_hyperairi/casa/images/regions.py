@@ -36,13 +36,14 @@ def draw_region(
     shape: tuple[int, int, int],
     channels: Sequence[int],
     stokes: int = 0,
+    role: str = "mask",
 ) -> list[Mask]:
     """Return which pixels the regions cover in some channels of a cube of `shape`."""
     lines = (line.strip() for line in text.replace("\xa0", " ").splitlines())
     text = "\n".join(line for line in lines if line and not line.startswith("#"))
     if re.search(r"\brange\s*=", text):
-        return _draw(text, coordinates, shape, channels, stokes)
-    return _draw(text, coordinates, (*shape[:2], 1), [0], stokes) * len(channels)
+        return _draw(text, coordinates, shape, channels, stokes, role)
+    return _draw(text, coordinates, (*shape[:2], 1), [0], stokes, role) * len(channels)
 
 
 def _draw(
@@ -51,6 +52,7 @@ def _draw(
     shape: tuple[int, int, int],
     channels: Sequence[int],
     stokes: int,
+    role: str,
 ) -> list[Mask]:
     casatools = load_casatools()
     canvas, regions = casatools.image(), casatools.regionmanager()
@@ -61,7 +63,7 @@ def _draw(
         return _covered(canvas, region, shape[:2], channels, stokes)
     except RuntimeError as error:
         raise ParameterError(
-            f"mask: CASA cannot draw {text[:200]!r} on this image. It must be CRTF, such as "
+            f"{role}: CASA cannot draw {text[:200]!r} on this image. It must be CRTF, such as "
             f"'circle[[64pix, 64pix], 10pix]', and overlap the field. CASA says: {error}"
         ) from error
     finally:

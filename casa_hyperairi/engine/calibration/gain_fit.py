@@ -57,6 +57,8 @@ class GainFit:
         self._times = (self.census.starts + self.census.stops) / 2
         self._frequency = float(self._tabulator.frequencies.mean())
         self._windows = np.unique(self._tabulator.windows)
+        self._coherence: dict[int, float | None] = {}
+        """The last that was found for each term, by its place from the end."""
 
     def tables(self, skies: Sequence[Sky]) -> Tables:
         def pairs(k: int) -> Iterator[tuple[Batch, NDArray[Any], NDArray[Any]]]:
@@ -138,7 +140,9 @@ class GainFit:
             wanted = term.values + step.clip(-limit, limit)
             if len(smoothers) == place:
                 times = self._times[:1] if constant else self._times
-                smoothers.append(Smoother.fitted(times, wanted, own, self._asked))
+                near = self._coherence.get(len(free) - place)
+                smoothers.append(Smoother.fitted(times, wanted, own, self._asked, near))
+                self._coherence[len(free) - place] = smoothers[-1].coherence
             change = _DAMPING * (smoothers[place](wanted) - term.values)
             term.values = term.values + change
             pull = pull - precision * change[:, :, None, None] * term.basis
@@ -170,7 +174,8 @@ class GainFit:
     def _gains(self, terms: list[_Term], power: Vector) -> Gains:
         """The mean amplitude, and the mean phase between the hands, stay as the data had them."""
         amplitude, phase, tilt, hand, *offsets = (term.values for term in terms)
-        seen = self.census.of_antennas(power, power, np.ones(amplitude.shape))[1] > 0
+        precision = self.census.of_antennas(power, power, np.ones(amplitude.shape))[1]
+        seen = precision > 0
         return Gains(
             self.census.antennas,
             self._times,
@@ -181,6 +186,7 @@ class GainFit:
             hand=hand[:, 0] - hand.mean(),
             windows=self._windows,
             offsets=np.hstack(offsets),
+            error=(precision * self._tabulator.hands + 1 / max(phase.var(), 1e-12)) ** -0.5,
         )
 
     def _evaluated(self, terms: list[_Term]) -> NDArray[Any]:

@@ -1,6 +1,7 @@
 """Antenna gains as a function of time, frequency and hand, and data that are corrected by them."""
 
-from dataclasses import dataclass, fields, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -43,6 +44,8 @@ class Gains:
     """The corrected data's over that which was measured before, and which gain errors raise."""
     drift: float = 0.0
     """How far the fit had moved the sky, in radians, before it was put back."""
+    error: Vector = field(default_factory=lambda: np.zeros((1, 1)))
+    """(antennas, times): the standard error of :math:`\\phi`, from that time's data alone."""
 
     @classmethod
     def unit(cls, antennas: list[int], time: float) -> "Gains":
@@ -76,6 +79,17 @@ class Gains:
         """Return each row's further phase in a correlation. The first hand's sign is 1."""
         first, second = self._places(labels)
         return np.asarray(signs[0] * self.hand[first] - signs[1] * self.hand[second], np.float32)
+
+    def drawn_errors(self, rng: np.random.Generator) -> Callable[[Labels], NDArray[Any]]:
+        """Return what gives each row's relative error, for one draw of the gains' errors."""
+        phase, amplitude = self.error * rng.standard_normal((2, *self.phase.shape))
+        errors = 1j * phase + amplitude * (np.ptp(self.amplitude) > 0)
+
+        def of_rows(labels: Labels) -> NDArray[Any]:
+            slots, (first, second) = self.slots(labels["time"]), self._places(labels)
+            return np.asarray(errors[first, slots] + errors[second, slots].conj())
+
+        return of_rows
 
     def applied(self, band: Band) -> Band:
         """Return a band of Stokes I, or of one hand, with its data corrected. Collective."""

@@ -14,8 +14,8 @@ from casa_hyperairi.engine.calibration.settings import SelfCal
 
 _BLOCK = 128
 """The most slots that are smoothed together. The cost grows as the cube of this."""
-_JUDGES, _JUDGED_BLOCKS = 12, 3
-"""Antennas and blocks from which the variance and the coherence time are found."""
+_JUDGES, _JUDGED_BLOCKS, _JUDGED_SLOTS = 12, 3, 48
+"""Antennas, blocks and slots in each, from which the variance and the coherence time are found."""
 _SPREADS = 1e-3 * 2.0 ** np.arange(12)
 """The standard deviations that are tried: from a thousandth to two radians."""
 _EVIDENCE = 5.0
@@ -31,6 +31,8 @@ class Smoother:
     blocks: list[slice]
     filters: list[Vector]
     """For each block (antennas, slots, slots): the estimate is this times the values."""
+    coherence: float | None = None
+    """The time that was found, in seconds."""
 
     def __call__(self, values: Vector) -> Vector:
         smooth = np.zeros_like(values)
@@ -39,8 +41,18 @@ class Smoother:
         return smooth
 
     @classmethod
-    def fitted(cls, times: Vector, values: Vector, precision: Vector, asked: SelfCal) -> "Smoother":
-        """`precision` is 1 over each value's variance. One slot gives a constant."""
+    def fitted(
+        cls,
+        times: Vector,
+        values: Vector,
+        precision: Vector,
+        asked: SelfCal,
+        near: float | None = None,
+    ) -> "Smoother":
+        """`precision` is 1 over each value's variance. One slot gives a constant.
+
+        The search for the coherence time is the main cost, so it keeps `near` an earlier one.
+        """
         blocks = _blocks(times, asked)
         judges = np.argsort(-precision.sum(axis=1), kind="stable")
         judges = judges[:: -(-len(judges) // _JUDGES)] if len(times) > 1 else judges
@@ -48,8 +60,10 @@ class Smoother:
         scales = np.median(lags) * 2.0 ** np.arange(
             -1, np.log2(len(lags)) + 1 if len(lags) > 1 else 0
         )
+        scales = scales[abs(np.log2(scales / near)) < 1.5] if near else scales[::2]
         odds = np.zeros((len(scales), len(_SPREADS)))
-        for block in blocks[:: -(-len(blocks) // _JUDGED_BLOCKS)]:
+        stretches = _blocks(times, asked, _JUDGED_SLOTS)
+        for block in stretches[:: -(-len(stretches) // _JUDGED_BLOCKS)]:
             for row, scale in zip(odds, scales, strict=True):
                 pair = values[judges, block], precision[judges, block]
                 row += _log_odds(_correlation(times[block], scale, asked), *pair)
@@ -59,9 +73,8 @@ class Smoother:
         kernels = (
             _SPREADS[spread] ** 2 * _correlation(times[b], scales[scale], asked) for b in blocks
         )
-        return cls(
-            blocks, [_filters(k, precision[:, b]) for k, b in zip(kernels, blocks, strict=True)]
-        )
+        filters = [_filters(k, precision[:, b]) for k, b in zip(kernels, blocks, strict=True)]
+        return cls(blocks, filters, float(scales[scale]))
 
 
 def _intervals(times: Vector, asked: SelfCal) -> Vector:
@@ -72,14 +85,14 @@ def _intervals(times: Vector, asked: SelfCal) -> Vector:
     return np.cumsum(np.r_[0.0, (np.diff(scan) != 0) | (np.diff(part) != 0)])
 
 
-def _blocks(times: Vector, asked: SelfCal) -> list[slice]:
+def _blocks(times: Vector, asked: SelfCal, most: int = _BLOCK) -> list[slice]:
     """Cut the slots at the widest gaps, and between intervals where that is possible."""
     gaps = np.diff(times) + (
         0 if asked.interval is None else np.ptp(times) * np.diff(_intervals(times, asked))
     )
     blocks, first = [], 0
-    while len(times) - first > _BLOCK:
-        last = first + _BLOCK - int(gaps[first + _BLOCK // 2 : first + _BLOCK][::-1].argmax())
+    while len(times) - first > most:
+        last = first + most - int(gaps[first + most // 2 : first + most][::-1].argmax())
         blocks.append(slice(first, last))
         first = last
     return [*blocks, slice(first, len(times))]

@@ -47,10 +47,6 @@ class Store:
         with self._lock:
             return self._spill(np.ascontiguousarray(array))
 
-    def sibling(self) -> "Store":
-        """Return a store for arrays that are soon dropped: on disk if this one has run out."""
-        return Store(0 if self.spilled else self._room, self._folder)
-
     def close(self) -> None:
         if self._file is not None:
             self._file.close()

@@ -171,12 +171,8 @@ class Visibilities:
         view.optimal = False
         return view._measured()
 
-    def with_data(self, data: Values, costly: bool = False) -> "Visibilities":
-        """Return a view with other values. `costly` ones are found once, and kept with the view."""
-        if costly:
-            store = self.store.sibling()
-            kept = {batch.first: store.put(data(batch).astype(np.complex64)) for batch in self}
-            return self.with_data(lambda batch: kept[batch.first]())
+    def with_data(self, data: Values) -> "Visibilities":
+        """Return a view with other values."""
         return self._view(lambda b: replace(b, data=np.asarray(data(b), np.complex64)))._measured()
 
     def with_noise(self, factor: float) -> "Visibilities":

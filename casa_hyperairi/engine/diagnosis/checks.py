@@ -69,7 +69,7 @@ def diagnose(
         sky = Sky(solution.model[place], solution.components.plane(place))
         level = solution.validation.level[examined] if solution.validation else 1.0
         found = _examine(
-            band.planes[place], sky, start and start.plane(place), level, band.nthreads
+            band.planes[place], sky, start.plane(place) if start else None, level, band.nthreads
         )
     warnings, channel, curves = next(part for part in band.comm.gather(found) if part)
     settings = settings or SolverSettings()

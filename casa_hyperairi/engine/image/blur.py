@@ -51,3 +51,15 @@ def blurred_variance(variances: NDArray[Any], sigma: float) -> NDArray[Any]:
     # The square of a Gaussian is one that is narrower by the root of 2.
     narrow = blur(variances, sigma / math.sqrt(2), reach=REACH * math.sqrt(2))
     return np.asarray(narrow * blurred_noise(sigma) ** 2)
+
+
+def without_ringing(model: Image) -> Image:
+    """Smooth by one pixel round bright points and cores, whose pixels swing through zero."""
+    # In a smooth sky of either sign, the pixels at a change of sign are far below those beyond.
+    highest = ndimage.maximum_filter(model, 3)
+    curvature = ndimage.laplace(model)
+    swings = (model < 0) & (highest > -model) & (curvature > highest / 2)
+    if not swings.any():
+        return model
+    near = blur(ndimage.maximum_filter(swings, 7).astype(np.float32), 1.0, mirror=True)
+    return np.asarray(model * (1 - near) + blur(model * near, 1.0))

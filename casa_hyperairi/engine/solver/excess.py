@@ -5,8 +5,6 @@ for each uv cell, and only as far as it covers the field, while every baseline t
 cell has an error of its own. So the share that it can have absorbed is known, and is allowed for.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from casa_hyperairi.arrays import Image, Vector
@@ -19,34 +17,36 @@ _COUNT = 20_000
 """Visibilities from a plane. They measure an excess to about 1%."""
 _CHANCE = 3.0
 """Standard errors by which errors must last along tracks to be taken to do so."""
+_OF_NOISE = 0.5
+"""The prior lets a model absorb about this share of the thermal noise that it could."""
 _MOST_ABSORBED = 0.9
 """Keeps the allowance finite. A model that could absorb more is always put to the test."""
 
 
-@dataclass(frozen=True)
-class Excess:
-    """Image noise over the thermal one, for some planes."""
-
-    white: Vector
-    """If the residual visibilities were independent."""
-    lasting: Vector
-    """Given how they last along tracks, and with what the model may have absorbed."""
-
-
 def excess_of(plane: Plane, sky: Sky) -> tuple[float, float]:
-    """Return the two figures of `Excess` for one plane. Without visibilities they are 1."""
+    """Return a plane's image noise over the thermal one, twice. Without visibilities it is 1.
+
+    The first is for independent residual visibilities. The second allows for how they last along
+    tracks, and for what the model may have absorbed.
+    """
     if (term := plane.term) is None:
         return 1.0, 1.0
     sample = term.sample(sky.pixels, _COUNT, sky.points)
     drawn = min(1.0, len(sample.data) / sum(view.count for view in term.pointings))
     errors, segments = sample.share * (sample.data - sample.model), sample.segments(term.uv_cell)
-    thermal = 2 * float(np.sum(sample.share**2 / sample.weight)) * term.rounding
-    own = sum_by(segments, abs(errors) ** 2)
-    crossed = abs(sum_by(segments, errors)) ** 2 - own
-    lasting = max(0.0, crossed.sum() - _CHANCE * np.linalg.norm(crossed)) / drawn
+    variances = 2 * sample.share**2 / sample.weight * term.rounding
+    own, thermal = sum_by(segments, abs(errors) ** 2), float(variances.sum())
+    white = float(own.sum()) / thermal
+    crossed = float(np.sum(abs(sum_by(segments, errors)) ** 2 - own))
+    # The standard deviation of that sum, for independent errors of the size that is seen.
+    chance = white * np.sqrt(
+        max(0, np.sum(sum_by(segments, variances) ** 2) - np.sum(variances**2))
+    )
+    left = white + max(0.0, crossed - _CHANCE * chance) / drawn / thermal
     absorbed = _lit_share(plane, sky.pixels) * _cells_per_segment(sample, segments, term.uv_cell)
-    variance = (own.sum() + lasting) / thermal / (1 - min(absorbed, _MOST_ABSORBED))
-    return float(np.sqrt(own.sum() / thermal)), float(np.sqrt(variance))
+    absorbed = min(absorbed, _MOST_ABSORBED)
+    variance = 1 + (left - 1 + _OF_NOISE * absorbed) / (1 - absorbed)
+    return white**0.5, float(np.sqrt(max(variance, white)))
 
 
 def _lit_share(plane: Plane, pixels: Image) -> float:

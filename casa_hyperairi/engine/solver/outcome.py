@@ -80,6 +80,10 @@ class Solution:
     correction: Correction | None = None
     """What the data were corrected by."""
     dish_scale: FluxScale | None = None
+    evened: bool = False
+    """It was fitted with more even weights than its residual has."""
+    convex: bool = False
+    """It is SARA's image, or a network's polish of that."""
     rounds: int = 1
     """The iterations, major cycles and history are those of the last."""
 

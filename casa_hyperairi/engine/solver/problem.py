@@ -45,6 +45,8 @@ class Given:
     """The depth to go to, if an earlier reconstruction of these data has found it."""
     dish: SingleDish | None = None
     """Its terms are added to those of `band`, whose planes must then be prepared."""
+    warm: bool = False
+    """`start` is near the solution and convolution is exact, so half the settling will do."""
 
 
 @dataclass(frozen=True, eq=False)

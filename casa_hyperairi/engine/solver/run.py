@@ -200,6 +200,8 @@ class Run:
             flags=self.problem.flags,
             correction=self.problem.correction,
             dish_scale=self.problem.dish_scale,
+            evened=self.problem.evened,
+            convex=self.problem.convex or self.problem.polish,
         )
 
     def _look_back(self, misfit: Misfit, keep: Callable[[bool], None]) -> None:

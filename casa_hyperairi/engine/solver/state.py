@@ -38,6 +38,9 @@ class SolverState:
     """Every method is collective."""
 
     def __init__(self, problem: Problem, schedule: Schedule) -> None:
+        if problem.given.warm:
+            least = schedule.least_settling
+            schedule = replace(schedule, least_settling=least // 2, most_settling=least // 2)
         self.problem, self.schedule, self.settings = problem, schedule, problem.settings
         self.band: Band = problem.band
         self.data = DataTerm(self.band, problem.given.stopwatch, problem.sources)
@@ -79,7 +82,7 @@ class SolverState:
         band, data, residual = self.band, self.data, self.data.target
         if self.problem.start is not None or data.sources:
             residual = data.major_cycle(self.iterates.model, 0).residual
-            data.cycles = Cycles()
+            data.cycles = Cycles(sensitivity=[0.0] * band.size if self.problem.given.warm else None)
         peaks = band.gather(abs(plane).max() for plane in residual)
         heuristic = band.noise * self.settings.noisescale * self.level.floor
         first = first_level(peaks, self._norms) / heuristic

@@ -163,7 +163,10 @@ class Interferometer(ABC):
     def with_data(self, data: Weighted, nthreads: int = 1) -> "Interferometer":
         """Return the term with other values, which needs no new PSF."""
         views = [view.with_data(partial(data, p)) for p, view in enumerate(self.pointings)]
-        return self._regridded(views, nthreads)
+        term = self._take(views)
+        term.dirty = term.image(lambda _, batch: batch.data * batch.weight, nthreads)
+        term.plane = self.plane and term._own(self.plane)
+        return term
 
     def with_noise(self, factor: float) -> "Interferometer":
         """Return the term whose noise is taken to be so many times as strong."""
@@ -172,25 +175,6 @@ class Interferometer(ABC):
         if self.plane:
             noise = self.plane.noise * term.rms / self.rms
             term.plane = term._own(replace(self.plane, rms=term.rms, noise=noise))
-        return term
-
-    def observing(
-        self, sky: Sky, noise: float, seed: Sequence[int], nthreads: int = 1
-    ) -> "Interferometer":
-        """Return the term of another observation of a sky, with that many times the noise."""
-        predict = self.predictor(sky)
-
-        def observed(p: int, batch: Batch) -> NDArray[Any]:
-            rng = np.random.default_rng([*seed, batch.first])
-            return np.asarray(predict(p, batch) + noise * _noise(batch, rng))
-
-        views = [v.with_data(partial(observed, p), True) for p, v in enumerate(self.pointings)]
-        return self._regridded(views, nthreads)
-
-    def _regridded(self, pointings: Sequence[Visibilities], nthreads: int) -> "Interferometer":
-        term = self._take(pointings)
-        term.dirty = term.image(lambda _, batch: batch.data * batch.weight, nthreads)
-        term.plane = self.plane and term._own(self.plane)
         return term
 
     def _own(self, plane: Plane) -> Plane:

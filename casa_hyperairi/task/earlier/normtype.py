@@ -49,7 +49,7 @@ def _channel(channel: ChannelResult, factor: Image) -> ChannelResult:
     scaled = replace(
         channel,
         residual=_times(channel.residual, factor),
-        model_error=_times(channel.model_error, factor),
+        errors=_times(channel.errors, factor),
     )
     scaled.sky = channel.sky.times(factor)
     return scaled

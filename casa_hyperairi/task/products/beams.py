@@ -10,6 +10,7 @@ import numpy as np
 from casa_hyperairi.casa.images.files import common_beam
 from casa_hyperairi.engine.image.beam import Beam
 from casa_hyperairi.engine.image.restoration import encloses
+from casa_hyperairi.engine.uncertainty.sharp import narrowed
 from casa_hyperairi.task.results.summary import fitted_beams
 from casa_hyperairi.task.run.job import Job
 
@@ -27,16 +28,17 @@ class PlaneBeams:
 
     fitted: list[Beam]
     restoring: list[Beam]
+    sharp: list[Beam]
+    """Those of .sharp."""
 
     @classmethod
     def of(cls, job: Job, summary: dict[str, Any]) -> "PlaneBeams":
         asked, fitted = job.settings.output.restoringbeam, _fill_gaps(fitted_beams(summary))
-        if asked is None or not fitted:
-            return cls(fitted, fitted)
-        beam = restoring_beam(job, fitted)
-        if asked == "common":
-            _name_outlying_planes(summary, fitted, beam)
-        return cls(fitted, [beam] * len(fitted))
+        restoring = [restoring_beam(job, fitted)] * len(fitted) if asked and fitted else fitted
+        if asked == "common" and fitted:
+            _name_outlying_planes(summary, fitted, restoring[0])
+        widest, share = restoring if asked == "common" else fitted, summary.get("sharpness") or 1
+        return cls(fitted, restoring, [narrowed(beam, share) for beam in widest])
 
 
 def restoring_beam(job: Job, fitted: list[Beam]) -> Beam:

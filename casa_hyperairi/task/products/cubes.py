@@ -2,19 +2,26 @@
 
 from collections.abc import Sequence
 from contextlib import ExitStack
+from functools import partial
 
 import numpy as np
 
 from casa_hyperairi.arrays import Cube, Image, Mask
 from casa_hyperairi.casa.beams.mosaic_beam import MosaicBeam
 from casa_hyperairi.casa.images.files import ImageWriter
+from casa_hyperairi.casa.models.stored_draws import StoredDraws
 from casa_hyperairi.engine.image.beam import Beam
 from casa_hyperairi.engine.image.restoration import restore_sky
+from casa_hyperairi.engine.uncertainty.draws import scatter
+from casa_hyperairi.engine.uncertainty.sharp import rms_error, smoothed, with_floor
 from casa_hyperairi.parallel.funnel import funnel
 from casa_hyperairi.task.earlier.normtype import held_gain
 from casa_hyperairi.task.products.beams import PlaneBeams
 from casa_hyperairi.task.products.store import ProductStore, divide
+from casa_hyperairi.task.products.workspace import DRAWS
 from casa_hyperairi.task.results.result import ChannelResult
+
+_WITHIN_PBLIMIT = ("image", "residual", "sharp", "sharp.error")
 
 
 def write_cubes(store: ProductStore, channels: list[ChannelResult], beams: PlaneBeams) -> None:
@@ -23,6 +30,8 @@ def write_cubes(store: ProductStore, channels: list[ChannelResult], beams: Plane
     sent = job.comm.gather(list(_planes(store, channels[0])) if leads else [])[0]
     if job.settings.output.restoration and "residual" in sent and beams.fitted:
         sent = [*sent, "image"]
+    if "model.error" in sent:
+        sent = [*sent, "sharp", "sharp.error"]
     corrected = store.corrects and "image" in sent
     suffixes = [*sent, "pb", *["sumwt"] * ("psf" in sent), *["image.pbcor"] * corrected]
     suffixes += ["weight"] if job.layout.mosaic else []
@@ -39,13 +48,21 @@ def write_cubes(store: ProductStore, channels: list[ChannelResult], beams: Plane
         )
 
 
+def write_draws(store: ProductStore, channels: list[ChannelResult]) -> None:
+    """Keep the errors of any draws, for `measure`. Collective."""
+    job = store.job
+    if store.summary["sharpness"] is not None:
+        put = partial(StoredDraws(job.workspace.path(DRAWS)).put, job.layout.stokes)
+        funnel(job.comm, job.channels, lambda k: np.ascontiguousarray(channels[k].errors), put)
+
+
 def _planes(store: ProductStore, channel: ChannelResult) -> dict[str, Image | Mask]:
     planes = {
         "model": None if "model" in store.kept else channel.model,
         "residual": channel.residual,
         "psf": channel.psf,
         "mask": channel.mask,
-        "model.error": channel.model_error,
+        "model.error": None if channel.errors is None else scatter(channel.errors),
     }
     return {suffix: plane for suffix, plane in planes.items() if plane is not None}
 
@@ -53,7 +70,8 @@ def _planes(store: ProductStore, channel: ChannelResult) -> dict[str, Image | Ma
 def _header_beams(store: ProductStore, beams: PlaneBeams, suffix: str) -> Sequence[Beam]:
     shared = store.job.settings.output.restoringbeam is not None
     restoring = beams.restoring[:1] if shared else beams.restoring
-    return {"image": restoring, "psf": beams.fitted}.get(suffix.partition(".")[0], ())
+    sharp = beams.sharp[:1] if store.job.settings.output.restoringbeam == "common" else beams.sharp
+    return {"image": restoring, "psf": beams.fitted, "sharp": sharp}.get(suffix.split(".")[0], ())
 
 
 def _stack(
@@ -65,6 +83,11 @@ def _stack(
         layout = store.job.layout
         sky = store.overlap.at(layout.axis.frequencies[channel.index], channel.sky)
         planes["image"] = restore_sky(sky, channel.residual, *pair, layout.grid.cell)
+    if channel.errors is not None:
+        beam, cell = beams.sharp[channel.index], store.job.layout.grid.cell
+        planes["sharp"] = sharp = smoothed(channel.sky, beam, cell)
+        floor = channel.rms * store.summary["sharpness"] ** 2
+        planes["sharp.error"] = with_floor(rms_error(channel.errors, beam, cell), sharp, floor)
     return np.array([planes[suffix] for suffix in suffixes], np.float32)
 
 
@@ -78,7 +101,7 @@ def _put(
     within = has_data & (gain > abs(pblimit))
     shown = within if pblimit > 0 else has_data
     for suffix, plane in planes.items():
-        valid = {"image": shown, "residual": shown, "mask": None}.get(suffix, has_data)
+        valid = shown if suffix in _WITHIN_PBLIMIT else None if suffix == "mask" else has_data
         writers[suffix].put(index, plane if sumwt else np.zeros_like(plane), valid)
     writers["pb"].put(index, gain * within, within)
     if "sumwt" in writers:

@@ -25,7 +25,7 @@ from casa_hyperairi.task.run.job import Job
 
 POWER_LAW = ("alpha", "alpha.error", "alpha.pbcor", "beta")
 """Q, U and V follow none, so these are masked there."""
-_UNITS = {"model": "Jy/pixel", "image": "Jy/beam"}
+_UNITS = {"model": "Jy/pixel", "image": "Jy/beam", "sharp": "Jy/beam"}
 _UNITS |= {"poli": "Jy/beam", "pola": "deg", "rm": "rad/m2"}
 _SPECTRA_KEY, _SKY = "spectra", "sky"
 _USES_WEIGHT_KEY = "useweightimage"

@@ -29,6 +29,7 @@ FORMAT_KEY, FORMAT_VERSION = "hyairfmt", 1
 """The keyword that marks an image as a product. FITS keeps eight letters of it."""
 
 CUBES = ("model", "image", "residual", "psf", "sumwt", "pb", "mask", "image.pbcor", "model.error")
+SHARP = ("sharp", "sharp.error")
 MOSAIC = ("weight",)
 MAPS = ("alpha", "alpha.error", "beta", "model.tt0", "image.tt0", "alpha.pbcor", "image.tt0.pbcor")
 TERMS = tuple(
@@ -40,8 +41,10 @@ LINEAR = ("poli", "poli.pbcor", "pola", "poli.band", "pola.zero", "rm", "rm.erro
 """What follows from Q and U."""
 COMPONENT_LIST = "cl"
 """CASA opens this as an image too."""
-IMAGES = tuple(dict.fromkeys((*CUBES, *MOSAIC, *MAPS, *TERMS, *LINEAR, COMPONENT_LIST)))
+IMAGES = tuple(dict.fromkeys((*CUBES, *SHARP, *MOSAIC, *MAPS, *TERMS, *LINEAR, COMPONENT_LIST)))
 REPORT = "report.html"
+DRAWS = "draws"
+"""A folder with the errors of the draws."""
 CALIBRATION = "selfcal"
 """A folder of calibration tables. A run that writes none leaves an earlier run's."""
 
@@ -136,7 +139,9 @@ class Workspace:
         Those in `keep` are still true. Those in `spare`, and any that the user has edited, are
         kept under another name.
         """
-        obsolete = [s for s in (*IMAGES, REPORT) if s not in keep and not self.path(s).exists()]
+        obsolete = [
+            s for s in (*IMAGES, REPORT, DRAWS) if s not in keep and not self.path(s).exists()
+        ]
         (self._new / "obsolete").write_text("\n".join(obsolete))
         going = (s for s in IMAGES if s in obsolete or self.path(s).exists())
         ours = {s: path for s in going if is_ours(path := product_path(self.imagename, s))}
@@ -183,7 +188,7 @@ class Workspace:
         if (self._ready / CALIBRATION).exists():
             self._keep_earlier_tables()
         obsolete = (self._ready / "obsolete").read_text().split()
-        for suffix in (*IMAGES, REPORT, CALIBRATION):
+        for suffix in (*IMAGES, REPORT, DRAWS, CALIBRATION):
             new, final = self._ready / suffix, product_path(self.imagename, suffix)
             if (new.exists() or suffix in obsolete) and (final.exists() or final.is_symlink()):
                 final.rename(self._old / suffix)

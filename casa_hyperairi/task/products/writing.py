@@ -7,13 +7,13 @@ from typing import Any
 from casa_hyperairi.task.earlier.normtype import as_stored
 from casa_hyperairi.task.products.beams import PlaneBeams
 from casa_hyperairi.task.products.catalogue import write_components
-from casa_hyperairi.task.products.cubes import write_cubes
+from casa_hyperairi.task.products.cubes import write_cubes, write_draws
 from casa_hyperairi.task.products.like_tclean import discard_surplus, write_like_tclean
 from casa_hyperairi.task.products.linear import write_linear
 from casa_hyperairi.task.products.maps import write_corrected_maps, write_maps
 from casa_hyperairi.task.products.store import ProductStore
 from casa_hyperairi.task.products.taylor import write_band
-from casa_hyperairi.task.products.workspace import IMAGES, REPORT, is_ours
+from casa_hyperairi.task.products.workspace import DRAWS, IMAGES, REPORT, is_ours
 from casa_hyperairi.task.results.components import components_of, every_channel
 from casa_hyperairi.task.results.result import Result
 from casa_hyperairi.task.results.summary import for_stokes
@@ -24,18 +24,16 @@ log = logging.getLogger(__name__)
 _BYTES_PER_PIXEL = 4.6
 """Single precision, a bit of mask, and tiles that overhang the edges."""
 _HEADER_BYTES = 200_000
-_FROM_THE_MODEL = tuple(
-    suffix
-    for suffix in IMAGES
-    if suffix.startswith(("model", "image.tt", "alpha", "beta", "mask", "cl"))
-)
+_OF_A_MODEL = ("model", "image.tt", "alpha", "beta", "mask", "cl", "sharp")
+_FROM_THE_MODEL = (DRAWS, *(suffix for suffix in IMAGES if suffix.startswith(_OF_A_MODEL)))
 
 
 def disk_needed(job: Job) -> list[int]:
     """Return a generous guess of the bytes of each product."""
     nx, ny, channels = job.cube_shape
     output = job.settings.output
-    cubes = 5 + output.restoration + output.pbcor + bool(output.nrealizations)
+    cubes = 5 + output.restoration + output.pbcor + 3 * bool(output.nrealizations)
+    cubes += output.nrealizations // 2
     cubes += bool(job.layout.mosaic)
     maps = 5 * job.settings.iterates + 2 * output.pbcor + 9 * job.settings.convention.nterms
     stokes = job.layout.stokes_axis
@@ -71,6 +69,7 @@ def write_products(
 def _write(store: ProductStore, result: Result) -> None:
     job, beams = store.job, PlaneBeams.of(store.job, store.summary)
     write_cubes(store, result.channels, beams)
+    write_draws(store, result.channels)
     components = every_channel(job, components_of(job, result.channels))
     if job.comm.rank == 0:
         write_components(store, components)
@@ -84,7 +83,7 @@ def _write(store: ProductStore, result: Result) -> None:
 def _still_true(job: Job, results: Sequence[Result]) -> tuple[str, ...]:
     if not (all(result.model_is_stored for result in results) and is_ours(job.product("model"))):
         return ()
-    return _FROM_THE_MODEL if job.settings.output.calcres else (*IMAGES, REPORT)
+    return _FROM_THE_MODEL if job.settings.output.calcres else (*IMAGES, REPORT, DRAWS)
 
 
 def _warn_of_the_primary_beam(job: Job) -> None:

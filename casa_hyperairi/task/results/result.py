@@ -32,7 +32,8 @@ class ChannelResult:
     psf: Image | None = None
     residual: Image | None = None
     mask: Mask | None = None
-    model_error: Image | None = None
+    errors: Cube | None = None
+    """Those of the draws, in Jy/pixel."""
     noise: float = math.nan
     """The final noise level of the prior, in Jy/pixel."""
     rms: float = math.nan
@@ -119,6 +120,8 @@ class Result:
     dish_scale: FluxScale | None = None
     dish_fit: DishFit | None = None
     """For the report."""
+    sharpness: float | None = None
+    """With draws: the width of the finest beam that they support, over that of the fitted one."""
     outlined: bool = False
     """The channels' masks are automatic ones already."""
 

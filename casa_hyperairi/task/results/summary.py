@@ -19,7 +19,7 @@ from casa_hyperairi.version import __version__
 log = logging.getLogger(__name__)
 _OF_ONE_STOKES = (
     *("iterations", "major_cycles", "stop_reason", "flux", "noise", "rms"),
-    *("residual_rms", "residual_peak", "sumwt", "beams", "depth", "safeguards"),
+    *("residual_rms", "residual_peak", "sumwt", "beams", "depth", "safeguards", "sharpness"),
 )
 
 
@@ -40,6 +40,7 @@ def summarise(job: Job, result: Result) -> dict[str, Any]:
         "safeguards": list(result.safeguards),
         "selfcal": gains_summary(result.correction),
         "dish": result.dish_scale and asdict(result.dish_scale),
+        "sharpness": result.sharpness,
         "flagdata": result.diagnosis.flagdata if result.diagnosis else [],
         "reffreq": float(job.layout.axis.reffreq),
         "frequencies": job.layout.axis.frequencies.tolist(),

@@ -26,6 +26,9 @@ _LIBRARIES = 400e6
 """Bytes that Python, CASA and the networks take."""
 _IMAGES_PER_PLANE = {"dirty": 2, "hyperairi": 8, "airi": 8, "hyperusara": 20, "usara": 29}
 """Single-precision images of the solver and prior, besides those that reading the data keeps."""
+_DRAWING_IMAGES = 6
+"""The run's result, and a draw's sky and data, while that is imaged."""
+_DISH_IMAGES = 3
 _POLARISED_IMAGES = 4
 """What the prior of Q, U and V adds to them."""
 _FINISHED_IMAGES = 4
@@ -77,14 +80,16 @@ def visibility_allowance(
 def estimate(settings: Settings, layout: Layout, channels: list[int], nthreads: int) -> float:
     """Return the bytes that one rank needs, even with its visibilities streamed from disk."""
     per_plane = _IMAGES_PER_PLANE[settings.prior.deconvolver if settings.iterates else "dirty"]
-    per_plane += 4 * bool(settings.output.nrealizations) + bool(settings.guidance.startmodel)
+    draws = settings.output.nrealizations * settings.iterates
+    per_plane += draws + _DRAWING_IMAGES * bool(draws) + bool(settings.guidance.startmodel)
+    per_plane += _DISH_IMAGES * bool(settings.dish)
     if settings.iterates:
         per_plane += _SIGNED_IMAGES * (settings.solver.signed == "auto")
         per_plane += _convex_start_images(settings, layout)
     stokes, together = set(layout.stokes_axis), _read_together(settings, layout)
     if settings.iterates and stokes & set(POLARISED):
         per_plane += _POLARISED_IMAGES
-    per_plane = together * per_plane + _FINISHED_IMAGES * (len(stokes) - together)
+    per_plane = together * per_plane + (_FINISHED_IMAGES + draws) * (len(stokes) - together)
     images = per_plane * len(channels) + _WORKING_IMAGES
     reading = together * memory_needed(layout, channels, nthreads)
     pixels = math.prod(layout.grid.shape)

@@ -171,7 +171,8 @@ def _report(job: Job, result: Result, summary: dict[str, Any]) -> None:
     with job.stopwatch("report"):
         defaults = {name: entry.default for name, entry in PARAMETERS.items()}
         whole = summary | {"history": history_rows(result)}
-        page = write_report(whole, result.diagnosis, defaults, result.gains, result.uncorrected)
+        extras = result.gains, result.uncorrected, result.dish_fit
+        page = write_report(whole, result.diagnosis, defaults, *extras)
     summary["products"][REPORT] = str(page)
     log.info("The report is %s.", page)
 

@@ -87,3 +87,14 @@ def _in_turn(arrays: Sequence[NDArray[Any]]) -> NDArray[Any]:
     if len(arrays) == 1:
         return arrays[0]
     return np.stack(arrays, axis=1).reshape(len(arrays) * len(arrays[0]), *arrays[0].shape[1:])
+
+
+def split(
+    parts: list[StokesPart], band: Band, solution: Solution
+) -> list[tuple[StokesPart, Solution]]:
+    """Return each part with the data that were fitted, and its own planes of the solution."""
+    slices = [slice(k, None, len(parts)) for k in range(len(parts))]
+    return [
+        (part.fitted(part_of_band(band, planes)), part_of_solution(solution, planes))
+        for part, planes in zip(parts, slices, strict=True)
+    ]

@@ -60,7 +60,7 @@ class Cells:
         blur = self.gaussian(1.0)
         return np.asarray((blur > _FAINTEST) / blur)
 
-    def filtered(self, values: Vector, transfer: NDArray[Any]) -> Vector:
+    def filtered(self, values: NDArray[Any], transfer: NDArray[Any]) -> Vector:
         return np.asarray(fft.irfft2(fft.rfft2(values) * transfer, self.shape))
 
     def summed(self, image: NDArray[Any]) -> Vector:

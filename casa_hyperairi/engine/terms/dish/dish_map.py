@@ -42,14 +42,14 @@ class DishMap:
     def rms(self) -> float:
         """The `noise`, but no less than the beam's errors leave."""
         peak = float(abs(self.values[self.valid]).max())
-        return max(self.noise, _CLEANEST * peak, np.finfo(np.float32).tiny)
+        return max(self.noise, _CLEANEST * peak, float(np.finfo(np.float32).tiny))
 
     def deconvolved(self) -> Vector:
         """Return Wiener's estimate of the sky in Jy/cell. It goes on smoothly over blanks."""
         cells, seen = self.cells, self.valid * self.values / self.rms
         power = (1 + _LARGEST**2 * sum(w**2 for w in cells.waves)) ** (-_SLOPE / 2)
         passed = abs(self.beam) ** 2
-        power *= max(1, np.mean(seen[self.valid] ** 2)) / np.mean(power * passed)
+        power *= max(1.0, float(np.mean(seen[self.valid] ** 2))) / np.mean(power * passed)
 
         def normal(sky: Vector) -> Vector:
             mapped = self.valid * cells.filtered(sky, self.beam)

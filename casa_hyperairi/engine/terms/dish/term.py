@@ -47,7 +47,7 @@ class Dish:
         half_beam = cells.gaussian(PER_BEAM / FWHM_PER_SIGMA / 2)
         self._mapped = (2 * cells.filtered(seen.valid * 1.0, half_beam) - 1).clip(0, 1)
         # Weighting by the mean primary beam keeps the noise of the model even, as a mosaic's is.
-        whole, divided = (self.observe(image) for image in (self.gain, self.gain > 0))
+        whole, divided = (self.observe(image) for image in (self.gain, np.sign(self.gain)))
         self._flat = (whole / divided.clip(1e-6 * cells.area)).clip(WEAKEST_GAIN, 1)
         self._taper, self._filter = self._mapped, np.zeros(1)
 
@@ -73,11 +73,9 @@ class Dish:
         dish.rms = factor * self.rms
         return dish
 
-    def observing(self, model: Image, rng: np.random.Generator) -> "Dish":
-        """Return the term of another map, of this model."""
-        dish = copy.copy(self)
-        dish.values = self.observe(model) + self.rms * rng.standard_normal(self.cells.shape)
-        return dish
+    def noise_image(self, rng: np.random.Generator) -> Image:
+        """Return its part of the dirty image of new noise, once it has been added to a plane."""
+        return self._image(self.rms * rng.standard_normal(self.cells.shape))
 
     def added_to(self, plane: Plane) -> Plane:
         """Return the plane of both instruments, given that of the interferometer."""

@@ -1,0 +1,1 @@
+"""Questions to a finished run: the figures of a region, and whether a plainer sky would do."""
