@@ -20,6 +20,7 @@ _COMMANDS = {
     "register": ("cli.register", "load the task whenever CASA starts, or undo that"),
 }
 _INTERRUPTED = 130
+"""A shell's status for a program that Ctrl-C has ended."""
 
 
 def main(argv: list[str] | None = None) -> int:

@@ -94,9 +94,9 @@ def solved(monkeypatch):
 
     shapes, first = [], Problem.first
 
-    def noted(given, window, *flags):
+    def noted(given, window, *views, **named):
         shapes.append(window.shape)
-        return first(given, window, *flags)
+        return first(given, window, *views, **named)
 
     monkeypatch.setattr(Problem, "first", noted)
     return shapes

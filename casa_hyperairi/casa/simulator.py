@@ -14,6 +14,7 @@ RIGHT_ASCENSION = 150.0
 ANTENNAS = 27
 
 _ROWS_AT_ONCE = 50_000
+"""Bounds the memory of one write."""
 
 
 @dataclass(frozen=True)

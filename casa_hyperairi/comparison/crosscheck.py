@@ -41,6 +41,7 @@ _MODEL_ONLY = {"restoration": False, "pbcor": False, "interactive": False, "para
 """Only the model is needed."""
 
 _CONFIDENCE = 0.95
+"""Of the interval by which a winner is named."""
 _MOST_RANGES, _FEWEST_IN_A_RANGE = 6, 6
 """Ranges of baseline length that are judged apart. Each needs enough baselines for a jackknife."""
 _LEAST_REMAINDER = 1e-12

@@ -31,7 +31,7 @@ from casa_hyperairi.engine.solver.checkpoint import Checkpoint
 from casa_hyperairi.engine.solver.outcome import Progress, Solution
 from casa_hyperairi.engine.solver.problem import Given, Problem
 from casa_hyperairi.engine.solver.resuming import resumed, stored_with
-from casa_hyperairi.engine.solver.run import Result, Run
+from casa_hyperairi.engine.solver.run import RoundResult, Run
 from casa_hyperairi.engine.solver.safeguards.roster import check_names
 from casa_hyperairi.engine.solver.settings import SolverSettings
 from casa_hyperairi.engine.terms.band import Band
@@ -153,7 +153,7 @@ def _first_run(given: Given, first: Problem | None) -> Run:
     return Run(problem, problem.prior())
 
 
-def _revise(run: Run, result: Result, spent: bool) -> tuple[str, Problem | None]:
+def _revise(run: Run, result: RoundResult, spent: bool) -> tuple[str, Problem | None]:
     """Return the first reviser's name and problem that calls for another round."""
     for reviser in REVISERS:
         asked = result.stage in reviser.stages and (reviser.essential or not spent)

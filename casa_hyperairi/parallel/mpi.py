@@ -34,6 +34,7 @@ EAGER_SECONDS = 5e-5
 SLOWEST_BYTES_PER_SECOND = 1e9
 """A rank polls without sleeping for EAGER_SECONDS, and as long as its data take at this rate."""
 LONGEST_NAP = 0.01
+"""Seconds. A rank polls without pause for `EAGER_SECONDS`, and then yields its core."""
 
 CARD = np.dtype([("operation", "<i8"), ("length", "<i8"), ("text", "u1", CARD_BYTES)])
 

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import toy_errors
 from scipy import ndimage
 from toy_band import RMS, SHAPE, StandIn, toy_band, toy_plane
 from toy_faults import BLOB, SIZE, given_for
@@ -92,7 +93,7 @@ def focus(without):
         shares.append(step.regions.tiles.mean() if step.regions else 1.0)
         return noisy - step.noise[:, None, None]
 
-    band = toy_band((0,), shape=(200, 200))
+    band = toy_band((0,), shape=(300, 300))
     solve(band, StandIn(note, takes_regions=True), SolverSettings(niter=8, without=without))
     return np.mean(shares)
 
@@ -140,9 +141,18 @@ def confinement(without):
     return abs(solve_given(replace(given, guide=guide))[1].whole()[guide == 0]).sum() / guide.sum()
 
 
+def variation(without):
+    """Return the residual over the noise, if the core's flux drifts by 20% either way."""
+    drift = (
+        toy_errors.sound(toy_errors.SKY[:1], 0) * np.linspace(-0.2, 0.2, 30)[toy_errors.SLOT, None]
+    )
+    result = toy_errors.image(toy_errors.sound() + drift, without=without | RESCUERS)
+    return result.residual_rms[0] / result.rms[0]
+
+
 BOUNDS = {outside: 1.3, points: 1.3, cores: 1.3, negative: 1.3, bad_data: 1.3, divergence: 3}
 BOUNDS |= {noise_floor: 5, faint_flux: 0.06, focus: 0.7, tether: 0.1, convex_start: 0.048}
-BOUNDS |= {even_weights: 0.02, confinement: 0.003}
+BOUNDS |= {even_weights: 0.02, confinement: 0.003, variation: 1.5}
 """What each function returns is below this with its safeguard, and above it without."""
 
 

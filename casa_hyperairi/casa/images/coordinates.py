@@ -16,6 +16,7 @@ Coordinates: TypeAlias = dict[str, Any]
 """The record of a CASA coordinate system."""
 
 _WCS_CHOOSES = 999.0
+"""casacore's value for a pole that WCSLIB is to work out."""
 
 
 @contextmanager

@@ -27,6 +27,7 @@ CHECKSUM_KEY = "hyairsum"
 _HELD_PIXELS = 2**18
 """Smaller planes are written several at a time, since each call of the tool takes a millisecond."""
 _STRIP_PIXELS = 2**20
+"""Written in one call, which copies them in double precision."""
 _FITS_HEADER_BYTES = 10 * 2880
 """Enough blocks to hold the cards of the axes."""
 _IMAGE_TYPES = {"rad/m2": "Rotation Measure"}

@@ -15,8 +15,11 @@ from casa_hyperairi.casa.setup import load_casatools
 from casa_hyperairi.engine.image.grid import Grid
 
 _POINTS_AT_ONCE = 1 << 18
+"""Bounds the memory of CASA's conversion of coordinates."""
 _SAME_PIXEL = 0.01
+"""Pixels. Images that differ by less are not regridded."""
 _LARGEST_PADDED = 4096
+"""Pixels a side up to which an image may be padded by any amount."""
 
 
 class Regridder:

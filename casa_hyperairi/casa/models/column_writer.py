@@ -26,6 +26,7 @@ _DRAFT = ".thyperairi-draft"
 _DESCRIPTION, _LOCK = "table.dat", "table.lock"
 _HEADERS = (_DESCRIPTION, _LOCK, "table.info")
 _SECONDS_FOR_A_LOCK = 20
+"""Long enough for another task to flush, and short enough not to seem a hang."""
 # casacore locks the first byte of its lock file to write, and the second while the table is open.
 _WRITING, _OPEN = 0, 1
 

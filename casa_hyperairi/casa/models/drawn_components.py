@@ -21,6 +21,7 @@ from casa_hyperairi.engine.image.sky import SkyCube
 from casa_hyperairi.errors import DataError
 
 MOST_COMPONENTS = 10_000
+"""Each shape costs an FFT. A plainer sky has a few."""
 
 
 def is_component_list(path: Path) -> bool:

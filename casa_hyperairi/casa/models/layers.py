@@ -25,6 +25,7 @@ from casa_hyperairi.engine.image.operator import (
 from casa_hyperairi.engine.image.sky import Sky
 
 _ACCURACY = 1e-6
+"""Of predicted visibilities: about that of MODEL_DATA's single precision."""
 MEMORY = 2**28
 """Bytes of predicted visibilities to hold. The rest wait on disk."""
 

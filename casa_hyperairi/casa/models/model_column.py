@@ -24,7 +24,9 @@ log = logging.getLogger(__name__)
 
 _COLUMN = "MODEL_DATA"
 _VALUES_PER_TILE = 2**17
+"""1 MB, as CASA's own columns have."""
 _VALUES_PER_WRITE = 2**21
+"""Bounds the memory of one call of the table tool."""
 _INTENSITIES = (1, 5, 8, 9, 12)
 """The codes of I, RR, LL, XX and YY."""
 

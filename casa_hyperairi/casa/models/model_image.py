@@ -26,6 +26,7 @@ log = logging.getLogger(__name__)
 
 _PER_PIXEL = ("", "jy", "jy/pixel", "jy/pix")
 _NOTABLE_LOSS = 0.01
+"""The share of a model's flux whose loss would show in a calibration."""
 
 
 class ModelImage:

@@ -35,14 +35,13 @@ from casa_hyperairi.casa.ms.tables import open_table
 from casa_hyperairi.casa.quantities import positive
 from casa_hyperairi.engine.calibration.gains import Gains
 from casa_hyperairi.engine.data.weighting import Scheme
+from casa_hyperairi.engine.image.figures import ARCSEC
 from casa_hyperairi.engine.image.grid import Grid
 from casa_hyperairi.engine.image.operator import LIGHT_SPEED
 from casa_hyperairi.engine.terms.mosaic.pointing import Pointing
 from casa_hyperairi.errors import DataError, ParameterError
 
 log = logging.getLogger(__name__)
-
-_ARCSEC = math.pi / 648000
 
 
 Subtrahend = Callable[[int], NDArray[np.complex64]]
@@ -319,9 +318,9 @@ def _chosen_cell(routes: Sequence[Route], superresolution: float) -> tuple[float
         raise DataError(
             f"vis: all the selected data in {names} {fault}, so there is nothing to image."
         )
-    cell = float(f"{1 / (2 * superresolution * longest) / _ARCSEC:.4g}")
+    cell = float(f"{1 / (2 * superresolution * longest) / ARCSEC:.4g}")
     log.info("The longest baseline is %.4g wavelengths: cell='%garcsec'.", longest, cell)
-    return cell * _ARCSEC, cell * _ARCSEC
+    return cell * ARCSEC, cell * ARCSEC
 
 
 def _longest_baseline(reader: RowReader, route: Route) -> float:
@@ -363,7 +362,7 @@ def _fingerprint(
         rows = zlib.crc32(route.part.window.channels.tobytes() + route.part.rows.tobytes(), rows)
     return {
         "imsize": list(grid.shape),
-        "cell": [f"{side / _ARCSEC:.10g}arcsec" for side in grid.cell],
+        "cell": [f"{side / ARCSEC:.10g}arcsec" for side in grid.cell],
         "phasecenter": f"{centre.frame} {centre.longitude:.12f}rad {centre.latitude:.12f}rad",
         "stokes": request.geometry.stokes,
         "gridder": "wgridder" if request.geometry.use_w else "standard",

@@ -32,10 +32,13 @@ _KEPT_BYTES_PER_PIXEL = 16
 """The dirty image, the PSF and the transform of the PSF of twice the field."""
 _WORKING_BYTES_PER_PIXEL = 130
 _WORKING_BYTES_PER_VISIBILITY = 130
+"""Both are what one thread holds while it grids a batch."""
 _BYTES_PER_ROW = 110
 _CHUNK_BYTES = 80e6
 _NOISE_PROBE_BYTES = 0.5e6
+"""These three are what reading holds: for each row, for a chunk, and for each plane."""
 _UNEQUAL_NOISE = 3.0
+"""The ratio of noise scales from which the wrong weights cost much of the sensitivity."""
 
 
 @dataclass(frozen=True)

@@ -35,6 +35,7 @@ _PARSER_NAMES = {
 _NEEDED_COLUMNS = ("UVW", "FLAG", "WEIGHT", "DATA_DESC_ID")
 _VALUES_PER_CHUNK = 2**20
 _FEWEST_ROWS_PER_CHUNK = 512
+"""Chunks are small enough to bound memory, and large enough to hide a call's overhead."""
 
 
 @dataclass(frozen=True, eq=False)

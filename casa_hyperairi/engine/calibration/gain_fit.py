@@ -44,6 +44,11 @@ class _Term:
     basis: NDArray[Any]
     """(groups, hands). It is imaginary for a phase."""
     values: Vector
+    places: Vector | None = None
+    """(2, antennas, slots). With these, `values` are (2, slots): a shift of the whole sky."""
+
+    def of_antennas(self, values: Vector) -> Vector:
+        return values if self.places is None else np.einsum("iat,it->at", self.places, values)
 
 
 class GainFit:
@@ -57,6 +62,7 @@ class GainFit:
         self._times = (self.census.starts + self.census.stops) / 2
         self._frequency = float(self._tabulator.frequencies.mean())
         self._windows = np.unique(self._tabulator.windows)
+        self._places = self._antenna_places()
         self._coherence: dict[int, float | None] = {}
         """The last that was found for each term, by its place from the end."""
 
@@ -102,25 +108,25 @@ class GainFit:
 
     def finished(self, gains: Gains, tables: Tables) -> Gains:
         """Take from the gains the part that only moves the sky, which the data cannot tell."""
-        seen = (tables.power.sum(axis=(2, 3)) > 0).astype(float)
-        places, present = self._places(seen)
-        slopes = 2 * np.pi * self._frequency * places
+        slopes, present = 2 * np.pi * self._frequency * self._places, self._places.any(axis=0)
         shift = np.linalg.lstsq(slopes[:, present].T, gains.phase[present])[0]
         phase = np.einsum("i,iat->at", shift, slopes)
         delay = gains.delay - phase / (2 * np.pi * self._frequency)
         return replace(gains, phase=gains.phase - phase, delay=delay, drift=float(np.hypot(*shift)))
 
-    def _places(self, seen: Vector) -> tuple[Vector, Mask]:
-        """Return the antennas' u and v from their middle, in seconds, and if they have data."""
+    def _antenna_places(self) -> Vector:
+        """Return the antennas' u and v from their middle, in seconds. Without data they are 0."""
+        baselines = self._tabulator.baselines()
+        seen = baselines.any(axis=0).astype(float)
         (low, high), shape = self.census.ends, (len(self.census.antennas), len(self._times))
         counts = self.census.of_antennas(seen, seen, np.ones(shape))[1]
-        places, baselines = np.zeros((2, *shape)), self._tabulator.baselines()
+        places = np.zeros((2, *shape))
         for own, wanted in zip(places, baselines, strict=True):
             for _ in range(_PLACING_STEPS):
                 # An imaginary part changes its sign with the order of the antennas, as u does.
                 left = 1j * seen * (wanted - own[low] + own[high])
                 own += self.census.of_antennas(left, seen, np.ones(shape))[0].imag / (counts + 1)
-        return places, counts > 0
+        return places
 
     def _step(
         self, tables: Tables, terms: list[_Term], free: list[_Term], smoothers: list[Smoother]
@@ -133,6 +139,8 @@ class GainFit:
             constant = term.values.shape[1] == 1
             own = np.einsum("atgh,gh->at", precision, abs(term.basis) ** 2)
             slope = np.einsum("atgh,gh->at", pull, term.basis.conj()).real
+            if term.places is not None:
+                own, slope = (term.places**2 * own).sum(axis=1), (term.places * slope).sum(axis=1)
             own, slope = (x.sum(axis=1, keepdims=True) if constant else x for x in (own, slope))
             step = np.divide(slope, own, out=np.zeros_like(own), where=own > 0)
             # Weak slots must keep their whole noise, which is what averages out.
@@ -145,11 +153,11 @@ class GainFit:
                 self._coherence[len(free) - place] = smoothers[-1].coherence
             change = _DAMPING * (smoothers[place](wanted) - term.values)
             term.values = term.values + change
-            pull = pull - precision * change[:, :, None, None] * term.basis
+            pull = pull - precision * term.of_antennas(change)[:, :, None, None] * term.basis
 
     def _terms(self, gains: Gains | None) -> list[_Term]:
-        """Return the amplitude, the phase of a delay, a phase that is the same at all frequencies
-        less that, the phase between the hands, and one for each window."""
+        """Return the amplitude, a shift, the phase of a delay, a phase that is the same at all
+        frequencies less that, the phase between the hands, and one for each window."""
         tabulator, shape = self._tabulator, (len(self.census.antennas), len(self._times))
         ones = np.ones((len(tabulator.frequencies), tabulator.hands))
         ratio = ones * tabulator.frequencies[:, None] / self._frequency
@@ -167,13 +175,27 @@ class GainFit:
             constant[..., 0] = gains.hand[rows], *(gains.offsets_in(w)[rows] for w in self._windows)
         bases = ones, 1j * ratio, 1j * (1 - ratio), 1j * signs
         offsets = (1j * window * (len(windows) > 1) for window in windows)
-        return [
-            _Term(*pair) for pair in zip((*bases, *offsets), (*varying, *constant), strict=True)
-        ]
+        pairs = zip((*bases, *offsets), (*varying, *constant), strict=True)
+        amplitude, phase, *others = (_Term(*pair) for pair in pairs)
+        return [amplitude, self._shift_from(phase), phase, *others]
+
+    def _shift_from(self, phase: _Term) -> _Term:
+        """Take from the phases their slope across the array, and return that as a term.
+
+        Executions lie a little apart. The longest baselines, which that turns most, may have too
+        little signal to follow it one by one. A gain that must be constant cannot follow it at all.
+        """
+        places = self._places / (np.sqrt(np.mean(self._places**2)) or 1)
+        places = places * (self._asked.interval is None)
+        slopes = np.einsum("tia,at->it", np.linalg.pinv(places.T), phase.values)
+        shift = _Term(phase.basis * places.any(), slopes, places)
+        phase.values = phase.values - shift.of_antennas(slopes)
+        return shift
 
     def _gains(self, terms: list[_Term], power: Vector) -> Gains:
         """The mean amplitude, and the mean phase between the hands, stay as the data had them."""
-        amplitude, phase, tilt, hand, *offsets = (term.values for term in terms)
+        amplitude, shift, phase, tilt, hand, *offsets = (t.of_antennas(t.values) for t in terms)
+        phase = phase + shift
         precision = self.census.of_antennas(power, power, np.ones(amplitude.shape))[1]
         seen = precision > 0
         return Gains(
@@ -191,7 +213,9 @@ class GainFit:
 
     def _evaluated(self, terms: list[_Term]) -> NDArray[Any]:
         """Return the gains, (antennas, slots, groups, hands)."""
-        return np.asarray(np.exp(sum(term.values[:, :, None, None] * term.basis for term in terms)))
+        return np.asarray(
+            np.exp(sum(t.of_antennas(t.values)[:, :, None, None] * t.basis for t in terms))
+        )
 
     def _products(self, terms: list[_Term]) -> NDArray[Any]:
         gains, (low, high) = self._evaluated(terms), self.census.ends

@@ -10,9 +10,11 @@ from casa_hyperairi.arrays import Vector
 _COARSE_CHANNEL = 0.01
 """Channels that are this far apart, relative to their frequency, can each be a plane."""
 _MOST_COARSE_CHANNELS = 64
+"""Up to so many widely spaced channels are few enough for a plane each."""
 _PLANE_WIDTH = 0.06
 """Across this fraction, a spectral index of 1 departs from a plane's mean by 3% at most."""
 _FEWEST_PLANES, _MOST_PLANES = 3, 16
+"""Three planes give a curvature. More than 16 add cost, and nothing to a smooth spectrum."""
 _NARROW_BAND = 0.02
 """A band that is narrower than this fraction tells no spectral index, and makes one plane."""
 _LABEL_ERROR = 0.002

@@ -20,6 +20,7 @@ from casa_hyperairi.engine.image.grid import Grid
 from casa_hyperairi.engine.image.operator import LIGHT_SPEED
 
 _GROUP, _MOST_GROUPS = 32, 200
+"""Rows in a group, and groups: a few thousand combinations give the noise to 2%."""
 SAME_LENGTH = 3e-4
 """A baseline's length in space does not change. Rows this alike are taken to be one baseline's."""
 _LEAKS = (np.inf, *10.0 ** -np.arange(0.5, 9))

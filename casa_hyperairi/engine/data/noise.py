@@ -17,6 +17,7 @@ from casa_hyperairi.arrays import Mask, Vector
 
 _TRACKS = 3000
 _TRACK_LENGTH = 5
+"""3000 differences give the noise to 1%, and five times allow one of the fourth order."""
 _OUTLIER = 15.0
 """Squares above this many times their median are left out: 3 in 100,000 of Gaussian noise."""
 _SIGMAS = 5.5

@@ -14,6 +14,7 @@ BRIGHT = 20
 """Times the image's rms: the least flux that is worth a warning."""
 _POINTS = 2500
 _BINS = 30
+"""With `_POINTS`, about what one plot can show."""
 _BLUR = 0.34
 """In fringes of the shortest baseline, the sigma of a Gaussian of which that sees a tenth."""
 _BLOCKS = 5

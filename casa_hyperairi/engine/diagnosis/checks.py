@@ -31,11 +31,15 @@ from casa_hyperairi.engine.terms.plane import Plane
 from casa_hyperairi.units import angle_text, flux_text
 
 _SAMPLE_SIZE = 50_000
+"""Visibilities, which show a source outside the image at little cost."""
 _UNMEASURED_SHARE = 0.3
+"""Of the model's flux. A smaller extrapolation is within what calibration errs by."""
 _DETECTED = 3
 """In units of the image's rms."""
 _LOST_SHARE = 1e-3
+"""Of a plane's visibilities. Fewer do not change the beam."""
 _FEWEST_BEAM_PIXELS = 1.5
+"""The networks were trained on no narrower beam."""
 
 
 @dataclass(frozen=True)

@@ -27,5 +27,6 @@ def _reason(found: Validation) -> str:
     sign = " A sky that may be negative predicted them no better." if found.positive else ""
     return (
         f"{errors}, so {found.hidden} baselines were hidden from trial fits. No deeper model "
-        f"predicted them better than that at {level}, which was then used for all the data.{sign}"
+        f"predicted them clearly better than that at {level}, which was then used for all the "
+        f"data.{sign}"
     )

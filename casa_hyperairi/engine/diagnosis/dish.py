@@ -11,7 +11,7 @@ from casa_hyperairi.engine.image.sky import Sky
 from casa_hyperairi.engine.solver.outcome import Solution
 from casa_hyperairi.engine.terms.band import Band
 from casa_hyperairi.engine.terms.dish.scale import FluxScale
-from casa_hyperairi.engine.terms.dish.term import Dish
+from casa_hyperairi.engine.terms.dish.term import DishTerm
 from casa_hyperairi.engine.terms.interferometer import Interferometer
 from casa_hyperairi.units import flux_text
 
@@ -22,6 +22,7 @@ _NOTABLE = 0.05
 _PASSED = 0.1
 """The dish's amplitudes are shown at spacings of which its beam passes this much."""
 _SHOWN = 2000
+"""Visibilities, which are enough to fill the plot's bins."""
 
 
 @dataclass(frozen=True)
@@ -48,11 +49,13 @@ def dish_fit(band: Band, solution: Solution) -> DishFit | None:
     return DishFit(band.total(lambda k: left(k, 0)), band.total(lambda k: left(k, 1)))
 
 
-def _impulse(dish: Dish) -> Image:
+def _impulse(dish: DishTerm) -> Image:
     return np.pad(np.ones((1, 1), np.float32), [(0, side - 1) for side in dish.cells.shape])
 
 
-def with_dish(curves: Amplitudes, dish: Dish, term: Interferometer, sample: Sample) -> Amplitudes:
+def with_dish(
+    curves: Amplitudes, dish: DishTerm, term: Interferometer, sample: Sample
+) -> Amplitudes:
     """Add the amplitudes that the array would measure of the dish's sky at the dish's spacings."""
     sample = sample.only(np.arange(len(sample.data))[:: max(1, len(sample.data) // _SHOWN)])
     longest = np.hypot(*dish.cells.waves)[abs(dish.beam) > _PASSED].max()

@@ -17,6 +17,7 @@ from casa_hyperairi.engine.terms.band import Band
 _LISTED = 4
 """The most faults, and the most calls, that a warning spells out."""
 _SAMPLE_SIZE = 5000
+"""Visibilities, whose median is then known to 2%."""
 
 
 class Names:

@@ -28,6 +28,11 @@ def residual_warning(band: Band, solution: Solution, kept_bad: float = 0.0) -> s
 
     `kept_bad` is the share of its variance that comes from bad data.
     """
+    if not band.anywhere(plane.dirty for plane in band.planes):
+        return (
+            "The visibilities are all exactly zero, so the image is empty. If they come from the "
+            "cross hands, those were never filled: check datacolumn, or change stokes."
+        )
     even = [p.operator.whitened(r) for p, r in zip(band.planes, solution.residual, strict=True)]
     pixels = band.gather(image.size for image in even)
     ratios = band.gather(norm(np.atleast_2d(image)) for image in even) / pixels**0.5 / band.rms
@@ -54,12 +59,12 @@ def residual_warning(band: Band, solution: Solution, kept_bad: float = 0.0) -> s
         )
     else:
         return ""
-    cause = _cause(band, solution, worst, kept_bad, peaks[worst] > _PEAKED * likely * ratios[worst])
+    cause = _cause(band, solution, worst, kept_bad)
     return f"The residual is not noise-like: {finding}. {cause}"
 
 
-def _cause(band: Band, solution: Solution, worst: int, kept_bad: float, stands_out: bool) -> str:
-    """Name what the plane `worst` of the band shows. A peak of it may stand out from its rms."""
+def _cause(band: Band, solution: Solution, worst: int, kept_bad: float) -> str:
+    """Name what the plane `worst` of the band shows."""
     if remedy := _LIMITS.get(solution.stop_reason):
         return f"The run was stopped by {solution.stop_reason} before it fitted the data. {remedy}."
     rows = [_figures(band, solution, k) for k in range(len(band.planes))]
@@ -86,7 +91,9 @@ def _cause(band: Band, solution: Solution, worst: int, kept_bad: float, stands_o
     if causes:
         unknown += f": antenna gains would explain {causes.gains:.0%} of the excess, and a change "
         unknown += f"in the brightest source {causes.variation:.0%}"
-    if left > _UNEXPLAINED and stands_out and solution.stop_reason == "unfitted":
+    # If hidden baselines have chosen so shallow a model, what it leaves is not sky.
+    chosen = solution.validation and solution.validation.basis == "hidden"
+    if left > _UNEXPLAINED and not chosen and solution.stop_reason == "unfitted":
         return (
             f"{unknown}. The model leaves {left:.0%} of the dirty image, so do not use it. Check "
             "imsize, phasecenter, pblimit and datacolumn."

@@ -19,8 +19,9 @@ from casa_hyperairi.engine.terms.plane import Plane
 
 MAIN = 0.4
 """A cause is named if it would explain this share of the excess."""
-_SIMPLER = 0.8
-"""One varying source is preferred to gains if it explains this share of what they do."""
+_SIMPLER = 0.5
+"""One varying source is preferred to gains if it explains this share of what they do. Gains
+have many times the freedom, and so also take up the errors of the model."""
 _STEPS = 20
 """Of the gains' fit, each half way to the best for every antenna alone."""
 

@@ -15,6 +15,7 @@ REACH = 5
 _FAITHFUL = 0.33
 """Cycles a pixel up to which the spread point has the point's visibility, to about 1 in 1000."""
 _BLOCK = 2**16
+"""Terms of a direct sum that are made together, in the processor's cache."""
 
 
 @dataclass(frozen=True, eq=False)

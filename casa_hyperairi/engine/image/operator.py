@@ -22,7 +22,9 @@ SINGLE_PRECISION = 1e-5
 """ducc0 grids in single precision only to an accuracy coarser than this."""
 
 _SMALLEST_SIDE = 32
+"""Pixels. ducc0 grids no smaller image."""
 _MOST_W_NODES = 4
+"""Flat images between which a small w-term is interpolated. With more, ducc0's own is cheaper."""
 _IN_WAVELENGTHS = np.array([LIGHT_SPEED])
 
 

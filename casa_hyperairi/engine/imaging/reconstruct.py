@@ -44,6 +44,7 @@ from casa_hyperairi.errors import ParameterError
 log = logging.getLogger(__name__)
 
 _RUNAWAY = 1e12
+"""Pixels of so many times the noise level come from a divergence, not from a sky."""
 
 
 def reconstruct(

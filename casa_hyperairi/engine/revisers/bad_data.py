@@ -8,7 +8,7 @@ from casa_hyperairi.engine.image.sky import Sky
 from casa_hyperairi.engine.revisers.reviser import Reviser
 from casa_hyperairi.engine.solver.noise_level import NOISE_LIKE
 from casa_hyperairi.engine.solver.problem import Problem
-from casa_hyperairi.engine.solver.run import Result
+from casa_hyperairi.engine.solver.run import RoundResult
 
 log = logging.getLogger(__name__)
 
@@ -27,7 +27,7 @@ class BadData(Reviser):
     """Data that hold less of the residual's variance move the depth by under a step of its trial,
     which is then not repeated."""
 
-    def __call__(self, problem: Problem, result: Result) -> Problem | None:
+    def __call__(self, problem: Problem, result: RoundResult) -> Problem | None:
         given = problem.given
         if problem.polish or not (given.settings.drops_bad_data and given.band.has_visibilities):
             return None

@@ -13,7 +13,7 @@ from casa_hyperairi.engine.revisers.descent import Descent, Fit
 from casa_hyperairi.engine.revisers.hidden import folds_of
 from casa_hyperairi.engine.revisers.reviser import Reviser
 from casa_hyperairi.engine.solver.problem import Problem
-from casa_hyperairi.engine.solver.run import Result
+from casa_hyperairi.engine.solver.run import RoundResult
 from casa_hyperairi.engine.terms.band import Band
 
 log = logging.getLogger(__name__)
@@ -33,7 +33,7 @@ class SelfCalibration(Reviser):
     turn: int
     """How many descents come before this one."""
 
-    def __call__(self, problem: Problem, result: Result) -> Problem | None:
+    def __call__(self, problem: Problem, result: RoundResult) -> Problem | None:
         asked = problem.given.settings.selfcal
         if asked.mode == "none" or problem.polish or problem.descents != self.turn:
             return None
@@ -52,7 +52,7 @@ class Variation(Reviser):
     name = "variation"
     stages = ("checkup", "stopped")
 
-    def __call__(self, problem: Problem, result: Result) -> Problem | None:
+    def __call__(self, problem: Problem, result: RoundResult) -> Problem | None:
         settings, band, state = problem.given.settings, problem.band, result.state
         wanted = (
             settings.drops_bad_data and settings.selfcal.mode == "none" and band.has_visibilities
@@ -68,7 +68,7 @@ class Variation(Reviser):
         return replace(revised, validation=problem.validation)
 
 
-def _descended(problem: Problem, result: Result, band: Band, fit: Fit) -> Problem:
+def _descended(problem: Problem, result: RoundResult, band: Band, fit: Fit) -> Problem:
     excess, folds = float(result.excess.max()), folds_of(band)
     found = Descent(problem, band, fit, folds[0]).run(_HIGHEST * excess, excess) if folds else None
     if found is None and problem.dish_scale and not problem.descents:

@@ -13,7 +13,7 @@ from casa_hyperairi.engine.revisers.convex_start import is_sparse
 from casa_hyperairi.engine.revisers.hidden import Curve, HiddenBaselines, Method
 from casa_hyperairi.engine.revisers.reviser import Reviser
 from casa_hyperairi.engine.solver.problem import Problem
-from casa_hyperairi.engine.solver.run import Result
+from casa_hyperairi.engine.solver.run import RoundResult
 
 log = logging.getLogger(__name__)
 
@@ -29,7 +29,7 @@ class WithinIntensity(Reviser):
     lit: float = 5.0
     """Sigma. Emission that is fainter in Stokes I has no polarisation that could be detected."""
 
-    def __call__(self, problem: Problem, result: Result) -> Problem | None:
+    def __call__(self, problem: Problem, result: RoundResult) -> Problem | None:
         if problem.confined or problem.given.guide is None or not is_sparse(result):
             return None
         log.info("The coverage is sparse, so the model is kept to where there is Stokes I.")
@@ -59,7 +59,7 @@ class WithoutGhosts(Reviser):
     notable: float = 0.1
     """The share of the flux that the copies must hold to be worth the trial."""
 
-    def __call__(self, problem: Problem, result: Result) -> Problem | None:
+    def __call__(self, problem: Problem, result: RoundResult) -> Problem | None:
         if problem.confined or not problem.convex or (kept := self._unsuspected(result)) is None:
             return None
         with problem.given.stopwatch("validation"):
@@ -74,7 +74,7 @@ class WithoutGhosts(Reviser):
         log.info("Hidden baselines show no need for emission on the main source's sidelobes.")
         return replace(confined.positive(), validation=problem.given.validation)
 
-    def _unsuspected(self, result: Result) -> Mask | None:
+    def _unsuspected(self, result: RoundResult) -> Mask | None:
         """Return the pixels near islands that are no copies, if there are copies. Collective."""
         state, band = result.state, result.state.band
         beam = float(np.median(band.beam_pixels))

@@ -10,7 +10,7 @@ from casa_hyperairi.engine.image.sums import robust_rms
 from casa_hyperairi.engine.revisers.reviser import Reviser
 from casa_hyperairi.engine.solver.misfit import Misfit
 from casa_hyperairi.engine.solver.problem import Problem
-from casa_hyperairi.engine.solver.run import Result
+from casa_hyperairi.engine.solver.run import RoundResult
 from casa_hyperairi.engine.solver.stopping import UNFITTED
 
 log = logging.getLogger(__name__)
@@ -36,7 +36,7 @@ class ConvexStart(Reviser):
     unexplained: float = 0.3
     """The residual's rms over the dirty image's from which the network has failed."""
 
-    def __call__(self, problem: Problem, result: Result) -> Problem | None:
+    def __call__(self, problem: Problem, result: RoundResult) -> Problem | None:
         state, band = result.state, problem.band
         if result.stage == "end":
             return self._polishing(problem, result) if problem.convex else None
@@ -52,12 +52,12 @@ class ConvexStart(Reviser):
             problem.positive(), convex=True, start=None, sources=problem.outside_sources()
         )
 
-    def _polishing(self, problem: Problem, result: Result) -> Problem:
+    def _polishing(self, problem: Problem, result: RoundResult) -> Problem:
         state = result.state
         found = replace(problem, start=state.iterates.estimate, sources=state.data.sources)
         return replace(found, convex=False, polish=True, constraint=state.constraint)
 
-    def _reason(self, result: Result) -> str:
+    def _reason(self, result: RoundResult) -> str:
         if is_sparse(result):
             return "The coverage is sparse"
         left, thermal = result.misfit.rms, result.state.band.rms
@@ -65,7 +65,7 @@ class ConvexStart(Reviser):
         return "The network has not fitted the data" if failed.mean() > 0.5 else ""
 
 
-def is_sparse(result: Result) -> bool:
+def is_sparse(result: RoundResult) -> bool:
     """Say whether there is a source, and sidelobes that could be taken for others. Collective."""
     data, band = result.state.data, result.state.band
     if np.max(_dirty_rms(result) / band.rms) < _LEAST_SIGNAL:
@@ -75,6 +75,6 @@ def is_sparse(result: Result) -> bool:
     )
 
 
-def _dirty_rms(result: Result) -> Vector:
+def _dirty_rms(result: RoundResult) -> Vector:
     band = result.state.band
     return Misfit.of(band, result.state.constraint, [plane.dirty for plane in band.planes]).rms

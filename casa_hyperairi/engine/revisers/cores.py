@@ -9,7 +9,7 @@ from casa_hyperairi.arrays import Cube, Image, Vector
 from casa_hyperairi.engine.image.squares import cut_out
 from casa_hyperairi.engine.revisers.reviser import Reviser
 from casa_hyperairi.engine.solver.problem import Problem
-from casa_hyperairi.engine.solver.run import Result
+from casa_hyperairi.engine.solver.run import RoundResult
 from casa_hyperairi.engine.solver.search.peaks import Snapshot, compact_peaks
 from casa_hyperairi.engine.solver.sources.core_fit import CoreModes, stiffness_for
 from casa_hyperairi.engine.solver.sources.source_fit import refine_sources
@@ -66,13 +66,13 @@ class Cores(Reviser):
         hidden = shown < (1 - self.unmeasured) * flux and peak > self.dominant * shown
         return float(shown) if hidden else None
 
-    def __call__(self, problem: Problem, result: Result) -> Problem | None:
+    def __call__(self, problem: Problem, result: RoundResult) -> Problem | None:
         state = result.state
         if problem.retreats or problem.polish or not self._adopts(state, result):
             return None
         return replace(problem, constraint=state.constraint, start=None, sources=state.data.sources)
 
-    def _adopts(self, state: SolverState, result: Result) -> bool:
+    def _adopts(self, state: SolverState, result: RoundResult) -> bool:
         """Move new cores out of the pixels of a round, which is then over. Say if there are any."""
         band, data, sources = state.band, state.data, state.data.sources
         if min(band.shape) < 2 * sources.side:

@@ -17,7 +17,7 @@ from casa_hyperairi.engine.revisers.reviser import Reviser
 from casa_hyperairi.engine.solver.excess import excess_of
 from casa_hyperairi.engine.solver.outcome import Validation
 from casa_hyperairi.engine.solver.problem import Problem
-from casa_hyperairi.engine.solver.run import Result
+from casa_hyperairi.engine.solver.run import RoundResult
 
 log = logging.getLogger(__name__)
 
@@ -35,7 +35,7 @@ class Depth(Reviser):
     highest: float = 4.0
     """The trials start at this many times the errors that the fit has left."""
 
-    def __call__(self, problem: Problem, result: Result) -> Problem | None:
+    def __call__(self, problem: Problem, result: RoundResult) -> Problem | None:
         known = problem.validation and problem.validation.basis != "thermal"
         if known or problem.polish or problem.given.validation:
             return None
@@ -45,7 +45,7 @@ class Depth(Reviser):
         with problem.given.stopwatch("validation"):
             return self._validated(problem, result, excess)
 
-    def _validated(self, problem: Problem, result: Result, excess: float) -> Problem:
+    def _validated(self, problem: Problem, result: RoundResult, excess: float) -> Problem:
         band, joint = problem.band, result.state.schedule.checked_by == "band"
         suspect = np.ones(band.size, bool) if joint else result.excess_of_all() >= THERMAL
         if not (hidden := HiddenBaselines(band)).folds:
@@ -81,7 +81,7 @@ class Depth(Reviser):
         return revised.positive() if method.positive else revised
 
 
-def _scatter(result: Result) -> Vector:
+def _scatter(result: RoundResult) -> Vector:
     """Return what no sky could fit of each plane, over its thermal noise. Collective.
 
     That is the scatter of the residual visibilities, or without any, that of the residual image.

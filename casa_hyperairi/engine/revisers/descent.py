@@ -29,6 +29,7 @@ _FALL = 2.0
 _DWELL = 6
 """Iterations at each step's level. Each goes on from the last, so it need not come to rest."""
 _MOST_STEPS = 24
+"""Enough to fall from a million times the thermal level, and to add amplitudes."""
 _SURE = 3.0
 """Standard errors by which a first correction must predict better than none."""
 _WORTHWHILE = 0.02

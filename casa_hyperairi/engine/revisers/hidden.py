@@ -84,8 +84,14 @@ class Curve:
         return scores_of(self.misfits[:, planes].sum(axis=1))
 
     def safest(self, planes: Mask) -> int:
-        """Return the place of the highest level that predicts these planes as well as any."""
-        return self.first_of_the_best(self.scores(planes))
+        """Return the place of the highest level that predicts these planes as well as any.
+
+        A trial anneals for longer than a run, and so goes about a step deeper at the same level.
+        The next level down is therefore taken if it predicts as well too.
+        """
+        loss, error = behind(self.scores(planes))
+        good = np.append(loss <= error, False)
+        return int(good.argmax() + good[good.argmax() + 1])
 
     def has_turned(self, planes: Mask) -> bool:
         """Say whether the last level predicts clearly worse than an earlier one."""

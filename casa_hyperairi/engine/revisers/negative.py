@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 from casa_hyperairi.engine.revisers.reviser import Reviser
 from casa_hyperairi.engine.solver.problem import Problem
-from casa_hyperairi.engine.solver.run import Result
+from casa_hyperairi.engine.solver.run import RoundResult
 from casa_hyperairi.engine.solver.safeguards.negative import NegativeSky
 
 
@@ -16,7 +16,7 @@ class DeepAbsorption(Reviser):
     shallow: float = 20.0
     """The depth over the thermal noise up to which the model has not imitated a negative peak."""
 
-    def __call__(self, problem: Problem, result: Result) -> Problem | None:
+    def __call__(self, problem: Problem, result: RoundResult) -> Problem | None:
         state, band = result.state, problem.band
         deep = (result.misfit.peak >= self.shallow * band.rms).any()
         if problem.polish or not (deep and state.infers_sign):

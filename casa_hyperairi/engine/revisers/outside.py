@@ -8,7 +8,7 @@ import numpy as np
 from casa_hyperairi.engine.image.components import direction_cosines, inside
 from casa_hyperairi.engine.revisers.reviser import Reviser
 from casa_hyperairi.engine.solver.problem import Problem
-from casa_hyperairi.engine.solver.run import Result
+from casa_hyperairi.engine.solver.run import RoundResult
 from casa_hyperairi.engine.solver.safeguards.outside import FAINTEST, Leftover, sees_beyond
 from casa_hyperairi.units import angle_text, flux_text
 
@@ -25,7 +25,7 @@ class OutsideSources(Reviser):
     lesser: float = 0.3
     """Beside a negative model, what is below this share of a new source waits a round."""
 
-    def __call__(self, problem: Problem, result: Result) -> Problem | None:
+    def __call__(self, problem: Problem, result: RoundResult) -> Problem | None:
         state, band = result.state, problem.band
         # Pixels of either sign can fit the sidelobes, and so leave no sign of them.
         suspected = state.constraint.signed is not False or result.unfitted

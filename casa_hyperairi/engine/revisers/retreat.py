@@ -7,7 +7,7 @@ import numpy as np
 
 from casa_hyperairi.engine.revisers.reviser import Reviser
 from casa_hyperairi.engine.solver.problem import Problem
-from casa_hyperairi.engine.solver.run import Result
+from casa_hyperairi.engine.solver.run import RoundResult
 from casa_hyperairi.errors import HyperAiriError
 
 log = logging.getLogger(__name__)
@@ -23,7 +23,7 @@ class Retreat(Reviser):
     most: int = 3
     """Steps of an eighth are stable with any denoiser that is of use."""
 
-    def __call__(self, problem: Problem, result: Result) -> Problem:
+    def __call__(self, problem: Problem, result: RoundResult) -> Problem:
         if problem.retreats == self.most:
             raise HyperAiriError(
                 f"The iteration diverged {self.most + 1} times, even with short steps. If "

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from typing import ClassVar
 
 from casa_hyperairi.engine.solver.problem import Problem
-from casa_hyperairi.engine.solver.run import Result, Stage
+from casa_hyperairi.engine.solver.run import RoundResult, Stage
 
 
 class Reviser(ABC):
@@ -18,5 +18,5 @@ class Reviser(ABC):
     """Without it the image could be wrong, so it is asked however many rounds there have been."""
 
     @abstractmethod
-    def __call__(self, problem: Problem, result: Result) -> Problem | None:
+    def __call__(self, problem: Problem, result: RoundResult) -> Problem | None:
         """Return the problem to solve instead, or None if this one will do."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from casa_hyperairi.engine.revisers.reviser import Reviser
 from casa_hyperairi.engine.solver.problem import Problem
-from casa_hyperairi.engine.solver.run import Result
+from casa_hyperairi.engine.solver.run import RoundResult
 from casa_hyperairi.engine.solver.stopping import UNFITTED
 
 log = logging.getLogger(__name__)
@@ -22,7 +22,7 @@ class EvenWeights(Reviser):
     dominant: float = 0.25
     """The share of the weights in one cell. Natural weights of a compact array put 1% there."""
 
-    def __call__(self, problem: Problem, result: Result) -> Problem | None:
+    def __call__(self, problem: Problem, result: RoundResult) -> Problem | None:
         band = problem.band
         if problem.evened or not (result.misfit.rms > UNFITTED * band.rms).any():
             return None

@@ -18,7 +18,7 @@ from casa_hyperairi.engine.priors.settings import PriorSettings
 from casa_hyperairi.engine.revisers.reviser import Reviser
 from casa_hyperairi.engine.solver.misfit import Misfit
 from casa_hyperairi.engine.solver.problem import Given, Problem
-from casa_hyperairi.engine.solver.run import Result
+from casa_hyperairi.engine.solver.run import RoundResult
 from casa_hyperairi.engine.solver.safeguards.outside import FAINTEST
 from casa_hyperairi.engine.solver.search import insets as search
 from casa_hyperairi.engine.solver.search.detector import PSF_REACH, broad_noise
@@ -35,6 +35,7 @@ _RIM = 2
 _HELD = 5.0
 """The flux, in sigma, from which a tile of the model holds emission."""
 _SAMPLE_SIZE = 50_000
+"""Visibilities, which show a source outside the image at little cost."""
 _FINISHED = ("converged", "settled", "unfitted")
 
 
@@ -63,7 +64,7 @@ class Window(Reviser):
     stages = ("end",)
     essential = True
 
-    def __call__(self, problem: Problem, result: Result) -> Problem | None:
+    def __call__(self, problem: Problem, result: RoundResult) -> Problem | None:
         if problem.window.whole or (wider := _wider(problem, result)) is None:
             return None
         log.info("The residual of the whole image calls for more pixels: beginning again.")
@@ -77,7 +78,7 @@ def _announced(inset: Inset) -> Inset:
     return inset
 
 
-def _wider(problem: Problem, result: Result) -> Inset | None:
+def _wider(problem: Problem, result: RoundResult) -> Inset | None:
     """Return a larger inset if this one does not serve."""
     (band, whole), small, inset = result.on_all_pixels, result.solution, problem.window
     levels = band.rms * small.noise / (band.noise * problem.settings.noisescale)
@@ -92,7 +93,7 @@ def _wider(problem: Problem, result: Result) -> Inset | None:
     return Inset.of_all(inset.field) if _sees_outside(result) else None
 
 
-def _deep_enough(settings: SolverSettings, result: Result) -> bool:
+def _deep_enough(settings: SolverSettings, result: RoundResult) -> bool:
     """Say whether a stop at `threshold` or `nsigma` holds for the whole image."""
     band, whole = result.on_all_pixels
     if whole.stop_reason not in ("threshold", "nsigma"):
@@ -101,7 +102,7 @@ def _deep_enough(settings: SolverSettings, result: Result) -> bool:
     return bool(depth_reached(measure(whole.residual), settings))
 
 
-def _emission(problem: Problem, result: Result, levels: Vector) -> Mask:
+def _emission(problem: Problem, result: RoundResult, levels: Vector) -> Mask:
     """Return the tiles in which the whole residual, or the model, shows any."""
     (band, whole), small, settings = result.on_all_pixels, result.solution, problem.settings
     psfs = (result.state.data.psf(k, PSF_REACH) for k in range(len(band.planes)))
@@ -121,7 +122,7 @@ def _emission(problem: Problem, result: Result, levels: Vector) -> Mask:
     return found
 
 
-def _sees_outside(result: Result) -> bool:
+def _sees_outside(result: RoundResult) -> bool:
     """Say whether a source beyond the whole image may need modelling."""
     band, whole = result.on_all_pixels
     if not result.unfitted and whole.constraint.signed is False:

@@ -26,6 +26,7 @@ FIRST_WIDE_CYCLE = 3
 SPACING = 6
 """The fewest iterations between major cycles."""
 _PSF_REACH = 32
+"""Pixels. The fits of points and cores need no more of the PSF."""
 
 
 @dataclass

@@ -15,6 +15,7 @@ RAISED = 1.5
 _SETTLING = 0.4
 """Iterations at the final level for each one of annealing, up to `_LONGEST` of them."""
 _LONGEST = 20
+"""Iterations, after which even a deep image gains little by settling."""
 
 
 @dataclass

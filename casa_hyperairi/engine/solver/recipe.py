@@ -11,6 +11,7 @@ from casa_hyperairi.engine.solver.noise_level import NoiseLevel
 from casa_hyperairi.engine.solver.step import StepSizes
 
 PLAIN_ITERATIONS = 3000
+"""The cap in the authors' code."""
 
 
 @dataclass(frozen=True)

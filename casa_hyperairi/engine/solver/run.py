@@ -37,12 +37,13 @@ FITTED = 1.1
 RINGS_FROM = 300.0
 """Sigma. Non-negative pixels stand for a fainter point well enough, so it needs no others."""
 _ITERATIONS_PER_LOOK = 3
+"""Between looks at a stop that costs a convolution of its own."""
 _JUDGED_PLANES = 3
 """Errors grow with the flux, so these many of the brightest planes show whether there are any."""
 
 
 @dataclass(frozen=True, eq=False)
-class Result:
+class RoundResult:
     """A round at one of its stages. Every property is collective."""
 
     stage: Stage
@@ -122,7 +123,7 @@ class Run:
 
     def advance(
         self, observer: Callable[[Progress], None] | None, keep: Callable[[bool], None]
-    ) -> Result:
+    ) -> RoundResult:
         """Iterate to the next stage. `keep(ended)` is called wherever the state may be stored."""
         state, record = self.state, self.state.record
         if self._stage == "checkup":
@@ -211,9 +212,9 @@ class Run:
             self._stop = "niter", state.data.exact_residual(state.iterates.estimate)
         keep(self._stop is not None)
 
-    def _result(self, stage: Stage, misfit: Misfit) -> Result:
+    def _result(self, stage: Stage, misfit: Misfit) -> RoundResult:
         self._stage, history = stage, self.state.record.history
-        return Result(stage, self, misfit, history[-1].flux if history else 0.0)
+        return RoundResult(stage, self, misfit, history[-1].flux if history else 0.0)
 
 
 def _pasted(problem: Problem, small: Solution) -> tuple[Band, Solution]:

@@ -45,9 +45,11 @@ _Task: TypeAlias = Callable[[int], Image]
 
 _IN_WAVELENGTHS = np.array([LIGHT_SPEED])
 _COARSEST, _FINEST = 1e-4, 1e-7
+"""The gridder's accuracy. A coarser one saves little, and images cannot hold a finer one."""
 _ROUGH = 1e-3
 """The accuracy of a PSF that is only a guide."""
 _ERROR_OVER_NOISE = 0.1
+"""The gridder's error then adds 0.5% to the noise."""
 INSETS_FROM = 10**6
 """Pixels. An inset also costs three more griddings, which many visibilities make too dear."""
 _LARGE = 2**19

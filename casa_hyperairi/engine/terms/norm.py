@@ -11,6 +11,7 @@ from casa_hyperairi.engine.terms.convolution import Convolution, RoughConvolutio
 from casa_hyperairi.engine.terms.normal import Response
 
 _FEWEST_STEPS, _MOST_STEPS = 4, 40
+"""A first step can pass for converged by chance. The last only bounds the cost."""
 
 
 @dataclass(frozen=True)

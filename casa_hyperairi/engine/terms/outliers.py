@@ -12,9 +12,11 @@ from casa_hyperairi.engine.image.operator import LIGHT_SPEED, Operator
 _DETECTION = 8
 """Peak over the rms of a search image."""
 _FEWEST_VISIBILITIES = 50
+"""The sidelobes of fewer would pass for sources."""
 _WIDEST = 1.2
 """Side of the widest search image, in direction cosines."""
 _MOST_W_PLANES = 30
+"""Bounds the cost of a search image."""
 
 
 @dataclass(frozen=True)

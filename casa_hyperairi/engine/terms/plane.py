@@ -9,7 +9,7 @@ from casa_hyperairi.engine.image.inset import Inset
 from casa_hyperairi.engine.terms.normal import NormalOperator
 
 if TYPE_CHECKING:
-    from casa_hyperairi.engine.terms.dish.term import Dish
+    from casa_hyperairi.engine.terms.dish.term import DishTerm
     from casa_hyperairi.engine.terms.interferometer import Interferometer
 
 
@@ -38,5 +38,5 @@ class Plane:
     prepare: "Callable[[Inset, int], Plane] | None" = None
     """(inset, threads) -> the plane of that part. If this is given, the costly preparations are put
     off: `noise` and the operator's `norm` are NaN, and it applies by gridding."""
-    dish: "Dish | None" = None
+    dish: "DishTerm | None" = None
     """A single dish's term, which `dirty` and `operator` then include."""

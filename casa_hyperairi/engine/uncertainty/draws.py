@@ -7,6 +7,7 @@ their difference shows the scatter that noise alone gives.
 import logging
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,7 +25,8 @@ from casa_hyperairi.engine.solver.outcome import Solution, Validation
 from casa_hyperairi.engine.solver.problem import Given, Problem
 from casa_hyperairi.engine.terms.band import Band
 from casa_hyperairi.engine.terms.plane import Plane
-from casa_hyperairi.engine.uncertainty.skies import Variation
+from casa_hyperairi.engine.uncertainty.finished_draws import FinishedDraws
+from casa_hyperairi.engine.uncertainty.skies import SkyChange
 from casa_hyperairi.errors import ParameterError
 
 log = logging.getLogger(__name__)
@@ -36,12 +38,18 @@ _START = 0.5
 
 
 def draw_errors(
-    seeded: Callable[[int], Given], band: Band, solution: Solution, count: int, seed: int
+    seeded: Callable[[int], Given],
+    band: Band,
+    solution: Solution,
+    count: int,
+    seed: int,
+    folder: Path | None = None,
 ) -> NDArray[np.float32]:
     """Return (my planes, draws, nx, ny): each draw's model less its sky, in Jy/pixel.
 
     `seeded(n)` is what the run was given, with the seed n for the denoiser's flips and turns.
-    `band` and `solution` are what it returned. Collective.
+    `band` and `solution` are what it returned. Draws wait in `folder` until all are made, and are
+    taken up from there after an interruption. Collective.
     """
     if count < 2:
         raise ParameterError(f"nrealizations={count} gives no scatter. Use at least 2.")
@@ -55,8 +63,9 @@ def draw_errors(
         start[k] = blur(model[k], _START * beam / FWHM_PER_SIGMA)
     points = _within(solution.components, band.shape)
     errors = np.zeros((len(model), count, *band.shape), np.float32)
+    finished = FinishedDraws(folder, band, solution.model, (count, seed))
     for pair in range(pairs):
-        vary = Variation(
+        vary = SkyChange(
             band.shape, beam, ((pair + 0.5) / pairs) ** 0.5, np.random.default_rng([seed, pair])
         )
         pixels = np.reshape(band.map(vary, model), model.shape).astype(np.float32)
@@ -64,10 +73,15 @@ def draw_errors(
             solution.constraint.project(k, image)
         sky = points.deposited(pixels)
         for draw in range(2 * pair, min(count, 2 * pair + 2)):
+            if (stored := finished.get(draw)) is not None:
+                errors[:, draw] = stored
+                continue
             given = replace(seeded(seed + 1 + draw), start=SkyCube(start, points))
             found = observer.image(given, sky, (seed, draw))
             errors[:, draw] = replace(found.components, signed=True).deposited(found.model) - sky
+            finished.put(draw, errors[:, draw])
             log.info("Draw %d of %d is done.", draw + 1, count)
+    finished.clear()
     return errors
 
 

@@ -31,7 +31,7 @@ _SLACK = 0.25
 
 
 @dataclass(frozen=True)
-class Verdict:
+class NullVerdict:
     p: float
     sigma: float
     """The highest peak."""
@@ -39,7 +39,7 @@ class Verdict:
     """The mean over planes of the data less the plainer sky, in Jy/beam."""
 
 
-def judge(band: Band, solution: Solution, null: SkyCube, seed: int) -> Verdict:
+def judge(band: Band, solution: Solution, null: SkyCube, seed: int) -> NullVerdict:
     """`band` and `solution` are the run's, and `null` has its planes. Collective."""
     observer, beam = Reobserver(band, solution), float(np.median(band.beam_pixels))
     weights = (band.rms * observer.excess) ** -2.0
@@ -63,7 +63,7 @@ def judge(band: Band, solution: Solution, null: SkyCube, seed: int) -> Verdict:
     own = band.gather(_highest(left[k], noise[k], near, beam) for k in planes)
     peak = max(_highest(residual, mean_noise, near, beam), float(own.max()))
     trials = np.count_nonzero(near) * len(_SCALES) * (band.size + (band.size > 1))
-    return Verdict(float(min(1, 2 * trials * special.ndtr(-peak))), peak, residual)
+    return NullVerdict(float(min(1, 2 * trials * special.ndtr(-peak))), peak, residual)
 
 
 def _left(band: Band, solution: Solution, null: SkyCube, k: int) -> Image:

@@ -24,7 +24,7 @@ _MATCHINGS = 3
 _TINY = 1e-30
 
 
-class Variation:
+class SkyChange:
     """One draw's changes, which are the same in every plane. `squaring` is from 0 to 1."""
 
     def __init__(

@@ -8,6 +8,7 @@ from casa_hyperairi.casa.ms.request import MOSAIC_GRIDDERS
 from casa_hyperairi.errors import ParameterError
 
 MOST_TERMS = 9
+"""tclean names its Taylor terms with one digit."""
 
 
 @dataclass(frozen=True)

@@ -19,6 +19,7 @@ _WHOLE_NUMBERS = ("imsize", "nchan", "nterms", "wprojplanes")
 _LISTS = ("imsize", "cell", "startmodel")
 _QUOTES = "'\"\u2018\u2019\u201c\u201d"
 _LARGEST_BYTES = 10_000_000
+"""Far more than the most fields need."""
 MOST_FIELDS = 1000
 """Each field reads all the data several times, so a large image is quicker long before this."""
 

@@ -5,21 +5,24 @@ from dataclasses import replace
 import numpy as np
 
 from casa_hyperairi.arrays import Image
+from casa_hyperairi.casa.beams.mosaic_beam import MosaicBeam
+from casa_hyperairi.casa.beams.primary_beam import PrimaryBeam
 from casa_hyperairi.casa.models.mosaic_model import inverse_power
+from casa_hyperairi.casa.ms.layout import Layout
 from casa_hyperairi.engine.image.sky import Sky
 from casa_hyperairi.task.results.band_images import band_gain
 from casa_hyperairi.task.results.result import BandImages, ChannelResult, Result
 from casa_hyperairi.task.run.job import Job
 
 
-def held_gain(job: Job, gain: Image) -> Image:
+def held_gain(layout: Layout, gain: Image) -> Image:
     """Return what the products hold the true sky times, given the primary beam."""
-    return gain**job.layout.mosaic.power if job.layout.mosaic else gain
+    return gain**layout.mosaic.power if layout.mosaic else gain
 
 
-def flattening(job: Job, frequency: float, power: int) -> Image:
+def flattening(beam: PrimaryBeam | MosaicBeam, frequency: float, power: int) -> Image:
     """Return what gives flat noise to an image of the sky times this power of the response."""
-    return inverse_power(job.primary_beam.at(frequency), power - 1)
+    return inverse_power(beam.at(frequency), power - 1)
 
 
 def as_stored(job: Job, result: Result, sumwt: list[float]) -> Result:

@@ -73,7 +73,9 @@ def _open_model(job: Job, paths: Sequence[Path | None], role: str) -> StoredSky:
             first,
         )
         return sky
-    return ThroughBeam(sky, partial(beam_ratio, job, gain=_held_gain(job, first)), job.layout)
+    return ThroughBeam(
+        sky, partial(beam_ratio, job.primary_beam, gain=_held_gain(job, first)), job.layout
+    )
 
 
 def planes_of(job: Job, sky: StoredSky, flat_noise: bool = True) -> SkyCube:
@@ -84,7 +86,7 @@ def planes_of(job: Job, sky: StoredSky, flat_noise: bool = True) -> SkyCube:
     for plane, frequency in zip(pixels, frequencies[job.channels], strict=True):
         found = sky.at(frequency)
         if power != 1:
-            found = found.times(flattening(job, frequency, power))
+            found = found.times(flattening(job.primary_beam, frequency, power))
         plane[:] = found.pixels
         fluxes.append(found.points.flux)
     # A rank with no plane needs the positions too.

@@ -34,16 +34,15 @@ class PlaneBeams:
     @classmethod
     def of(cls, job: Job, summary: dict[str, Any]) -> "PlaneBeams":
         asked, fitted = job.settings.output.restoringbeam, _fill_gaps(fitted_beams(summary))
-        restoring = [restoring_beam(job, fitted)] * len(fitted) if asked and fitted else fitted
+        restoring = [restoring_beam(asked, fitted)] * len(fitted) if asked and fitted else fitted
         if asked == "common" and fitted:
             _name_outlying_planes(summary, fitted, restoring[0])
         widest, share = restoring if asked == "common" else fitted, summary.get("sharpness") or 1
         return cls(fitted, restoring, [narrowed(beam, share) for beam in widest])
 
 
-def restoring_beam(job: Job, fitted: list[Beam]) -> Beam:
+def restoring_beam(asked: Beam | str | None, fitted: list[Beam]) -> Beam:
     """Return the one beam for images with these fitted beams."""
-    asked = job.settings.output.restoringbeam
     beam = asked if isinstance(asked, Beam) else common_beam(fitted)
     if not all(encloses(beam, other) for other in fitted):
         log.warning(

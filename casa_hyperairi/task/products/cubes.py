@@ -107,7 +107,7 @@ def _put(
     if "sumwt" in writers:
         writers["sumwt"].put(index, np.full((1, 1), sumwt, np.float32))
     if "image.pbcor" in writers:
-        corrected = divide(planes["image"], held_gain(job, gain), within)
+        corrected = divide(planes["image"], held_gain(job.layout, gain), within)
         writers["image.pbcor"].put(index, corrected, within)
     if isinstance(job.primary_beam, MosaicBeam):
         weight = job.primary_beam.weight(job.layout.axis.frequencies[index])

@@ -29,6 +29,7 @@ _FAINTEST_ANGLE = 4.0
 _TURN_IN_A_PLANE = 0.5
 """Radians. That loses 4% of the polarised intensity."""
 _NOTABLE_SHARE = 0.1
+"""Of the polarised pixels. Fewer misfits are expected at the faint edges."""
 
 
 class _Pair:

@@ -44,7 +44,7 @@ def write_corrected_maps(store: ProductStore) -> None:
     if not job.settings.convention.nterms and (image := store.read_map("image.tt0")):
         gain = _gain(store) if image.of_sky else job.primary_beam.at(job.layout.axis.reffreq)
         valid: Mask = image.valid & (gain > limit)
-        corrected = divide(image.pixels, held_gain(job, gain), valid)
+        corrected = divide(image.pixels, held_gain(job.layout, gain), valid)
         store.write_map("image.tt0.pbcor", corrected, valid, image.beam)
     if np.count_nonzero(store.summary["sumwt"]) > 1 and (alpha := store.read_map("alpha")):
         slope, weakest = _beam_spectrum(store)

@@ -35,7 +35,7 @@ class Overlap:
                 sky = (
                     sky
                     if gain is None
-                    else sky.times(np.reciprocal(beam_ratio(job, frequency, gain)))
+                    else sky.times(np.reciprocal(beam_ratio(job.primary_beam, frequency, gain)))
                 )
                 total = weighted_sum([sky, total or sky], [weight, total is not None])
             own = weighted_sum([own, total], [1, 1]) if total else own

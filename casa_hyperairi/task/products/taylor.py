@@ -38,7 +38,10 @@ def restore_band(store: ProductStore, band: BandImages) -> None:
         return
     grid, pblimit = store.job.layout.grid, store.job.settings.output.pblimit
     inverse = inverse_hessian(band.psf[(slice(None), *grid.reference_pixel)].astype(float))
-    residual, beam = taylor_terms(band.residual, inverse), restoring_beam(store.job, [band.beam])
+    residual, beam = (
+        taylor_terms(band.residual, inverse),
+        restoring_beam(store.job.settings.output.restoringbeam, [band.beam]),
+    )
     count = len(band.model)
     skies = (store.overlap.term(order, count, band.term(order)) for order in range(count))
     pairs = zip(skies, residual, strict=True)
@@ -49,7 +52,7 @@ def restore_band(store: ProductStore, band: BandImages) -> None:
         name = _name(store, "image", term)
         store.write_map(name, image, shown, beam)
         if store.corrects:
-            corrected = divide(image, held_gain(store.job, band.gain), within)
+            corrected = divide(image, held_gain(store.job.layout, band.gain), within)
             store.write_map(f"{name}.pbcor", corrected, within, beam)
         if store.corrects and term:  # tclean makes these, and leaves them empty.
             store.write_map(_name(store, "pb", term), np.zeros_like(band.gain))

@@ -24,6 +24,7 @@ log = logging.getLogger(__name__)
 _BYTES_PER_PIXEL = 4.6
 """Single precision, a bit of mask, and tiles that overhang the edges."""
 _HEADER_BYTES = 200_000
+"""What a CASA image takes besides its pixels."""
 _OF_A_MODEL = ("model", "image.tt", "alpha", "beta", "mask", "cl", "sharp")
 _FROM_THE_MODEL = (DRAWS, *(suffix for suffix in IMAGES if suffix.startswith(_OF_A_MODEL)))
 
@@ -70,7 +71,7 @@ def _write(store: ProductStore, result: Result) -> None:
     job, beams = store.job, PlaneBeams.of(store.job, store.summary)
     write_cubes(store, result.channels, beams)
     write_draws(store, result.channels)
-    components = every_channel(job, components_of(job, result.channels))
+    components = every_channel(job, components_of(job.comm, result.channels))
     if job.comm.rank == 0:
         write_components(store, components)
         write_maps(store, result, beams)

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from casa_hyperairi.arrays import Cube, Image, Vector
+from casa_hyperairi.casa.beams.mosaic_beam import MosaicBeam
 from casa_hyperairi.casa.beams.primary_beam import PrimaryBeam
 from casa_hyperairi.engine.image.beam import fit_beam
 from casa_hyperairi.engine.image.components import Components
@@ -63,7 +64,9 @@ class BandSums:
             return planes
         freed = np.empty_like(planes)
         for place, frequency in enumerate(job.layout.axis.frequencies[channels]):
-            freed[place] = planes[place] / beam_ratio(job, frequency, self.gain, self._inset)
+            freed[place] = planes[place] / beam_ratio(
+                job.primary_beam, frequency, self.gain, self._inset
+            )
         return self._filled(freed, channels, lambda gain: gain) if job.layout.mosaic else freed
 
     def components_of_sky(self, components: Components, channels: list[int]) -> Components:
@@ -71,7 +74,9 @@ class BandSums:
         job, flux = self._job, components.flux.copy()
         if job.settings.convention.sky_spectra and len(components):
             for row, frequency in zip(flux, job.layout.axis.frequencies[channels], strict=True):
-                row /= gain_at(beam_ratio(job, frequency, self.gain), components.positions)
+                row /= gain_at(
+                    beam_ratio(job.primary_beam, frequency, self.gain), components.positions
+                )
             if job.layout.mosaic:
                 at_points = partial(gain_at, positions=components.positions)
                 flux = self._filled(flux, channels, at_points)
@@ -119,9 +124,10 @@ def band_gain(job: Job, weights: Vector) -> Image:
     return mean
 
 
-def beam_ratio(job: Job, frequency: float, gain: Image, inset: Inset | None = None) -> Image:
+def beam_ratio(
+    beam: PrimaryBeam | MosaicBeam, frequency: float, gain: Image, inset: Inset | None = None
+) -> Image:
     """Return the primary beam at a frequency over the band's `gain`. Far out, it is 1."""
-    beam = job.primary_beam
     if inset and isinstance(beam, PrimaryBeam):
         beam = replace(beam, radius=inset.cut(beam.radius))
     return np.asarray(beam.at(frequency).clip(WEAKEST_GAIN) / gain.clip(WEAKEST_GAIN))
@@ -138,7 +144,7 @@ def band_images(job: Job, channels: list[ChannelResult], nterms: int) -> BandIma
 
     residuals = [c.residual for c in channels if c.residual is not None]
     psf = sums.moments([c.psf for c in channels if c.psf is not None], len(means))
-    components = sums.component_terms(components_of(job, channels), inverse)
+    components = sums.component_terms(components_of(job.comm, channels), inverse)
     pixels = taylor_terms(sky_moments([c.sky.pixels for c in channels]), inverse)
     return BandImages(
         model=components.deposited(pixels),

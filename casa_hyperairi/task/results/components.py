@@ -4,15 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
+from casa_hyperairi.engine.communicator import Communicator
 from casa_hyperairi.engine.image.components import Components
 from casa_hyperairi.task.results.result import ChannelResult
 from casa_hyperairi.task.run.job import Job
 
 
-def components_of(job: Job, channels: list[ChannelResult]) -> Components:
+def components_of(comm: Communicator, channels: list[ChannelResult]) -> Components:
     """Return the components of my channels, of which there may be none. Collective."""
     mine = [[c.points.positions.tolist(), np.asarray(c.signed).tolist()] for c in channels[:1]]
-    listed, signed = next(pair for theirs in job.comm.gather(mine) for pair in theirs)
+    listed, signed = next(pair for theirs in comm.gather(mine) for pair in theirs)
     positions = np.array(listed, float).reshape(-1, 2)
     flux = np.array([c.points.flux for c in channels]).reshape(len(channels), len(positions))
     return Components(positions, flux, np.array(signed, bool))

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from casa_hyperairi.casa.ms.layout import Layout
 from casa_hyperairi.engine.diagnosis.corrections import gains_summary
 from casa_hyperairi.engine.diagnosis.depth import depth_summary
 from casa_hyperairi.engine.image.beam import Beam
@@ -25,7 +26,7 @@ _OF_ONE_STOKES = (
 
 def summarise(job: Job, result: Result) -> dict[str, Any]:
     """Return the figures of a run, with a list entry for each channel. Collective."""
-    everyone = job.comm.gather([[c.index, _figures(job, c)] for c in result.channels])
+    everyone = job.comm.gather([[c.index, _figures(job.layout, c)] for c in result.channels])
     rows = [row for _, row in sorted(pair for theirs in everyone for pair in theirs)]
     cell = [f"{side / ARCSEC:.12g}arcsec" for side in job.layout.grid.cell]
     imagename = str(job.workspace.imagename)
@@ -105,9 +106,9 @@ def _log_figures(summary: dict[str, Any]) -> None:
         log.info("Channel %d, %.6f GHz: %s", index, frequency / 1e9, text)
 
 
-def _figures(job: Job, channel: ChannelResult) -> dict[str, Any]:
+def _figures(layout: Layout, channel: ChannelResult) -> dict[str, Any]:
     residual = channel.residual
-    if job.layout.mosaic and residual is not None and residual.any():
+    if layout.mosaic and residual is not None and residual.any():
         residual = residual[residual != 0]  # Below pblimit it is 0.
     numbers = channel.sumwt, channel.noise, channel.rms
     return plane_figures(channel.model, residual, channel.beam, *numbers)

@@ -26,12 +26,14 @@ _NOTABLE_SHIFT = 0.3
 _NOTABLE_DEPARTURE = 0.15
 """Of a peak's alpha from its source's. It is an rms, so single pixels are off by about twice it."""
 _MOST_PEAKS = 50
+"""Bounds the cost. Fainter peaks seldom have a measured index."""
 _SHORTEST_SMEAR = 0.4
 """In beams. Such a smear takes 4% from the peak of a point, and moves its alpha by 0.1."""
 _MOSTLY_EXPLAINED = 0.6
 """Smearing is the cause of a source's change of shape if it leaves under this share of that."""
 _EARTH_RADIANS_PER_SECOND = 7.292e-5
 _SAMPLED_ROWS = 100
+"""Of each spectral window, for the median integration time."""
 
 
 def warn_of_flux_scale(

@@ -152,7 +152,7 @@ def _share_model(mine: _Field) -> None:
 
 def _write_model(job: Job, result: Result, path: Path) -> None:
     channels = result.channels
-    components = every_channel(job, components_of(job, channels))
+    components = every_channel(job, components_of(job.comm, channels))
     flagged = job.comm.gather([channel.index for channel in channels if channel.sumwt == 0])
     blank = {index for theirs in flagged for index in theirs}
     summary = {"parameters": job.parameters, "widths": job.layout.axis.widths.tolist()}

@@ -62,7 +62,8 @@ def _reconstruct(
     if count := job.settings.output.nrealizations:
         log.info("Imaging %d draws, for the errors.", count)
         with job.stopwatch("realizations"):
-            errors = draw_errors(solved.seeded, band, solution, count, prior.seed)
+            folder = solved.checkpoint.path / "draws" if solved.checkpoint else None
+            errors = draw_errors(solved.seeded, band, solution, count, prior.seed, folder)
     return [
         result_of(
             *pair,

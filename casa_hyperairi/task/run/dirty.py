@@ -106,7 +106,7 @@ def _flatten_residual(job: Job, results: list[ChannelResult]) -> None:
         for result in results:
             if result.residual is not None:
                 frequency = job.layout.axis.frequencies[result.index]
-                result.residual = result.residual * flattening(job, frequency, power)
+                result.residual = result.residual * flattening(job.primary_beam, frequency, power)
 
 
 def _calculate(job: Job, results: list[ChannelResult]) -> FluxScale | None:

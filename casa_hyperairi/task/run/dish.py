@@ -16,7 +16,7 @@ from casa_hyperairi.engine.solver.outcome import Solution
 from casa_hyperairi.engine.terms.band import Band
 from casa_hyperairi.engine.terms.dish.scale import FluxScale
 from casa_hyperairi.engine.terms.dish.single_dish import SingleDish
-from casa_hyperairi.engine.terms.dish.term import Dish
+from casa_hyperairi.engine.terms.dish.term import DishTerm
 from casa_hyperairi.engine.terms.interferometer import Interferometer
 from casa_hyperairi.errors import DataError, ParameterError
 from casa_hyperairi.task.results.result import ChannelResult
@@ -56,7 +56,7 @@ def single_dish(job: Job) -> SingleDish | None:
     gains = (job.primary_beam.at(frequencies[channel]) for channel in job.dish_maps)
     with threadpool_limits(1, "blas"), job.stopwatch("gridding"):
         dishes = {
-            channel: Dish(seen, gain * (gain > (limit or 0)), asked.weight)
+            channel: DishTerm(seen, gain * (gain > (limit or 0)), asked.weight)
             for (channel, seen), gain in zip(job.dish_maps.items(), gains, strict=True)
         }
     return SingleDish(dishes, asked.factor)
@@ -91,7 +91,7 @@ def feather_dirty(
     return scale
 
 
-def _feathered(dish: Dish, term: Interferometer, residual: Image, model: Image) -> Image:
+def _feathered(dish: DishTerm, term: Interferometer, residual: Image, model: Image) -> Image:
     assert term.beam is not None
     image = dish.feathered(residual, model, term.beam.area / math.prod(term.grid.cell))
     return image.astype(np.float32)

@@ -29,6 +29,7 @@ _IMAGES_PER_PLANE = {"dirty": 2, "hyperairi": 8, "airi": 8, "hyperusara": 20, "u
 _DRAWING_IMAGES = 6
 """The run's result, and a draw's sky and data, while that is imaged."""
 _DISH_IMAGES = 3
+"""The primary beam, its inverse, and the joint dirty image."""
 _POLARISED_IMAGES = 4
 """What the prior of Q, U and V adds to them."""
 _FINISHED_IMAGES = 4

@@ -70,7 +70,7 @@ def result_of(
     uncorrected: tuple[Image, Image] | None,
 ) -> Result:
     job = part.job
-    first = _first(job, part.channels, start) if job.settings.output.fullsummary else None
+    first = _first(part.channels, start, job.nthreads) if job.settings.output.fullsummary else None
     diagnosis = _diagnose(part, solution, start)
     fit = dish_fit(part.band, solution) if job.settings.output.report else None
     solution = feathered(part.band, solution)
@@ -136,7 +136,9 @@ def _diagnose(part: StokesPart, solution: Solution, start: SkyCube | None) -> Di
     return diagnosis
 
 
-def _first(job: Job, channels: list[Interferometer], start: SkyCube | None) -> list[ChannelResult]:
+def _first(
+    channels: list[Interferometer], start: SkyCube | None, nthreads: int
+) -> list[ChannelResult]:
     """Return the channels as they were before the first iteration."""
     results = [replace(_empty(channel), residual=channel.dirty) for channel in channels]
     live = (pair for pair in zip(results, channels, strict=True) if not pair[1].blank)
@@ -144,7 +146,7 @@ def _first(job: Job, channels: list[Interferometer], start: SkyCube | None) -> l
         return results
     for position, (result, channel) in enumerate(live):
         result.sky = sky = start.plane(position)
-        result.residual = channel.residual(sky.pixels, job.nthreads, sky.points)
+        result.residual = channel.residual(sky.pixels, nthreads, sky.points)
     return results
 
 

@@ -13,6 +13,7 @@ log = logging.getLogger(__name__)
 
 _ITERATIONS_PER_LINE = 25
 _SECONDS_PER_LINE = 30.0
+"""Whichever of the two comes first, so that a log is neither flooded nor silent."""
 
 
 @contextmanager

@@ -17,6 +17,7 @@ from casa_hyperairi.engine.priors.polarised.prior import PolarisedPrior
 from casa_hyperairi.engine.priors.prior import Prior
 from casa_hyperairi.engine.priors.settings import PriorSettings
 from casa_hyperairi.engine.rounds import solve_given, solve_within
+from casa_hyperairi.engine.solver.checkpoint import Checkpoint
 from casa_hyperairi.engine.solver.outcome import Solution
 from casa_hyperairi.engine.solver.problem import Given
 from casa_hyperairi.engine.terms.band import Band
@@ -50,6 +51,7 @@ class Solved:
     """The data terms that were fitted."""
     solution: Solution
     priors: "_Priors"
+    checkpoint: Checkpoint | None
 
     def seeded(self, seed: int) -> Given:
         """Return what was given, with another seed for the denoiser's flips and turns."""
@@ -110,7 +112,7 @@ def solve_parts(
             if job.settings.convention.dropin:
                 given = replace(given, support=_sparing(given.support, _whole(start)))
             band, solution = solve_within(given, band, solution, observer)
-    return Solved(parts, given, band, solution, priors)
+    return Solved(parts, given, band, solution, priors, checkpoint)
 
 
 def _outlined(part: StokesPart, solution: Solution) -> StokesPart:

@@ -15,6 +15,7 @@ log = logging.getLogger(__name__)
 _DETECTED = 4.0
 """Times the noise of a plane."""
 _NOTABLE_SHARE = 0.2
+"""Of the polarised flux. Noise alone puts less above Stokes I."""
 
 
 def warn_of_excess(job: Job, name: str, intensity: Result, parts: Sequence[Result]) -> None:

@@ -1,5 +1,7 @@
 """Data that no sky can explain are named and left out, and real signal never is."""
 
+import re
+
 import numpy as np
 import pytest
 from toy_errors import (
@@ -105,6 +107,7 @@ def test_a_residual_names_only_the_cause_that_was_measured():
 
 def test_a_source_that_varies_is_imaged_at_its_mean():
     result = image(sound() + sound(SKY[:1], 0) * (0.4 * SLOT / SLOT.max() - 0.2)[:, None])
-    assert "varies in time, from 4" in warning_with(result, "brightest source")
+    ends = re.search(r"from (\d+) mJy to (\d+) mJy", warning_with(result, "source varies in time"))
+    assert [int(flux) for flux in ends.groups()] == pytest.approx([400, 600], rel=0.02)
     assert result.flux[0] == pytest.approx(FLUX, abs=20 * RMS + 0.01)
     assert result.residual_rms[0] < 2 * result.rms[0]

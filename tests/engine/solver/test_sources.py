@@ -71,7 +71,7 @@ def test_a_bright_point_is_placed_exactly_and_spares_the_faint_emission(deconvol
 
 def test_pixels_alone_cannot_hold_it():
     result = image(CORES["point"], without=["points", "cores", "convex_start", "negative"])
-    assert result.stop_reason == "unfitted"
+    assert (result.residual_rms > 3 * result.rms).all()
 
 
 @pytest.mark.parametrize("core", ["double", "resolved"])

@@ -8,14 +8,14 @@ from toy_faults import SIZE, given_for
 from casa_hyperairi.engine.terms.dish.cells import Cells
 from casa_hyperairi.engine.terms.dish.dish_map import DishMap, map_noise
 from casa_hyperairi.engine.terms.dish.scale import flux_scale
-from casa_hyperairi.engine.terms.dish.term import Dish
+from casa_hyperairi.engine.terms.dish.term import DishTerm
 
 CELLS, SIGMA = Cells((SIZE, SIZE), (2.0, 2.0)), 5 / 2.3548
 
 
 def dish_of(gain):
     noise = np.random.default_rng(0).normal(0, 1e-4, CELLS.shape)
-    return Dish(DishMap(CELLS, noise, noise < 1, CELLS.gaussian(SIGMA), 1e-4), gain)
+    return DishTerm(DishMap(CELLS, noise, noise < 1, CELLS.gaussian(SIGMA), 1e-4), gain)
 
 
 def test_a_point_is_seen_as_the_beam_with_its_true_flux():

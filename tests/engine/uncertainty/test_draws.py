@@ -68,6 +68,22 @@ def test_the_scatter_follows_a_residual_above_the_noise_and_keeps_to_the_mask(cl
     assert not poor[:, :, :16].any()
 
 
+def test_interrupted_draws_are_taken_up(cloud, tmp_path):
+    (given, band, solution), made = cloud, []
+
+    def seeded(seed):
+        made.append(seed)
+        if len(made) == 3:
+            raise KeyboardInterrupt
+        return replace(given, build=seeded_prior(seed))
+
+    with pytest.raises(KeyboardInterrupt):
+        draw_errors(seeded, band, solution, 3, 0, tmp_path / "draws")
+    resumed = draw_errors(seeded, band, solution, 3, 0, tmp_path / "draws")
+    assert made == [1, 2, 3, 3] and not (tmp_path / "draws").exists()
+    np.testing.assert_array_equal(resumed, errors_of(*cloud, 3))
+
+
 def test_the_true_sky_is_allowed_and_one_without_its_hole_is_not(cloud):
     def p(points, band, solution):
         null = SkyCube(np.array([on_pixels(points)] * 2), Components.none(2))

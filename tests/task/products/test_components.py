@@ -11,7 +11,7 @@ from task_runs import casatasks, read, run
 from casa_hyperairi.casa.models.carried_components import carry
 from casa_hyperairi.casa.setup import load_casatools
 from casa_hyperairi.engine.image.components import Components
-from casa_hyperairi.task.run import deconvolution
+from casa_hyperairi.task.run import solving
 
 SOURCES = (Source(10.0, 12.9, -7.3, -0.7), Source(3.0, -150.5, 31.0, 1.0))
 """Between the pixels, and outside the image."""
@@ -25,7 +25,7 @@ PREDICT = {"niter": 0, "calcres": False, "calcpsf": False, "savemodel": "modelco
 
 def run_with_the_true_sky(vis, name, **options):
     """Run the task, with the solver's answer replaced by one that is known."""
-    solve = deconvolution.solve_given
+    solve = solving.solve_given
 
     def exactly(*arguments):
         band, solution = solve(*arguments)
@@ -34,7 +34,7 @@ def run_with_the_true_sky(vis, name, **options):
         return band, replace(solution, model=nothing, residual=nothing, components=components)
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(deconvolution, "solve_given", exactly)
+        patch.setattr(solving, "solve_given", exactly)
         return run(vis, name, niter=1, **BAND | options)
 
 

@@ -52,7 +52,7 @@ def diagnosis_of(vis, sources, imsize=64, cell=2, floor=0.0, residual_scale=1.0,
             (),
             Components.none(band.size),
         )
-        return diagnose(band, solution, reading.channels, layout.grid)
+        return diagnose(band, solution)
 
 
 def test_the_true_sky_raises_no_warning_and_has_the_datas_amplitudes(small_ms):

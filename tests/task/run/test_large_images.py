@@ -28,7 +28,7 @@ def made(tmp_path_factory):
 def test_ranks_that_stop_and_go_on_in_an_inset_end_where_one_process_does(made, tmp_path):
     folder, vis, serial = made
     manifest = json.loads((folder / "serial.checkpoint/manifest.json").read_text())
-    assert max(manifest["scalars"]["inset"]["shape"]) < 400
+    assert max(manifest["scalars"]["problem"]["inset"]["shape"]) < 400
     call = CALL | {"vis": vis}
     first, second = on_ranks(3, {"./r": call | {"niter": 7}, "r": call}, tmp_path).values()
     assert (first["iterations"], second["iterations"]) == (7, serial["iterations"])
@@ -77,5 +77,6 @@ def test_the_inset_of_stokes_v_holds_the_emission_of_stokes_i(made, tmp_path, so
     run(made[1], tmp_path / "a", **CALL, stokes="IV", niter=3)
     assert len(solved) == 2 and solved[1] != (1000, 1000)
     manifest = json.loads((tmp_path / "a.checkpoint/V/manifest.json").read_text())
-    low, sides = (np.array(manifest["scalars"]["inset"][key]) for key in ("corner", "shape"))
+    inset = manifest["scalars"]["problem"]["inset"]
+    low, sides = np.array(inset["corner"]), np.array(inset["shape"])
     assert (low < (430, 515)).all() and (low + sides > (465, 550)).all()

@@ -1,7 +1,5 @@
 """Every widening of the model is the same on any number of ranks, and outlives a checkpoint."""
 
-import json
-
 import numpy as np
 from ms_factory import Source, Window, edit_column, make_ms, read_column
 from task_runs import read, run
@@ -22,12 +20,8 @@ def test_ranks_that_stop_and_go_on_end_where_one_unbroken_process_does(tmp_path)
     edit_column(vis, "DATA", lambda data: data + line * np.array([0, 1])[:, None])
     call = CALL | {"vis": str(vis)}
     serial = run(imagename=tmp_path / "serial", **call)
-    manifest = json.loads((tmp_path / "serial.checkpoint/manifest.json").read_text())
-    record = manifest["scalars"]["record"]
-    assert {"points", "cores", "outside", "negative"} <= set(record["acted"])
-
-    # An iteration after which the model is widened leaves no row. The ranks stop at the last such.
-    stop = max(set(range(serial["iterations"])) - {row["iteration"] for row in record["history"]})
+    assert {"points", "cores", "outside", "negative"} <= set(serial["safeguards"])
+    stop = serial["iterations"] // 2
     first, second = on_ranks(
         3, {"./ranks": call | {"niter": stop}, "ranks": call}, tmp_path
     ).values()

@@ -11,7 +11,7 @@ from casa_hyperairi.engine.solver.state import SolverState
 
 
 @dataclass
-class _Memory:
+class _Best:
     misfit: float | None = None
     """The best so far: the residual's rms over the thermal one."""
     flux: float = 0.0
@@ -26,7 +26,7 @@ class Divergence(Safeguard):
     doubled with no gain in fit."""
 
     name = "divergence"
-    memory: _Memory = field(default_factory=_Memory)
+    memory: _Best = field(default_factory=_Best)
 
     def after_major_cycle(self, state: SolverState, correction: Correction) -> None:
         """Misfits before it were of other data, so they are forgotten, unless the major cycles

@@ -23,7 +23,7 @@ _FEWEST = 20_000
 
 
 @dataclass
-class _Memory:
+class _Motion:
     moving: bool = False
     """The last fit changed a source by more than a few sigma."""
 
@@ -36,7 +36,7 @@ class Outside(Safeguard):
     name = "outside"
     spacing: int = 10
     """Iterations between major cycles while the sources still change."""
-    memory: _Memory = field(default_factory=_Memory)
+    memory: _Motion = field(default_factory=_Motion)
 
     def start(self, state: SolverState) -> None:
         """Refit the sources, since the last round's pixels had absorbed some of their flux."""

@@ -19,7 +19,7 @@ from casa_hyperairi.engine.solver.step import StepSizes
 
 
 @dataclass
-class _Memory:
+class _Restraint:
     """Lists span the band, or are empty before the first major cycle."""
 
     force: list[float] = field(default_factory=list)
@@ -41,7 +41,7 @@ class Overshoot(Safeguard):
     """The threshold in full force, over the rms by which the operators disagreed."""
     lasting: float = 0.6
     """The share of its force that a threshold keeps at a major cycle that finds no overshoot."""
-    memory: _Memory = field(default_factory=_Memory)
+    memory: _Restraint = field(default_factory=_Restraint)
 
     def before_denoiser(self, state: SolverState, noisy: Cube, sizes: StepSizes) -> None:
         if not (state.level.annealing and any(self.memory.force)):

@@ -18,7 +18,7 @@ log = logging.getLogger(__name__)
 
 
 @dataclass
-class _Memory:
+class _HandedBack:
     handed_back: list[list[float]] = field(default_factory=list)
     """Positions."""
 
@@ -40,7 +40,7 @@ class FreePoints(Safeguard):
     """Iterations between searches."""
     rounds: int = 6
     """The most searches before the first iteration, each under the sidelobes of the last."""
-    memory: _Memory = field(default_factory=_Memory)
+    memory: _HandedBack = field(default_factory=_HandedBack)
 
     def start(self, state: SolverState) -> None:
         rounds = next((n for n in range(self.rounds) if not self._search(state)), self.rounds)

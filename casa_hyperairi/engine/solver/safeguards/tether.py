@@ -11,7 +11,7 @@ from casa_hyperairi.engine.solver.stopping import convergence
 
 
 @dataclass
-class _Memory:
+class _Hold:
     tethered: bool = False
 
 
@@ -23,7 +23,7 @@ class Tether(Safeguard):
     name = "tether"
     share: float
     """By which each result is drawn back."""
-    memory: _Memory = field(default_factory=_Memory)
+    memory: _Hold = field(default_factory=_Hold)
 
     def after_denoiser(self, state: SolverState, model: Cube) -> None:
         if self.memory.tethered:

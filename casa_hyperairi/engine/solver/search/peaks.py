@@ -13,6 +13,7 @@ from casa_hyperairi.engine.solver.state import SolverState
 from casa_hyperairi.engine.terms.atlas import Atlas
 
 _MOST = 1000
+"""Peaks in one search, which bounds its cost. Fainter ones wait for the next."""
 _RING = np.exp(2j * np.pi * np.arange(8) / 8)
 
 

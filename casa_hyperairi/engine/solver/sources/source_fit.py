@@ -14,6 +14,7 @@ from casa_hyperairi.engine.solver.state import SolverState
 from casa_hyperairi.engine.solver.thin_cube import ThinCube
 
 _NUDGE = 1e-4
+"""Pixels: the step of a numerical derivative."""
 _LONGEST_MOVE = 0.5
 """Pixels, in one step."""
 _NEAR = 27

@@ -10,7 +10,7 @@ import numpy as np
 
 from casa_hyperairi.arrays import Vector
 from casa_hyperairi.engine.terms.dish.cells import PER_BEAM
-from casa_hyperairi.engine.terms.dish.term import Dish
+from casa_hyperairi.engine.terms.dish.term import DishTerm
 from casa_hyperairi.engine.terms.interferometer import Interferometer
 
 _OVERLAP = 0.1
@@ -24,6 +24,7 @@ _USABLE = 0.05
 SAME_FREQUENCY = 0.02
 """The detuning within which a map serves a plane without a spectral index."""
 _SAMPLE_SIZE = 1000
+"""Visibilities. Every sample holds the shortest, which are all that is needed."""
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,7 @@ class FluxScale:
         return bool(self.fitted and self.error and self.error < _USABLE * self.fitted)
 
 
-def plane_factor(dish: Dish, term: Interferometer, nthreads: int) -> tuple[float, float]:
+def plane_factor(dish: DishTerm, term: Interferometer, nthreads: int) -> tuple[float, float]:
     """Return the factor that takes a map to the array's scale, and its error, or zeros."""
     cells, model = dish.cells, dish.as_model()
     uvw = term.sample(np.zeros_like(model), _SAMPLE_SIZE).uvw

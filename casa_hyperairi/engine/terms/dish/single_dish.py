@@ -14,7 +14,7 @@ from casa_hyperairi.engine.terms.dish.scale import (
     flux_scale,
     plane_factor,
 )
-from casa_hyperairi.engine.terms.dish.term import Dish
+from casa_hyperairi.engine.terms.dish.term import DishTerm
 from casa_hyperairi.engine.terms.interferometer import Interferometer
 from casa_hyperairi.engine.terms.plane import Plane
 
@@ -23,7 +23,7 @@ from casa_hyperairi.engine.terms.plane import Plane
 class SingleDish:
     """Every method is collective."""
 
-    dishes: Mapping[int, Dish]
+    dishes: Mapping[int, DishTerm]
     """By the index of the plane. Some planes may have none."""
     factor: float | None = None
     """On their flux. None fits it."""
@@ -37,7 +37,7 @@ class SingleDish:
         rows = np.reshape([row for theirs in comm.gather(mine) for row in theirs], (-1, 3))
         return flux_scale(rows[:, 0], rows[:, 1], rows[:, 2], self.factor)
 
-    def at_scale(self, scale: FluxScale, comm: Communicator) -> dict[int, Dish]:
+    def at_scale(self, scale: FluxScale, comm: Communicator) -> dict[int, DishTerm]:
         """Return the maps on that scale. With no index, one serves only the planes nearest it."""
         everyone = comm.gather([abs(dish.detuning) for dish in self.dishes.values()])
         nearest = min((x for theirs in everyone for x in theirs), default=0.0)

@@ -29,7 +29,7 @@ _MOST_EVENING = 30.0
 """The most by which the weights of the dish's longer spacings exceed that of its zero spacing."""
 
 
-class Dish:
+class DishTerm:
     """`gain` is the primary beam, and `weight` a factor on what the measured noise gives."""
 
     def __init__(self, seen: DishMap, gain: Image, weight: float = 1.0) -> None:
@@ -64,7 +64,7 @@ class Dish:
         """Return what a model leaves of the map, in Jy/cell."""
         return np.asarray(self._mapped * (self.values - self.observe(model)))
 
-    def scaled(self, factor: float) -> "Dish":
+    def scaled(self, factor: float) -> "DishTerm":
         """Return it with its flux multiplied."""
         dish = copy.copy(self)
         dish.values, dish.outside, dish.sky = (
@@ -110,7 +110,7 @@ class Dish:
         missing = beam_area * self.left(model) - self._mapped * self.observe(residual)
         return np.asarray(residual + self.gain * self.cells.spread(missing / self.cells.area))
 
-    def _weighted_for(self, plane: Plane) -> "Dish":
+    def _weighted_for(self, plane: Plane) -> "DishTerm":
         """Weigh by the noise, but as Briggs does, let no spacing far outweigh the array's densest.
 
         The step is set by the greatest weight, and would otherwise be too short for the array.

@@ -46,7 +46,9 @@ from casa_hyperairi.engine.terms.normal import NormalOperator
 from casa_hyperairi.engine.terms.plane import Plane
 
 _KERNEL_ACCURACY = 1e-4
+"""Far below the few percent by which the convolution errs in any case."""
 _WELL_HELD = 0.7
+"""The share of a pixel's weight that main lobes must give, for convolution to guide it."""
 _COVERED = 0.2
 """The PSF is that of the image's centre, as in tclean, unless the response there is below this."""
 
