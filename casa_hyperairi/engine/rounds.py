@@ -87,15 +87,16 @@ def solve_given(
             name, revised = _revise(run, result, spent=len(revisions) >= MOST_ROUNDS)
             if revised is None and result.stage == "end":
                 band, solution = result.on_all_pixels
-                acted = tuple(dict.fromkeys([*revisions, *solution.acted]))
-                return band, replace(solution, acted=acted, rounds=1 + len(revisions))
+                return band, replace(solution, rounds=1 + len(revisions))
             if revised is None:
                 continue
             revisions.append(name)
             same = revised.band is problem.band and revised.convex == problem.convex
-            prior = run.prior if same else None
+            prior, earlier = run.prior if same else None, run.state.record.acted
             del run, result, problem  # Free the last round's cubes before making the next one's.
             run = Run(revised, prior or revised.prior())
+            for safeguard in (*earlier, name):
+                run.state.note(safeguard)
 
 
 def solve_within(

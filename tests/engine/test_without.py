@@ -94,7 +94,7 @@ def focus(without):
         return noisy - step.noise[:, None, None]
 
     band = toy_band((0,), shape=(300, 300))
-    solve(band, StandIn(note, takes_regions=True), SolverSettings(niter=8, without=without))
+    solve(band, StandIn(note, takes_regions=True), SolverSettings(niter=12, without=without))
     return np.mean(shares)
 
 

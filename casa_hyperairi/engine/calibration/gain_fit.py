@@ -45,7 +45,7 @@ class _Term:
     """(groups, hands). It is imaginary for a phase."""
     values: Vector
     places: Vector | None = None
-    """(2, antennas, slots). With these, `values` are (2, slots): a shift of the whole sky."""
+    """(n, antennas, slots). With these, `values` are (n, slots), and common to the array."""
 
     def of_antennas(self, values: Vector) -> Vector:
         return values if self.places is None else np.einsum("iat,it->at", self.places, values)
@@ -81,7 +81,7 @@ class GainFit:
     def fit(self, tables: Tables, used: Mask, start: Gains | None, stage: int) -> Gains:
         """Fit the gains to the baselines that are `used`."""
         terms, seen = self._terms(start), (tables.power > 0) & used[:, None, None, None]
-        free = [term for term in terms[0 if stage else 1 :] if term.basis.any()]
+        free = [term for term in terms[0 if stage else 2 :] if term.basis.any()]
         least = start.noise**2 if start else 1.0
         for _ in range(_EPOCHS[start is None]):
             misfits = tables.misfits(self._products(terms))
@@ -156,8 +156,8 @@ class GainFit:
             pull = pull - precision * term.of_antennas(change)[:, :, None, None] * term.basis
 
     def _terms(self, gains: Gains | None) -> list[_Term]:
-        """Return the amplitude, a shift, the phase of a delay, a phase that is the same at all
-        frequencies less that, the phase between the hands, and one for each window."""
+        """Return a flux scale, the amplitude, a shift, the phase of a delay, a phase that is the
+        same at all frequencies less that, the phase between the hands, and one for each window."""
         tabulator, shape = self._tabulator, (len(self.census.antennas), len(self._times))
         ones = np.ones((len(tabulator.frequencies), tabulator.hands))
         ratio = ones * tabulator.frequencies[:, None] / self._frequency
@@ -177,25 +177,26 @@ class GainFit:
         offsets = (1j * window * (len(windows) > 1) for window in windows)
         pairs = zip((*bases, *offsets), (*varying, *constant), strict=True)
         amplitude, phase, *others = (_Term(*pair) for pair in pairs)
-        return [amplitude, self._shift_from(phase), phase, *others]
+        scale = self._common_part(amplitude, self._places.any(axis=0)[None].astype(float))
+        return [scale, amplitude, self._common_part(phase, self._places), phase, *others]
 
-    def _shift_from(self, phase: _Term) -> _Term:
-        """Take from the phases their slope across the array, and return that as a term.
+    def _common_part(self, term: _Term, places: Vector) -> _Term:
+        """Take from a term the part that follows `places` across the array, and return that.
 
-        Executions lie a little apart. The longest baselines, which that turns most, may have too
-        little signal to follow it one by one. A gain that must be constant cannot follow it at all.
+        Executions differ a little in flux scale and position. The whole array measures that, where
+        single antennas have too little signal. A gain that must be constant cannot follow it.
         """
-        places = self._places / (np.sqrt(np.mean(self._places**2)) or 1)
-        places = places * (self._asked.interval is None)
-        slopes = np.einsum("tia,at->it", np.linalg.pinv(places.T), phase.values)
-        shift = _Term(phase.basis * places.any(), slopes, places)
-        phase.values = phase.values - shift.of_antennas(slopes)
-        return shift
+        places = places / (np.sqrt(np.mean(places**2)) or 1) * (self._asked.interval is None)
+        values = np.einsum("tia,at->it", np.linalg.pinv(places.T), term.values)
+        common = _Term(term.basis * places.any(), values, places)
+        term.values = term.values - common.of_antennas(values)
+        return common
 
     def _gains(self, terms: list[_Term], power: Vector) -> Gains:
         """The mean amplitude, and the mean phase between the hands, stay as the data had them."""
-        amplitude, shift, phase, tilt, hand, *offsets = (t.of_antennas(t.values) for t in terms)
-        phase = phase + shift
+        values = (term.of_antennas(term.values) for term in terms)
+        scale, amplitude, shift, phase, tilt, hand, *offsets = values
+        amplitude, phase = amplitude + scale, phase + shift
         precision = self.census.of_antennas(power, power, np.ones(amplitude.shape))[1]
         seen = precision > 0
         return Gains(

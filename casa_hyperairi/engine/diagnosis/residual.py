@@ -71,8 +71,6 @@ def _cause(band: Band, solution: Solution, worst: int, kept_bad: float) -> str:
     masked, negative, left = band.gather(np.ravel(rows)).reshape(-1, 3)[worst]
     if masked:
         return "Its peak lies outside the mask. Widen the mask, or leave it out: none is needed."
-    if negative:
-        return "It is mostly negative, which the model may not be. Use signed=True."
     if kept_bad > MAIN:
         return f"Bad data make up {kept_bad:.0%} of its variance. Use baddata='drop'."
     causes = causes_in(band, worst, SkyCube(solution.model, solution.components).plane)
@@ -84,9 +82,12 @@ def _cause(band: Band, solution: Solution, worst: int, kept_bad: float) -> str:
         )
     if causes and causes.gains > MAIN:
         return (
-            f"Errors in the antennas' gains would explain {causes.gains:.0%} of the excess. "
-            "Try selfcal='auto', and treat faint features with care."
+            f"Errors in the antennas' gains would explain {causes.gains:.0%} of the excess, and a "
+            f"change in the brightest source {causes.variation:.0%}. Try selfcal='auto', and treat "
+            "faint features with care."
         )
+    if negative:
+        return "It is mostly negative, which the model may not be. Use signed=True."
     unknown = "The cause is not known"
     if causes:
         unknown += f": antenna gains would explain {causes.gains:.0%} of the excess, and a change "

@@ -37,6 +37,8 @@ _FINENESS = 1 / 8
 """Of a uv cell. Averaging over that takes under 1% from a source at the edge of the field."""
 _STEP = 1.6
 """Between the levels that are tried. Near the best, the prediction changes little over one."""
+_SAME = 0.02
+"""Scores that differ by less are those of misfits within 1% of each other."""
 _DIVERGED = 1e30
 """The misfit of a trial that has run away."""
 _DWELL = CHECKUP
@@ -87,11 +89,12 @@ class Curve:
         """Return the place of the highest level that predicts these planes as well as any.
 
         A trial anneals for longer than a run, and so goes about a step deeper at the same level.
-        The next level down is therefore taken if it predicts as well too.
+        The next level down is therefore taken if it predicts better, or is surely no worse.
         """
         loss, error = behind(self.scores(planes))
-        good = np.append(loss <= error, False)
-        return int(good.argmax() + good[good.argmax() + 1])
+        high = int(np.argmax(loss <= error))
+        low = min(high + 1, len(loss) - 1)
+        return low if loss[low] < loss[high] or loss[low] + error[low] < _SAME else high
 
     def has_turned(self, planes: Mask) -> bool:
         """Say whether the last level predicts clearly worse than an earlier one."""

@@ -94,11 +94,11 @@ def test_what_a_sky_or_a_gain_explains_is_never_dropped(name):
 
 
 def test_a_residual_names_only_the_cause_that_was_measured():
-    drifting = sound() + sound(SKY[:1], 0) * (0.4 * SLOT / SLOT.max() - 0.2)[:, None]
+    flickering = sound() + sound(SKY[:1], 0) * 0.1 * np.sin(SLOT)[:, None]
     own = np.random.default_rng(0).normal(0, 0.1, (12, 12, 2)).view(complex)[FIRST, SECOND]
     for data, words in [
         (through(np.exp(1j * wander(0, 0.2)), sound()), "antennas' gains would explain"),
-        (drifting, "varies in time"),
+        (flickering, "varies in time"),
         (sound() * (1 + own), "The cause is not known"),
     ]:
         warning = warning_with(image(data, without="variation"), "not noise-like")

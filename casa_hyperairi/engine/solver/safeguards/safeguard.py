@@ -16,8 +16,7 @@ CHECKUP = 3
 _PLAIN_CHECKUP = 300
 """The same without annealing, by when the plain iteration has fitted the bright emission."""
 _STUCK_AFTER, _STUCK_BY = 30, 4
-"""Annealing has its checkup early if, after so many iterations, the residual stays that many times
-above its level."""
+"""Annealing is stuck if after so many iterations the residual is that many times its level."""
 
 
 @dataclass(frozen=True)
@@ -91,6 +90,10 @@ def is_checkup(state: SolverState, done: Iteration) -> bool:
         return level.age == _PLAIN_CHECKUP
     # While a wide field anneals, much of its residual is the error of the convolution.
     early = not (state.record.checkups or level.raised or state.data.wide)
-    excess = float(np.min(done.misfit.robust_rms / state.band.rms))
-    stuck = level.age >= _STUCK_AFTER and _STUCK_BY * level.headroom < excess
-    return level.settled == CHECKUP or (early and stuck)
+    return level.settled == CHECKUP or (early and is_stuck(state, done))
+
+
+def is_stuck(state: SolverState, done: Iteration) -> bool:
+    """Say whether annealing has gone far below a residual that does not follow it."""
+    excess = np.min(done.misfit.robust_rms / state.band.rms / state.level.factor)
+    return bool(state.level.age >= _STUCK_AFTER and excess > _STUCK_BY)
