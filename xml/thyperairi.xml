@@ -742,10 +742,11 @@
       <allowed kind="range"><value range="min">0</value></allowed>
     </param>
     <param name="nrealizations" type="int" subparam="true">
-      <shortdescription>Reconstructions for .model.error (0: none)</shortdescription>
+      <shortdescription>Draws for .sharp and error bars (0: none)</shortdescription>
       <description>
-        With 2 or more (8 is a fair number), the model is made again under other flips, turns and
-        noise, and its scatter is written. At most 1000.
+        So many skies like the model are observed and imaged again, which gives .sharp,
+        .sharp.error, .model.error and the errors of measure. 16 is a fair number, 2 the least and
+        1000 the most.
       </description>
       <value type="int">0</value>
       <allowed kind="range"><value range="min">0</value><value range="max">1000</value></allowed>

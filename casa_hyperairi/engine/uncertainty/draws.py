@@ -33,8 +33,9 @@ log = logging.getLogger(__name__)
 
 _SETTLED = frozenset({"convex_start", "cores", "confinement", "outside"})
 """The run has made these choices, and a draw keeps them."""
-_START = 0.5
-"""Beams. A draw starts from the model smoothed by so much, and has to find the rest again."""
+_START = 1.0
+"""Beams. A draw starts from the model smoothed by so much. A sharper start would hand every draw
+the same detail, and hide a third of their scatter."""
 
 
 def draw_errors(

@@ -433,9 +433,9 @@ def thyperairi(
     seed = 0
         Seed of the random flips and turns. The same seed gives the same model.
     nrealizations = 0
-        Reconstructions for .model.error (0: none). With 2 or more (8 is a fair number), the
-        model is made again under other flips, turns and noise, and its scatter is written. At
-        most 1000.
+        Draws for .sharp and error bars (0: none). So many skies like the model are observed and
+        imaged again, which gives .sharp, .sharp.error, .model.error and the errors of measure.
+        16 is a fair number, 2 the least and 1000 the most.
     report = False
         Write IMAGENAME.report.html. One self-contained page of pictures, diagnostics and
         parameters.
