@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from casa_hyperairi.arrays import Cube, Image, Vector
+from casa_hyperairi.casa.beams.primary_beam import PrimaryBeam
 from casa_hyperairi.casa.models.model_files import plane_beside
 from casa_hyperairi.casa.ms.layout import Layout
 from casa_hyperairi.engine.communicator import Communicator
@@ -92,3 +93,7 @@ class MosaicBeam:
             f"calcpsf=False with calcres=False needs {self._model.with_suffix('.weight')} from an "
             "earlier run of this mosaic. Set calcpsf=True."
         )
+
+
+AnyBeam = PrimaryBeam | MosaicBeam
+"""The primary beam of any image."""

@@ -95,6 +95,15 @@ class Layout:
     for_selfcal: bool = False
     """Whether to keep what a fit of gains needs besides the data."""
 
+    @property
+    def cube_shape(self) -> tuple[int, int, int]:
+        return (*self.grid.shape, len(self.axis.frequencies))
+
+    @property
+    def stokes_index(self) -> int:
+        """Where the Stokes parameter that the routes read lies on the products' axis."""
+        return self.stokes_axis.index(self.stokes)
+
     def for_stokes(self, name: str) -> "Layout":
         """Return the layout that reads another plane of the Stokes axis."""
         windows = {route.part.window for route in self.routes}

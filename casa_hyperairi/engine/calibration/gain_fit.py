@@ -177,7 +177,7 @@ class GainFit:
         offsets = (1j * window * (len(windows) > 1) for window in windows)
         pairs = zip((*bases, *offsets), (*varying, *constant), strict=True)
         amplitude, phase, *others = (_Term(*pair) for pair in pairs)
-        scale = self._common_part(amplitude, self._places.any(axis=0)[None].astype(float))
+        scale = self._common_part(amplitude, np.sign(abs(self._places).sum(axis=0))[None])
         return [scale, amplitude, self._common_part(phase, self._places), phase, *others]
 
     def _common_part(self, term: _Term, places: Vector) -> _Term:

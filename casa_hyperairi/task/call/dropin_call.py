@@ -7,7 +7,7 @@ from typing import Any, get_args
 
 from casa_hyperairi.casa.images.files import open_image
 from casa_hyperairi.casa.models.model_files import taylor_terms, whole_image
-from casa_hyperairi.casa.ms.layout import survey
+from casa_hyperairi.casa.ms.layout import Layout, survey
 from casa_hyperairi.casa.ms.request import as_list, parse_request
 from casa_hyperairi.engine.priors.settings import Deconvolver
 from casa_hyperairi.errors import DataError, ParameterError
@@ -108,7 +108,7 @@ def stored_terms(job: Job, kind: str, count: int) -> list[Path]:
     name, nterms = job.workspace.imagename, job.settings.convention.nterms
     paths = taylor_terms(name, kind, count) if nterms else whole_image(name, kind)
     for path in paths:
-        _check_shape(job, path)
+        _check_shape(job.layout, job.settings.convention, path)
     return paths
 
 
@@ -140,18 +140,17 @@ def _with_mask(job: Job) -> Job:
         raise ParameterError(
             f"mask: {path} exists, and would be taken up. Leave mask empty to use it, or delete it."
         )
-    _check_shape(job, path)
+    _check_shape(job.layout, job.settings.convention, path)
     log.info("Taking up %s.", path)
     taken = {"masks": (str(path),)} if kind == "user" else {"outlined": path}
     return replace(job, settings=replace(job.settings, guidance=replace(guidance, **taken)))
 
 
-def _check_shape(job: Job, path: Path) -> None:
-    convention = job.settings.convention
-    channels = 1 if convention.mfs or convention.nterms else job.cube_shape[2]
+def _check_shape(layout: Layout, convention: Convention, path: Path) -> None:
+    channels = 1 if convention.mfs or convention.nterms else layout.cube_shape[2]
     with open_image(path, "imagename") as image:
         found = (*image.shape, len(image.frequencies))
-    if found != (wanted := (*job.layout.grid.shape, channels)):
+    if found != (wanted := (*layout.grid.shape, channels)):
         raise DataError(
             f"imagename: {path} has {found} pixels and channels, and this call makes {wanted}. "
             "Delete the earlier images, or choose another imagename."

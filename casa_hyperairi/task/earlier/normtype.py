@@ -5,8 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from casa_hyperairi.arrays import Image
-from casa_hyperairi.casa.beams.mosaic_beam import MosaicBeam
-from casa_hyperairi.casa.beams.primary_beam import PrimaryBeam
+from casa_hyperairi.casa.beams.mosaic_beam import AnyBeam
 from casa_hyperairi.casa.models.mosaic_model import inverse_power
 from casa_hyperairi.casa.ms.layout import Layout
 from casa_hyperairi.engine.image.sky import Sky
@@ -20,7 +19,7 @@ def held_gain(layout: Layout, gain: Image) -> Image:
     return gain**layout.mosaic.power if layout.mosaic else gain
 
 
-def flattening(beam: PrimaryBeam | MosaicBeam, frequency: float, power: int) -> Image:
+def flattening(beam: AnyBeam, frequency: float, power: int) -> Image:
     """Return what gives flat noise to an image of the sky times this power of the response."""
     return inverse_power(beam.at(frequency), power - 1)
 
@@ -33,7 +32,7 @@ def as_stored(job: Job, result: Result, sumwt: list[float]) -> Result:
     def factor(gain: Image) -> Image:
         return inverse_power(gain, 1 - mosaic.power)
 
-    frequencies, of_band = job.layout.axis.frequencies, factor(band_gain(job, np.array(sumwt)))
+    frequencies, of_band = (job.layout.axis.frequencies, factor(band_gain(job, np.array(sumwt))))
     maps = result.maps
     intensity = result.intensity or (Sky(maps.intensity) if maps else None)
     return replace(
@@ -50,9 +49,7 @@ def as_stored(job: Job, result: Result, sumwt: list[float]) -> Result:
 
 def _channel(channel: ChannelResult, factor: Image) -> ChannelResult:
     scaled = replace(
-        channel,
-        residual=_times(channel.residual, factor),
-        errors=_times(channel.errors, factor),
+        channel, residual=_times(channel.residual, factor), errors=_times(channel.errors, factor)
     )
     scaled.sky = channel.sky.times(factor)
     return scaled

@@ -10,8 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from casa_hyperairi.arrays import Cube
+from casa_hyperairi.casa.images.coordinates import Coordinates
 from casa_hyperairi.casa.images.files import ImageReader, open_image
 from casa_hyperairi.casa.images.regridding import Regridder
+from casa_hyperairi.casa.ms.layout import Layout
+from casa_hyperairi.engine.communicator import Communicator
 from casa_hyperairi.engine.image.beam import Beam
 from casa_hyperairi.engine.image.sky import SkyCube
 from casa_hyperairi.engine.solver.checkpoint import MANIFEST, SHELF_CHECKSUM, SIGNED, Checkpoint
@@ -20,7 +23,7 @@ from casa_hyperairi.engine.terms.interferometer import Interferometer
 from casa_hyperairi.errors import ParameterError
 from casa_hyperairi.task.call.parameters import PARAMETERS
 from casa_hyperairi.task.earlier.stored_models import earlier_sky, planes_of
-from casa_hyperairi.task.products.workspace import IMAGES, has_images, is_ours
+from casa_hyperairi.task.products.workspace import IMAGES, Workspace, has_images, is_ours
 from casa_hyperairi.task.results.result import Result
 from casa_hyperairi.task.run.job import Job
 
@@ -37,7 +40,7 @@ def stored_planes(job: Job, suffix: str) -> Cube | None:
     if not job.product(suffix).is_dir():
         return None
     with open_image(job.product(suffix), "imagename", job.layout.stokes) as image:
-        if not _same_axes(job, image):
+        if not _same_axes(job.layout, job.coordinates, image):
             return None
         planes = np.empty((len(job.channels), *image.shape), np.float32)
         for plane, channel in zip(planes, job.channels, strict=True):
@@ -55,12 +58,14 @@ def required_planes(job: Job, suffix: str, switch: str) -> Cube:
     return planes
 
 
-def stored_beams(job: Job) -> list[tuple[float, Beam | None]]:
+def stored_beams(
+    layout: Layout, mine: list[int], workspace: Workspace
+) -> list[tuple[float, Beam | None]]:
     """Return the sum of weights and the fitted beam of my channels, from an earlier run."""
-    with open_image(job.product("sumwt"), "calcpsf=False", job.layout.stokes) as image:
-        sums = [float(image.plane(channel)[0][0, 0]) for channel in job.channels]
-    with open_image(job.product("psf"), "calcpsf=False", job.layout.stokes) as image:
-        beams = [image.beam(channel) for channel in job.channels]
+    with open_image(workspace.product("sumwt"), "calcpsf=False", layout.stokes) as image:
+        sums = [float(image.plane(channel)[0][0, 0]) for channel in mine]
+    with open_image(workspace.product("psf"), "calcpsf=False", layout.stokes) as image:
+        beams = [image.beam(channel) for channel in mine]
     return [(total, beam if total else None) for total, beam in zip(sums, beams, strict=True)]
 
 
@@ -69,13 +74,14 @@ def stored_model(job: Job) -> SkyCube | None:
 
     Another task's model is taken only on the express word of calcres=False.
     """
-    sky = earlier_sky(job) if not job.settings.output.calcres or _has_own_model(job) else None
+    trusted = not job.settings.output.calcres or _has_own_model(job.workspace)
+    sky = earlier_sky(job) if trusted else None
     return planes_of(job, sky) if sky and sky.fits and not sky.is_empty() else None
 
 
 def models_to_spare(job: Job, result: Result) -> list[str]:
     """Return the earlier models that a run without iterations has nothing to replace with."""
-    if job.settings.iterates or result.model_is_stored or not _has_own_model(job):
+    if job.settings.iterates or result.model_is_stored or not _has_own_model(job.workspace):
         return []
     sky = earlier_sky(job)
     return (
@@ -83,8 +89,8 @@ def models_to_spare(job: Job, result: Result) -> list[str]:
     )
 
 
-def _has_own_model(job: Job) -> bool:
-    found = [path for s in ("model", "model.tt0") if (path := job.product(s)).exists()]
+def _has_own_model(workspace: Workspace) -> bool:
+    found = [path for s in ("model", "model.tt0") if (path := workspace.product(s)).exists()]
     return bool(found) and all(map(is_ours, found))
 
 
@@ -120,21 +126,21 @@ def open_checkpoint(
         if not (objection := checkpoint.mismatch()):
             log.info("Going on from %s. niter counts its iterations too.", path)
             return checkpoint, True
-        _spare_unfinished(job, part)
+        _spare_unfinished(job.comm, job.workspace, part)
         # A later Stokes parameter starts afresh whenever the first has moved on.
         say = log.info if part else log.warning
         say("%s Starting afresh; the earlier products will be replaced.", objection)
     return _FreshCheckpoint(path, fingerprint, band), False
 
 
-def _spare_unfinished(job: Job, part: str) -> None:
+def _spare_unfinished(comm: Communicator, workspace: Workspace, part: str) -> None:
     """Keep a checkpoint that is all there is of an interrupted run. Collective."""
-    if job.comm.rank == 0 and not part and not has_images(job.workspace.imagename):
+    if comm.rank == 0 and not part and not has_images(workspace.imagename):
         labels = itertools.chain(["previous"], (f"previous_{n}" for n in itertools.count(2)))
-        refuge = next(p for n in labels if not (p := job.product(f"{n}.checkpoint")).exists())
-        job.product("checkpoint").rename(refuge)
+        refuge = next(p for n in labels if not (p := workspace.product(f"{n}.checkpoint")).exists())
+        workspace.product("checkpoint").rename(refuge)
         log.warning("The checkpoint of an unfinished run is kept as %s.", refuge)
-    job.comm.gather(None)
+    comm.gather(None)
 
 
 class _FreshCheckpoint(Checkpoint):
@@ -150,9 +156,9 @@ def _checksum(band: Band, parts: Iterable[Any]) -> int:
     return zlib.crc32(" ".join(part for theirs in everyone for part in theirs).encode())
 
 
-def _same_axes(job: Job, image: ImageReader) -> bool:
+def _same_axes(layout: Layout, coordinates: Coordinates, image: ImageReader) -> bool:
     return (
-        Regridder(image, job.coordinates, job.layout.grid.shape).identical
-        and image.stokes_axis == job.layout.stokes_axis
-        and job.layout.axis.has_channels(image.frequencies)
+        Regridder(image, coordinates, layout.grid.shape).identical
+        and image.stokes_axis == layout.stokes_axis
+        and layout.axis.has_channels(image.frequencies)
     )

@@ -11,17 +11,19 @@ from casa_hyperairi.engine.image.components import Components
 from casa_hyperairi.engine.image.sky import Sky
 from casa_hyperairi.errors import ParameterError
 from casa_hyperairi.task.call.dropin_call import stored_terms
+from casa_hyperairi.task.call.settings import Settings
 from casa_hyperairi.task.earlier.stored_models import earlier_sky
+from casa_hyperairi.task.products.workspace import Workspace
 from casa_hyperairi.task.results.result import BandImages, ChannelResult, Result
 from casa_hyperairi.task.run.dirty import describe_only
 from casa_hyperairi.task.run.job import Job
 
 
-def reads_terms(job: Job) -> bool:
+def reads_terms(workspace: Workspace, settings: Settings) -> bool:
     """Tell whether a call of the drop-in works on stored Taylor products. Predicting needs none."""
-    convention, output = job.settings.convention, job.settings.output
-    needed = job.product("residual.tt0").exists() or not output.savemodel
-    return bool(convention.dropin and convention.nterms and not job.settings.grids and needed)
+    convention, output = settings.convention, settings.output
+    needed = workspace.product("residual.tt0").exists() or not output.savemodel
+    return bool(convention.dropin and convention.nterms and not settings.grids and needed)
 
 
 def stored_result(job: Job) -> Result:

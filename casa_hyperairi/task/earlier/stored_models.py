@@ -8,14 +8,17 @@ from pathlib import Path
 import numpy as np
 
 from casa_hyperairi.arrays import Image
+from casa_hyperairi.casa.beams.mosaic_beam import AnyBeam
 from casa_hyperairi.casa.images.files import is_edited
 from casa_hyperairi.casa.models.model_files import plane_beside, taylor_terms, whole_image
 from casa_hyperairi.casa.models.stored_sky import StoredSky, ThroughBeam, open_sky
+from casa_hyperairi.casa.ms.layout import Layout
 from casa_hyperairi.engine.image.components import Components
 from casa_hyperairi.engine.image.sky import SkyCube
+from casa_hyperairi.task.call.convention import Convention
 from casa_hyperairi.task.earlier.normtype import flattening
 from casa_hyperairi.task.products.store import has_sky_spectra
-from casa_hyperairi.task.products.workspace import is_ours
+from casa_hyperairi.task.products.workspace import Workspace, is_ours
 from casa_hyperairi.task.results.band_images import beam_ratio
 from casa_hyperairi.task.run.job import Job
 
@@ -43,16 +46,15 @@ def earlier_sky(job: Job) -> StoredSky | None:
     if convention.dropin:  # tclean looks for one kind alone.
         paths = terms if convention.nterms else cube
     else:
-        paths = cube if cube and not _terms_come_first(job, terms) else terms
+        paths = cube if cube and not _terms_come_first(job.workspace, convention, terms) else terms
     return _open_model(job, paths, "imagename") if paths else None
 
 
-def _terms_come_first(job: Job, terms: list[Path]) -> bool:
+def _terms_come_first(workspace: Workspace, convention: Convention, terms: list[Path]) -> bool:
     """Choose between .model and Taylor terms beside it, which may only restate it."""
-    convention = job.settings.convention
     if not (convention.nterms and terms):
         return False
-    if is_ours(job.product("model")):
+    if is_ours(workspace.product("model")):
         return not all(is_ours(term) and not is_edited(term) for term in terms)
     return not convention.sky_spectra  # tclean's 'mvc' predicts from its cube.
 
@@ -74,7 +76,9 @@ def _open_model(job: Job, paths: Sequence[Path | None], role: str) -> StoredSky:
         )
         return sky
     return ThroughBeam(
-        sky, partial(beam_ratio, job.primary_beam, gain=_held_gain(job, first)), job.layout
+        sky,
+        partial(beam_ratio, job.primary_beam, gain=_held_gain(job.layout, job.primary_beam, first)),
+        job.layout,
     )
 
 
@@ -96,11 +100,11 @@ def planes_of(job: Job, sky: StoredSky, flat_noise: bool = True) -> SkyCube:
     return SkyCube(pixels, Components(positions, flux, found.signed))
 
 
-def _held_gain(job: Job, term: Path) -> Image:
+def _held_gain(layout: Layout, primary_beam: AnyBeam, term: Path) -> Image:
     """Return the band's primary beam: the .pb.tt0 beside the terms, or else this selection's."""
-    counts, frequencies = job.layout.visibilities, job.layout.axis.frequencies
-    gain = np.zeros(job.layout.grid.shape, np.float32)
+    counts, frequencies = layout.visibilities, layout.axis.frequencies
+    gain = np.zeros(layout.grid.shape, np.float32)
     for frequency, share in zip(frequencies, counts / counts.sum(), strict=True):
-        gain += float(share) * job.primary_beam.at(frequency)
+        gain += float(share) * primary_beam.at(frequency)
     stored = plane_beside(term, "pb", gain.shape)
     return gain if stored is None else np.where(stored > 0, stored, gain)

@@ -24,7 +24,7 @@ def write_components(store: ProductStore, components: Components) -> None:
     if not components.flux.any() or not (model := job.workspace.path("model")).exists():
         return
     carry(model, job.layout.stokes, components)
-    if not job.stokes_index and job.layout.stokes not in POLARISED:
+    if not job.layout.stokes_index and job.layout.stokes not in POLARISED:
         store.write_list(_entries(store, components))
         log.info("%d component(s) are listed in %s.", len(components), job.product(COMPONENT_LIST))
 

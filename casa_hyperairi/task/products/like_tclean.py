@@ -3,15 +3,16 @@
 import shutil
 from dataclasses import replace
 
+from casa_hyperairi.casa.ms.layout import Layout
+from casa_hyperairi.task.call.settings import Settings
 from casa_hyperairi.task.earlier.normtype import as_stored
 from casa_hyperairi.task.products.beams import PlaneBeams
 from casa_hyperairi.task.products.cubes import write_cubes
 from casa_hyperairi.task.products.store import POWER_LAW, ProductStore
 from casa_hyperairi.task.products.taylor import restore_band, write_band
-from casa_hyperairi.task.products.workspace import IMAGES
+from casa_hyperairi.task.products.workspace import IMAGES, Workspace
 from casa_hyperairi.task.results.as_written import seen_band
 from casa_hyperairi.task.results.result import Result
-from casa_hyperairi.task.run.job import Job
 
 
 def write_like_tclean(store: ProductStore, result: Result) -> None:
@@ -28,29 +29,31 @@ def write_like_tclean(store: ProductStore, result: Result) -> None:
     if not job.settings.convention.mfs:
         channels = [replace(channel, mask=None) for channel in result.channels]
         write_cubes(store, channels, PlaneBeams.of(job, store.summary))
-    mask = seen_band(job, result.channels, result.band).mask
+    mask = seen_band(job.comm, job.settings.guidance, result.channels, result.band).mask
     if job.comm.rank == 0:
         write_band(store, result.band)
         if mask is not None:
             store.write_map("mask", mask.astype("f"))
 
 
-def discard_surplus(job: Job, has_mask: bool) -> None:
+def discard_surplus(
+    layout: Layout, workspace: Workspace, settings: Settings, has_mask: bool
+) -> None:
     """Take out of the workspace what tclean would not write, or would leave as it is."""
-    convention, guidance = job.settings.convention, job.settings.guidance
+    convention, guidance = settings.convention, settings.guidance
     surplus = ["image", "image.pbcor"] if convention.nterms else []
-    if job.layout.stokes_axis != ("I",):
+    if layout.stokes_axis != ("I",):
         surplus += POWER_LAW
-    if not convention.cleans or guidance.masks == (str(job.product("mask")),):
+    if not convention.cleans or guidance.masks == (str(workspace.product("mask")),):
         surplus.append("mask")
-    iterated = job.settings.iterates and has_mask
+    iterated = settings.iterates and has_mask
     if convention.nterms and not iterated:
         surplus.append("model")
-    if not (convention.named["calcres"] or job.settings.iterates):
+    if not (convention.named["calcres"] or settings.iterates):
         surplus += [suffix for suffix in IMAGES if suffix.startswith("residual.tt")]
-    needs_model = job.settings.output.restoration or convention.cleans or guidance.startmodel
+    needs_model = settings.output.restoration or convention.cleans or guidance.startmodel
     for suffix in (s for s in IMAGES if s.startswith("model") and not iterated):
-        if job.product(suffix).exists() or not needs_model:
+        if workspace.product(suffix).exists() or not needs_model:
             surplus.append(suffix)
     for suffix in surplus:
-        shutil.rmtree(job.workspace.path(suffix), ignore_errors=True)
+        shutil.rmtree(workspace.path(suffix), ignore_errors=True)

@@ -8,27 +8,27 @@ from pathlib import Path
 from casa_hyperairi.engine.solver import checkpoint
 from casa_hyperairi.errors import DataError
 from casa_hyperairi.report.authorship import is_foreign_page
-from casa_hyperairi.task.products.workspace import IMAGES, REPORT
-from casa_hyperairi.task.run.job import Job
+from casa_hyperairi.task.call.settings import Settings
+from casa_hyperairi.task.products.workspace import IMAGES, REPORT, Workspace
 
 _STATE_FILE = re.compile(r"manifest\.json|shared\.npz|plane-[\w-]+\.npz")
 
 
-def check_name_is_free(job: Job) -> None:
+def check_name_is_free(workspace: Workspace, settings: Settings) -> None:
     """Raise if a run under this name would move or delete something that is not a product."""
-    names = {job.product(suffix).resolve() for suffix in (*IMAGES, "partial", "checkpoint")}
-    for selection in job.settings.request.selections:
+    names = {workspace.product(suffix).resolve() for suffix in (*IMAGES, "partial", "checkpoint")}
+    for selection in settings.request.selections:
         if names & {selection.vis.resolve(), *selection.vis.resolve().parents}:
             raise DataError(
                 f"imagename: a product would take the place of the MeasurementSet {selection.vis}. "
                 "Choose another name."
             )
     tests = {"partial": _is_foreign_workspace, REPORT: is_foreign_page}
-    if job.settings.iterates:
+    if settings.iterates:
         tests["checkpoint"] = _is_foreign_checkpoint
-        _check_checkpoint_version(job.product("checkpoint"))
+        _check_checkpoint_version(workspace.product("checkpoint"))
     for suffix, is_foreign in tests.items():
-        if (path := job.product(suffix)).exists() and is_foreign(path):
+        if (path := workspace.product(suffix)).exists() and is_foreign(path):
             raise DataError(
                 f"imagename: {path} is in the way, and thyperairi did not make it. Move it, or "
                 "choose another name."

@@ -126,14 +126,16 @@ class ProductStore:
         if kind == "sumwt":
             miscinfo[_USES_WEIGHT_KEY] = job.layout.mosaic is not None
         return Header(
-            shape=(1, 1, job.cube_shape[2]) if kind == "sumwt" else job.cube_shape,
+            shape=(1, 1, job.layout.cube_shape[2]) if kind == "sumwt" else job.layout.cube_shape,
             coordinates=job.coordinates,
             unit=_UNITS.get(kind, ""),
             beams=beams,
             source=job.layout.observation.object,
             miscinfo=miscinfo,
-            summary=json.dumps(self.summary) if suffix == "model" and not job.stokes_index else "",
-            stokes=job.stokes_index,
+            summary=json.dumps(self.summary)
+            if suffix == "model" and not job.layout.stokes_index
+            else "",
+            stokes=job.layout.stokes_index,
             history=[
                 f"taskname={'tclean' if convention.dropin else 'thyperairi'}",
                 f"version: casa-hyperairi {self.summary['version']}",

@@ -103,6 +103,10 @@ class Workspace:
         self._new, self._ready = self.folder / "new", self.folder / "ready"
         self._old = self.folder / "old"
 
+    def product(self, suffix: str) -> Path:
+        """Return where a product is once it has been published."""
+        return product_path(self.imagename, suffix)
+
     def path(self, suffix: str) -> Path:
         """Return where to write a product."""
         return self._new / suffix

@@ -4,6 +4,9 @@ import logging
 from collections.abc import Sequence
 from typing import Any
 
+from casa_hyperairi.casa.beams.mosaic_beam import AnyBeam
+from casa_hyperairi.casa.ms.layout import Layout
+from casa_hyperairi.task.call.settings import Output, Settings
 from casa_hyperairi.task.earlier.normtype import as_stored
 from casa_hyperairi.task.products.beams import PlaneBeams
 from casa_hyperairi.task.products.catalogue import write_components
@@ -13,7 +16,7 @@ from casa_hyperairi.task.products.linear import write_linear
 from casa_hyperairi.task.products.maps import write_corrected_maps, write_maps
 from casa_hyperairi.task.products.store import ProductStore
 from casa_hyperairi.task.products.taylor import write_band
-from casa_hyperairi.task.products.workspace import DRAWS, IMAGES, REPORT, is_ours
+from casa_hyperairi.task.products.workspace import DRAWS, IMAGES, REPORT, Workspace, is_ours
 from casa_hyperairi.task.results.components import components_of, every_channel
 from casa_hyperairi.task.results.result import Result
 from casa_hyperairi.task.results.summary import for_stokes
@@ -29,15 +32,15 @@ _OF_A_MODEL = ("model", "image.tt", "alpha", "beta", "mask", "cl", "sharp")
 _FROM_THE_MODEL = (DRAWS, *(suffix for suffix in IMAGES if suffix.startswith(_OF_A_MODEL)))
 
 
-def disk_needed(job: Job) -> list[int]:
+def disk_needed(layout: Layout, settings: Settings) -> list[int]:
     """Return a generous guess of the bytes of each product."""
-    nx, ny, channels = job.cube_shape
-    output = job.settings.output
+    nx, ny, channels = layout.cube_shape
+    output = settings.output
     cubes = 5 + output.restoration + output.pbcor + 3 * bool(output.nrealizations)
     cubes += output.nrealizations // 2
-    cubes += bool(job.layout.mosaic)
-    maps = 5 * job.settings.iterates + 2 * output.pbcor + 9 * job.settings.convention.nterms
-    stokes = job.layout.stokes_axis
+    cubes += bool(layout.mosaic)
+    maps = 5 * settings.iterates + 2 * output.pbcor + 9 * settings.convention.nterms
+    stokes = layout.stokes_axis
     planes = [len(stokes) * count for count in [channels] * cubes + [1] * maps + [0]]
     if {"Q", "U"} <= set(stokes):
         planes += [channels] * (2 + output.pbcor) + [1] * 4
@@ -51,13 +54,18 @@ def write_products(
 
     Return the earlier products that the run leaves in place unless it has written them.
     """
-    first, kept = jobs[0], _still_true(jobs[0], results)
-    _warn_of_the_primary_beam(first)
+    first, kept = jobs[0], _still_true(jobs[0].workspace, jobs[0].settings.output, results)
+    _warn_of_the_primary_beam(first.layout, first.primary_beam, first.settings.output)
     if first.settings.convention.dropin:
         for job, result in zip(jobs, results, strict=True):
             write_like_tclean(ProductStore(job, for_stokes(summary, job.layout.stokes), ()), result)
         if first.comm.rank == 0:
-            discard_surplus(first, any(result.stop_reason != "zero mask" for result in results))
+            discard_surplus(
+                first.layout,
+                first.workspace,
+                first.settings,
+                any(result.stop_reason != "zero mask" for result in results),
+            )
         return (*IMAGES, REPORT)
     stores = [ProductStore(job, for_stokes(summary, job.layout.stokes), kept) for job in jobs]
     for store, result in zip(stores, results, strict=True):
@@ -81,16 +89,17 @@ def _write(store: ProductStore, result: Result) -> None:
             write_corrected_maps(store)
 
 
-def _still_true(job: Job, results: Sequence[Result]) -> tuple[str, ...]:
-    if not (all(result.model_is_stored for result in results) and is_ours(job.product("model"))):
+def _still_true(workspace: Workspace, output: Output, results: Sequence[Result]) -> tuple[str, ...]:
+    if not (
+        all(result.model_is_stored for result in results) and is_ours(workspace.product("model"))
+    ):
         return ()
-    return _FROM_THE_MODEL if job.settings.output.calcres else (*IMAGES, REPORT, DRAWS)
+    return _FROM_THE_MODEL if output.calcres else (*IMAGES, REPORT, DRAWS)
 
 
-def _warn_of_the_primary_beam(job: Job) -> None:
-    output = job.settings.output
-    strongest = job.primary_beam.at(job.layout.axis.frequencies.min()).max()
-    if output.pbcor and not job.primary_beam.known:
+def _warn_of_the_primary_beam(layout: Layout, primary_beam: AnyBeam, output: Output) -> None:
+    strongest = primary_beam.at(layout.axis.frequencies.min()).max()
+    if output.pbcor and not primary_beam.known:
         log.warning("pbcor=True, but CASA knows no primary beam here: nothing is corrected.")
     if strongest <= output.pblimit:
         log.warning(

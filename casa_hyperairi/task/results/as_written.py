@@ -6,8 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from casa_hyperairi.arrays import Image, Mask
+from casa_hyperairi.casa.beams.mosaic_beam import AnyBeam
+from casa_hyperairi.casa.ms.layout import Layout
+from casa_hyperairi.engine.communicator import Communicator
 from casa_hyperairi.engine.image.beam import Beam
 from casa_hyperairi.engine.image.outline import DeconvolvedPlane, outline
+from casa_hyperairi.task.call.settings import Guidance, Output
 from casa_hyperairi.task.results.result import BandImages, ChannelResult
 from casa_hyperairi.task.run.job import Job
 
@@ -26,33 +30,37 @@ class SeenPlane:
     """The primary beam."""
 
 
-def shown_pixels(job: Job, gain: Image) -> Mask:
+def shown_pixels(layout: Layout, output: Output, gain: Image) -> Mask:
     """Return where a residual with this primary beam is imaged, and not masked."""
-    limit = job.settings.output.pblimit
-    if mosaic := job.layout.mosaic:
+    limit = output.pblimit
+    if mosaic := layout.mosaic:
         return gain > mosaic.pblimit
     return gain > limit if limit > 0 else np.ones(gain.shape, bool)
 
 
-def seen_channel(job: Job, channel: ChannelResult) -> SeenPlane:
-    gain = job.primary_beam.at(job.layout.axis.frequencies[channel.index])
+def seen_channel(layout: Layout, primary_beam: AnyBeam, channel: ChannelResult) -> SeenPlane:
+    gain = primary_beam.at(layout.axis.frequencies[channel.index])
     images = channel.model, channel.residual, channel.psf
     return SeenPlane(channel.index, *images, channel.beam, channel.mask, gain)
 
 
-def seen_band(job: Job, channels: list[ChannelResult], band: BandImages) -> SeenPlane:
+def seen_band(
+    comm: Communicator, guidance: Guidance, channels: list[ChannelResult], band: BandImages
+) -> SeenPlane:
     """Return the first Taylor term, with the union of the planes' masks. Collective."""
     residual = None if band.residual is None else band.residual[0]
-    mask = band_mask(job, [c.mask for c in channels if c.mask is not None], band.gain)
+    mask = band_mask(comm, guidance, [c.mask for c in channels if c.mask is not None], band.gain)
     return SeenPlane(0, band.model[0], residual, band.psf[0], band.beam, mask, band.gain)
 
 
-def band_mask(job: Job, masks: list[Mask], gain: Image) -> Mask | None:
+def band_mask(
+    comm: Communicator, guidance: Guidance, masks: list[Mask], gain: Image
+) -> Mask | None:
     """Return the union of all ranks' masks, if they have any. Collective."""
-    if not any(job.comm.gather(bool(masks))):
+    if not any(comm.gather(bool(masks))):
         return None
-    union: Mask = job.comm.sum(np.zeros(gain.shape) + np.sum(masks, axis=0)) > 0
-    pbmask = job.settings.guidance.pbmask
+    union: Mask = comm.sum(np.zeros(gain.shape) + np.sum(masks, axis=0)) > 0
+    pbmask = guidance.pbmask
     return union & (gain > pbmask) if pbmask else union
 
 
@@ -63,10 +71,13 @@ def outlines(
 
     It is added to the `earlier` mask of each of my channels.
     """
+    layout, output = job.layout, job.settings.output
     if band is None:
-        masks = [_outline(job, seen_channel(job, channel)) for channel in channels]
+        seen = (seen_channel(layout, job.primary_beam, channel) for channel in channels)
+        masks = [_outline(layout, output, plane) for plane in seen]
     else:
-        masks = [_outline(job, seen_band(job, channels, band))] * len(channels)
+        whole = seen_band(job.comm, job.settings.guidance, channels, band)
+        masks = [_outline(layout, output, whole)] * len(channels)
     if earlier is not None:
         masks = [mask | before for mask, before in zip(masks, earlier, strict=True)]
     if not any(job.comm.gather(any(mask.any() for mask in masks))):
@@ -74,10 +85,9 @@ def outlines(
     return masks
 
 
-def _outline(job: Job, plane: SeenPlane) -> Mask:
-    output = job.settings.output
+def _outline(layout: Layout, output: Output, plane: SeenPlane) -> Mask:
     if plane.residual is None or plane.psf is None or not plane.beam or not output.outlining:
         return np.zeros(plane.model.shape, bool)
-    region = shown_pixels(job, plane.gain) & (True if plane.mask is None else plane.mask)
+    region = shown_pixels(layout, output, plane.gain) & (True if plane.mask is None else plane.mask)
     found = DeconvolvedPlane(plane.model, plane.residual, plane.psf, plane.beam)
-    return outline(found, region, job.layout.grid, output.outlining)
+    return outline(found, region, layout.grid, output.outlining)

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from casa_hyperairi.arrays import Cube, Image, Vector
-from casa_hyperairi.casa.beams.mosaic_beam import MosaicBeam
+from casa_hyperairi.casa.beams.mosaic_beam import AnyBeam
 from casa_hyperairi.casa.beams.primary_beam import PrimaryBeam
 from casa_hyperairi.engine.image.beam import fit_beam
 from casa_hyperairi.engine.image.components import Components
@@ -124,9 +124,7 @@ def band_gain(job: Job, weights: Vector) -> Image:
     return mean
 
 
-def beam_ratio(
-    beam: PrimaryBeam | MosaicBeam, frequency: float, gain: Image, inset: Inset | None = None
-) -> Image:
+def beam_ratio(beam: AnyBeam, frequency: float, gain: Image, inset: Inset | None = None) -> Image:
     """Return the primary beam at a frequency over the band's `gain`. Far out, it is 1."""
     if inset and isinstance(beam, PrimaryBeam):
         beam = replace(beam, radius=inset.cut(beam.radius))

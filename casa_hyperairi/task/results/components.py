@@ -21,6 +21,6 @@ def components_of(comm: Communicator, channels: list[ChannelResult]) -> Componen
 
 def every_channel(job: Job, mine: Components) -> Components:
     """Return the components with their fluxes in all the channels of the cube. Collective."""
-    flux = np.zeros((job.cube_shape[2], len(mine)))
+    flux = np.zeros((job.layout.cube_shape[2], len(mine)))
     flux[job.channels] = mine.flux
     return replace(mine, flux=job.comm.sum(flux) if len(mine) else flux)

@@ -8,7 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from casa_hyperairi.casa.ms.layout import Layout
+from casa_hyperairi.engine.communicator import Communicator
 from casa_hyperairi.engine.image.outline import sidelobe_level
+from casa_hyperairi.task.call.settings import Settings
 from casa_hyperairi.task.results.as_written import SeenPlane, seen_band, seen_channel, shown_pixels
 from casa_hyperairi.task.results.band_images import band_images
 from casa_hyperairi.task.results.result import BandImages, ChannelResult, Result
@@ -32,7 +35,7 @@ _BRIEF = ("iterDone", "peakRes", "modelFlux", "cycleThresh")
 def tclean_keys(job: Job, result: Result) -> dict[str, Any]:
     """Return them, with `summaryminor` as lists [field][channel][stokes]. Collective."""
     named = job.settings.convention.named
-    code, description, minor_code = _STOPS.get(_reason(job, result), _STILL)
+    code, description, minor_code = _STOPS.get(_reason(job.comm, job.settings, result), _STILL)
     ends = _by_channel(job, result.channels, result.band)
     starts = ends
     if result.start is not None:
@@ -71,13 +74,13 @@ def numbered(entries: Any) -> Any:
     return dict(enumerate(map(numbered, entries))) if isinstance(entries, list) else entries
 
 
-def _reason(job: Job, result: Result) -> str:
-    if not job.settings.convention.cleans:
+def _reason(comm: Communicator, settings: Settings, result: Result) -> str:
+    if not settings.convention.cleans:
         return "dirty"
-    if job.settings.convention.named["nmajor"] == 0 and not job.settings.iterates:
+    if settings.convention.named["nmajor"] == 0 and not settings.iterates:
         return "nmajor"
     masks = [channel.mask is None or bool(channel.mask.any()) for channel in result.channels]
-    return result.stop_reason if any(job.comm.gather(any(masks))) else "zero mask"
+    return result.stop_reason if any(comm.gather(any(masks))) else "zero mask"
 
 
 def _major_cycles(result: Result) -> list[int]:
@@ -92,14 +95,20 @@ def _by_channel(
     job: Job, channels: list[ChannelResult], band: BandImages | None
 ) -> list[dict[str, Any]]:
     if band is not None:
-        return [_figures(job, seen_band(job, channels, band))]
-    planes = (seen_channel(job, channel) for channel in channels)
-    everyone = job.comm.gather([[plane.index, _figures(job, plane)] for plane in planes])
+        return [
+            _figures(
+                job.layout, job.settings, seen_band(job.comm, job.settings.guidance, channels, band)
+            )
+        ]
+    planes = (seen_channel(job.layout, job.primary_beam, channel) for channel in channels)
+    everyone = job.comm.gather(
+        [[plane.index, _figures(job.layout, job.settings, plane)] for plane in planes]
+    )
     return [figures for _, figures in sorted(pair for theirs in everyone for pair in theirs)]
 
 
-def _figures(job: Job, plane: SeenPlane) -> dict[str, Any]:
-    cleans, shown = job.settings.convention.cleans, shown_pixels(job, plane.gain)
+def _figures(layout: Layout, settings: Settings, plane: SeenPlane) -> dict[str, Any]:
+    cleans, shown = settings.convention.cleans, shown_pixels(layout, settings.output, plane.gain)
     mask = np.ones_like(shown) if plane.mask is None else plane.mask
     figures = {"modelFlux": float(plane.model.sum(dtype=float)), "masksum": float(mask.sum())}
     if plane.residual is not None:
@@ -108,7 +117,7 @@ def _figures(job: Job, plane: SeenPlane) -> dict[str, Any]:
         figures["peakRes"] = float(residual.max(where=shown & mask, initial=0))
         figures["peakResNM"] = float(residual.max(where=shown, initial=0))
     if cleans and plane.psf is not None and plane.beam:
-        return figures | {"sidelobe": sidelobe_level(plane.psf, plane.beam, job.layout.grid)}
+        return figures | {"sidelobe": sidelobe_level(plane.psf, plane.beam, layout.grid)}
     return figures | {"sidelobe": 0.0}
 
 

@@ -21,7 +21,7 @@ from casa_hyperairi.parallel.funnel import funnel
 from casa_hyperairi.task.results.band_images import BandSums
 from casa_hyperairi.task.results.components import components_of, every_channel
 from casa_hyperairi.task.results.result import Result
-from casa_hyperairi.task.run.fields import blamed_on, held_warnings, outlier_name, say
+from casa_hyperairi.task.run.fields import blamed_on, held_warnings, say
 from casa_hyperairi.task.run.job import Job
 from casa_hyperairi.task.run.selfcal import corrected_by
 
@@ -58,7 +58,7 @@ def alternate(jobs: Sequence[Job], solve: Solver) -> list[tuple[Job, list[Result
     while busy:
         busy = sum(_take_turn(mine, others, solve) for mine, others in turns) > 0
     for mine in fields:
-        say(mine.warnings, outlier_name(mine.job))
+        say(mine.warnings, mine.job.outlier_name)
     return [(replace(mine.job, beside=_beside(mine, fields)), mine.results) for mine in fields]
 
 
@@ -66,9 +66,9 @@ def _take_turn(mine: _Field, others: list[_Field], solve: Solver) -> bool:
     """Bring a field's residual up to date, and tell whether it had to be solved anew."""
     models, job = [other.model for other in others if other.model], mine.job
     # The main field solves the gains, and the outliers read their data corrected by them.
-    found = (f.results[0].gains for f in (mine, *others) if f.results and not outlier_name(f.job))
+    found = (f.results[0].gains for f in (mine, *others) if f.results and not f.job.outlier_name)
     gains = next(found, None)
-    job = corrected_by(job, gains) if outlier_name(job) else job
+    job = corrected_by(job, gains) if job.outlier_name else job
     if mine.seen == models:
         return False
     layers = [layer for other in others for layer in other.layers]
@@ -80,7 +80,7 @@ def _take_turn(mine: _Field, others: list[_Field], solve: Solver) -> bool:
         return False
     mine.solves += 1
     log.info("Field %s, turn %d.", job.workspace.imagename, mine.solves)
-    with held_warnings() as mine.warnings, blamed_on(outlier_name(job)):
+    with held_warnings() as mine.warnings, blamed_on(job.outlier_name):
         mine.results = solve(job)
     if _give_up_what_is_not_owned(mine):
         mine.seen = None
@@ -157,7 +157,10 @@ def _write_model(job: Job, result: Result, path: Path) -> None:
     blank = {index for theirs in flagged for index in theirs}
     summary = {"parameters": job.parameters, "widths": job.layout.axis.widths.tolist()}
     header = Header(
-        job.cube_shape, job.coordinates, summary=json.dumps(summary), stokes=job.stokes_index
+        job.layout.cube_shape,
+        job.coordinates,
+        summary=json.dumps(summary),
+        stokes=job.layout.stokes_index,
     )
 
     def plane(place: int) -> Image:

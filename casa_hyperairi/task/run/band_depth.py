@@ -20,7 +20,12 @@ class BandDepth:
         self._parts = parts
         self._sums = [BandSums(part.job, [c.sumwt for c in part.channels]) for part in parts]
         self._masks = [
-            band_mask(part.job, [] if part.support is None else list(part.support), sums.gain)
+            band_mask(
+                part.job.comm,
+                part.job.settings.guidance,
+                [] if part.support is None else list(part.support),
+                sums.gain,
+            )
             for part, sums in zip(parts, self._sums, strict=True)
         ]
 
@@ -35,7 +40,7 @@ class BandDepth:
         planes = np.zeros((len(part.channels), *inset.shape), np.float32)
         planes[part.live] = residual
         (mean,) = sums.moments(sums.of_sky(planes, part.job.channels), 1)
-        shown = shown_pixels(part.job, sums.gain)
+        shown = shown_pixels(part.job.layout, part.job.settings.output, sums.gain)
         if not shown.any():
             return 0.0, 0.0, 0.0
         peak = np.abs(mean).max(where=shown if mask is None else shown & mask, initial=0)

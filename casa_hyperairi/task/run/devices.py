@@ -6,12 +6,12 @@ import logging
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
 
+from casa_hyperairi.engine.communicator import Communicator
 from casa_hyperairi.engine.priors.learned.built_in import needs_torch
 from casa_hyperairi.engine.priors.settings import PriorSettings
 from casa_hyperairi.heap import collector_paused
 from casa_hyperairi.parallel.layout import turn_on_host
 from casa_hyperairi.task.call.settings import Settings
-from casa_hyperairi.task.run.job import Job
 
 log = logging.getLogger(__name__)
 
@@ -22,21 +22,21 @@ def start_loading_torch(settings: Settings) -> None:
         _loading()
 
 
-def with_device(prior: PriorSettings, job: Job) -> PriorSettings:
+def with_device(prior: PriorSettings, comm: Communicator, mine: list[int]) -> PriorSettings:
     """Wait for torch, and return the settings with a device that has been tried. Collective.
 
     A rank that has no plane to denoise leaves the GPUs to the others.
     """
-    if not any(job.comm.gather(needs_torch(prior))):
+    if not any(comm.gather(needs_torch(prior))):
         return prior
     _loading().result()
     if prior.device == "cpu":
         return prior
     from casa_hyperairi.engine.priors.learned.device import choose_device
 
-    turn = turn_on_host(job.comm, busy := bool(job.channels))
+    turn = turn_on_host(comm, busy := bool(mine))
     device = str(choose_device(prior.device if busy else "cpu", turn))
-    log.info("The denoiser runs on %s.", ", ".join(sorted(set(job.comm.gather(device)))))
+    log.info("The denoiser runs on %s.", ", ".join(sorted(set(comm.gather(device)))))
     return replace(prior, device=device)
 
 

@@ -30,7 +30,8 @@ def image_without_iterating(job: Job) -> Result:
     if stored is None and start is None:
         stored = _stored_model(job)
     zeros = np.broadcast_to(np.float32(0), (len(job.channels), *job.layout.grid.shape))
-    results = _channels(job, start or stored or SkyCube(zeros, Components.none(len(zeros))))
+    sky = start or stored or SkyCube(zeros, Components.none(len(zeros)))
+    results = _channels(job.channels, sky)
     if support is not None:
         for result, mask in zip(results, support, strict=True):
             result.mask = mask
@@ -46,7 +47,7 @@ def image_without_iterating(job: Job) -> Result:
 
 def describe_only(job: Job, sky: StoredSky) -> Result:
     """Return the figures of a model that is only predicted, and of its images if it has any."""
-    results = _channels(job, planes_of(job, sky, flat_noise=False))
+    results = _channels(job.channels, planes_of(job, sky, flat_noise=False))
     if sky.images[0].path == job.product("model"):
         with suppress(HyperAiriError):
             _take_stored_psf(job, results)
@@ -54,8 +55,8 @@ def describe_only(job: Job, sky: StoredSky) -> Result:
     return Result(results, model_is_stored=True)
 
 
-def _channels(job: Job, model: SkyCube) -> list[ChannelResult]:
-    return [ChannelResult.of(index, model.plane(k)) for k, index in enumerate(job.channels)]
+def _channels(mine: list[int], model: SkyCube) -> list[ChannelResult]:
+    return [ChannelResult.of(index, model.plane(k)) for k, index in enumerate(mine)]
 
 
 def _supersedes_cube(job: Job) -> bool:
@@ -85,9 +86,8 @@ def _take_stored_psf(job: Job, results: list[ChannelResult]) -> None:
     if output.savemodel and not output.calcres and not job.product("psf").exists():
         return  # Predicting a model needs no PSF.
     planes = previous_run.required_planes(job, "psf", "calcpsf")
-    for result, psf, (sumwt, beam) in zip(
-        results, planes, previous_run.stored_beams(job), strict=True
-    ):
+    beams = previous_run.stored_beams(job.layout, job.channels, job.workspace)
+    for result, psf, (sumwt, beam) in zip(results, planes, beams, strict=True):
         result.psf, result.sumwt, result.beam = psf, sumwt, beam
 
 

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from casa_hyperairi.casa.geometry.footprints import Neighbours
+from casa_hyperairi.casa.ms.layout import Layout
 from casa_hyperairi.errors import HyperAiriError, ParameterError
 from casa_hyperairi.task.call.outlier_file import IGNORED
 from casa_hyperairi.task.products.workspace import IMAGES
@@ -32,14 +33,14 @@ def plan_fields(
     with held_warnings() as said:
         fields = [plan(parameters)]
     say(said)
-    _refuse_mosaic(fields[0])
+    _refuse_mosaic(fields[0].layout)
     for changes in outliers:
         own = {key: value for key, value in changes.items() if key != IGNORED}
         with held_warnings() as held, blamed_on(own["imagename"]):
             if ignored := changes.get(IGNORED):
                 log.warning("As in tclean, these are the call's alone: %s.", ", ".join(ignored))
             fields.append(plan(parameters | {"startmodel": ""} | own))
-            _refuse_mosaic(fields[-1])
+            _refuse_mosaic(fields[-1].layout)
         say([warning for warning in held if warning not in said], own["imagename"])
     _check_names(fields)
     layouts = [job.layout for job in fields]
@@ -54,8 +55,8 @@ def plan_fields(
     ]
 
 
-def _refuse_mosaic(job: Job) -> None:
-    if job.layout.mosaic:
+def _refuse_mosaic(layout: Layout) -> None:
+    if layout.mosaic:
         raise ParameterError(
             "outlierfile cannot be combined with a mosaic. Make the mosaic large enough to hold "
             "the sources, or use another gridder."
@@ -72,11 +73,6 @@ def _check_names(fields: list[Job]) -> None:
                 "of its own."
             )
         taken |= mine
-
-
-def outlier_name(job: Job) -> str:
-    """Return the imagename of an outlier field, and nothing for the main one."""
-    return str(job.workspace.imagename) if job.neighbours.before else ""
 
 
 @contextmanager

@@ -6,7 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from casa_hyperairi.arrays import Mask
+from casa_hyperairi.casa.ms.layout import Layout
 from casa_hyperairi.casa.ms.stokes import POLARISED
+from casa_hyperairi.engine.communicator import Communicator
+from casa_hyperairi.task.call.settings import Settings
 from casa_hyperairi.task.earlier.guidance import read_support
 from casa_hyperairi.task.results.as_written import outlines
 from casa_hyperairi.task.results.band_images import band_images
@@ -27,7 +30,7 @@ def finish(job: Job, result: Result) -> Result:
     if nterms:
         result = replace(result, band=band_images(job, result.channels, nterms))
         _warn_of_missing_terms(result.band)
-    _check_alpha(job, result)
+    _check_alpha(job.layout, job.comm, job.settings, result)
     if job.settings.output.outlining and convention.cleans and not result.outlined:
         pairs = zip(result.channels, automatic_masks(job, result.channels), strict=True)
         result = replace(result, channels=[replace(c, mask=mask) for c, mask in pairs])
@@ -41,17 +44,17 @@ def automatic_masks(job: Job, channels: list[ChannelResult]) -> list[Mask]:
     return outlines(job, channels, band, _earlier_outline(job))
 
 
-def _check_alpha(job: Job, result: Result) -> None:
+def _check_alpha(layout: Layout, comm: Communicator, settings: Settings, result: Result) -> None:
     """Collective."""
-    layout, prior, maps = job.layout, job.settings.prior, result.maps
-    fitted = maps.intensity.any() if maps else job.settings.band_terms > 1 and result.iterations
+    prior, maps = (settings.prior, result.maps)
+    fitted = maps.intensity.any() if maps else settings.band_terms > 1 and result.iterations
     windows = {(route.part.vis, route.part.window.spw) for route in layout.routes if route.taps}
     line = not prior.continuum and len(windows) == 1
     if not fitted or line or prior.fix_alpha or layout.stokes in POLARISED:
         return
-    warn_of_flux_scale(layout, result.channels, job.comm)
+    warn_of_flux_scale(layout, result.channels, comm)
     if maps:
-        warn_of_smearing(layout, result.channels, maps, job.comm)
+        warn_of_smearing(layout, result.channels, maps, comm)
 
 
 def _earlier_outline(job: Job) -> Mask | None:

@@ -5,8 +5,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from casa_hyperairi.casa.beams.mosaic_beam import MosaicBeam
-from casa_hyperairi.casa.beams.primary_beam import PrimaryBeam
+from casa_hyperairi.casa.beams.mosaic_beam import AnyBeam, MosaicBeam
 from casa_hyperairi.casa.geometry.footprints import Neighbours
 from casa_hyperairi.casa.images.coordinates import Coordinates
 from casa_hyperairi.casa.ms.layout import Layout
@@ -16,7 +15,7 @@ from casa_hyperairi.engine.revisers.window import takes_insets
 from casa_hyperairi.engine.terms.dish.dish_map import DishMap
 from casa_hyperairi.stopwatch import Stopwatch
 from casa_hyperairi.task.call.settings import Settings
-from casa_hyperairi.task.products.workspace import Workspace, has_images, product_path
+from casa_hyperairi.task.products.workspace import Workspace, has_images
 
 
 @dataclass(frozen=True)
@@ -27,7 +26,7 @@ class Job:
     settings: Settings
     layout: Layout
     coordinates: Coordinates
-    primary_beam: PrimaryBeam | MosaicBeam
+    primary_beam: AnyBeam
     comm: Communicator
     channels: list[int]
     """This rank's channels of the cube, in order of rising frequency. There may be none."""
@@ -44,13 +43,9 @@ class Job:
     """A single dish's, for those of my channels that it covers."""
 
     @property
-    def cube_shape(self) -> tuple[int, int, int]:
-        return (*self.layout.grid.shape, len(self.layout.axis.frequencies))
-
-    @property
-    def stokes_index(self) -> int:
-        """Where the Stokes parameter that the layout reads lies on the products' axis."""
-        return self.layout.stokes_axis.index(self.layout.stokes)
+    def outlier_name(self) -> str:
+        """The imagename of an outlier field, and nothing for the main one."""
+        return str(self.workspace.imagename) if self.neighbours.before else ""
 
     def by_stokes(self) -> list["Job"]:
         """Return a job for each plane of the Stokes axis."""
@@ -61,7 +56,7 @@ class Job:
 
     def product(self, suffix: str) -> Path:
         """Return where a product is once it has been published."""
-        return product_path(self.workspace.imagename, suffix)
+        return self.workspace.product(suffix)
 
     def read(self) -> Reading:
         """Read and grid this rank's channels. Collective."""

@@ -35,9 +35,7 @@ from casa_hyperairi.task.results.band_images import BandSums
 from casa_hyperairi.task.results.result import ChannelResult, Result
 from casa_hyperairi.task.run.dish import feathered
 from casa_hyperairi.task.run.job import Job
-from casa_hyperairi.task.run.stokes_part import (
-    StokesPart,
-)
+from casa_hyperairi.task.run.stokes_part import StokesPart
 
 log = logging.getLogger(__name__)
 
@@ -120,7 +118,7 @@ def _diagnose(part: StokesPart, solution: Solution, start: SkyCube | None) -> Di
     job, band = part.job, part.band
     names, drops = MsNames(job.layout), job.settings.solver.drops_bad_data
     with job.stopwatch("diagnosis"):
-        if job.stokes_index:
+        if job.layout.stokes_index:
             bad = bad_data_report(band, solution, names, drops)
             found = bad_data_warning(bad), residual_warning(band, solution, bad.share)
             for warning in filter(None, found):

@@ -14,8 +14,9 @@ from casa_hyperairi.casa.models.stored_sky import StoredSky
 from casa_hyperairi.engine.image.restoration import encloses
 from casa_hyperairi.engine.image.sky import Sky
 from casa_hyperairi.errors import DataError
+from casa_hyperairi.task.call.settings import Settings
 from casa_hyperairi.task.earlier.stored_models import earlier_sky, stored_sky
-from casa_hyperairi.task.products.workspace import IMAGES, has_images, is_ours
+from casa_hyperairi.task.products.workspace import IMAGES, Workspace, has_images, is_ours
 from casa_hyperairi.task.run.job import Job
 
 log = logging.getLogger(__name__)
@@ -63,7 +64,7 @@ def save_sky(fields: Sequence[Job], predictions: Sequence[Prediction | None]) ->
 
 def _layers_to_save(job: Job, prediction: Prediction | None) -> list[Layer]:
     # A mosaic's model goes with the response that has just been written beside it.
-    anew = job.layout.mosaic or (prediction and _is_among_products(job, prediction.sky))
+    anew = job.layout.mosaic or (prediction and _is_among_products(job.workspace, prediction.sky))
     if prediction and (prediction.alone or not anew):
         return prediction.layers
     return _layers_of(_predicting(job), earlier_sky)
@@ -88,8 +89,8 @@ def _owned(job: Job, layer: Layer) -> Sky:
     return job.neighbours.owned(layer.view, layer.read())
 
 
-def _is_among_products(job: Job, sky: StoredSky) -> bool:
-    return any(image.path == job.product(suffix) for image in sky.images for suffix in IMAGES)
+def _is_among_products(workspace: Workspace, sky: StoredSky) -> bool:
+    return any(image.path == workspace.product(suffix) for image in sky.images for suffix in IMAGES)
 
 
 def _sky_to_predict(job: Job) -> StoredSky:
@@ -128,7 +129,7 @@ def _only_predicts(job: Job, sky: StoredSky) -> bool:
     earlier = path in (job.product("model"), job.product("model.tt0"))
     continues = earlier and sky.fits and (is_ours(path) or job.settings.convention.dropin)
     if not (output.calcres or output.calcpsf):
-        return not (continues and _restores_anew(job))
+        return not (continues and _restores_anew(job.workspace, job.settings))
     if earlier and not continues:
         log.warning(
             "%s is not thyperairi's model on these pixels and channels, so it is predicted and no "
@@ -138,14 +139,14 @@ def _only_predicts(job: Job, sky: StoredSky) -> bool:
     return earlier and not continues
 
 
-def _restores_anew(job: Job) -> bool:
+def _restores_anew(workspace: Workspace, settings: Settings) -> bool:
     """Tell whether the call asks for a restored image that is not on disk."""
-    output, convention = job.settings.output, job.settings.convention
+    output, convention = settings.output, settings.convention
     term = ".tt0" if convention.dropin and convention.nterms else ""
-    sources = [job.product(kind + term) for kind in ("residual", "psf")]
+    sources = [workspace.product(kind + term) for kind in ("residual", "psf")]
     if not output.restoration or not all(map(Path.exists, sources)):
         return False
-    restored = [job.product(f"image{term}{end}") for end in ("", *[".pbcor"] * output.pbcor)]
+    restored = [workspace.product(f"image{term}{end}") for end in ("", *[".pbcor"] * output.pbcor)]
     if not all(map(Path.exists, restored)):
         return True
     with open_image(restored[0], "restoringbeam") as image:

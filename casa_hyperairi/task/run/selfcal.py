@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from casa_hyperairi.casa.geometry.footprints import Neighbours
 from casa_hyperairi.casa.ms.caltables import write_caltables
 from casa_hyperairi.casa.ms.layout import Layout
 from casa_hyperairi.casa.ms.naming import MsNames
@@ -16,7 +17,7 @@ from casa_hyperairi.engine.calibration.gains import Gains
 from casa_hyperairi.engine.calibration.settings import FEWEST_ANTENNAS, SelfCal
 from casa_hyperairi.errors import ParameterError
 from casa_hyperairi.task.call.settings import Settings
-from casa_hyperairi.task.products.workspace import CALIBRATION
+from casa_hyperairi.task.products.workspace import CALIBRATION, Workspace
 from casa_hyperairi.task.run.job import Job
 
 log = logging.getLogger(__name__)
@@ -45,8 +46,8 @@ def with_scans(settings: Settings, layout: Layout, refant: str) -> Settings:
     return replace(settings, solver=replace(settings.solver, selfcal=asked))
 
 
-def has_tables(job: Job) -> bool:
-    return job.settings.calibrates and not job.neighbours.before
+def has_tables(neighbours: Neighbours, settings: Settings) -> bool:
+    return settings.calibrates and not neighbours.before
 
 
 def corrected_by(job: Job, correction: object) -> Job:
@@ -78,21 +79,25 @@ def write_tables(job: Job, gains: Gains | None) -> None:
         write_caltables(gains.about(groups), vis, ms, reference, *(folder / n for n in _names(ms)))
 
 
-def applycal_arguments(job: Job) -> dict[str, Any] | list[dict[str, Any]]:
+def applycal_arguments(
+    layout: Layout, workspace: Workspace
+) -> dict[str, Any] | list[dict[str, Any]]:
     """Return those that apply the tables: for several MeasurementSets, a list with each one's."""
-    if any(route.part.column == "CORRECTED_DATA" for route in job.layout.routes):
+    if any(route.part.column == "CORRECTED_DATA" for route in layout.routes):
         log.warning(
             "The gains were solved on CORRECTED_DATA, which applycal would overwrite. Add the new "
             "tables to those that made it, or split it out first."
         )
     calls = [
         {
-            "gaintable": [str(job.product(CALIBRATION).absolute() / name) for name in _names(ms)],
+            "gaintable": [
+                str(workspace.product(CALIBRATION).absolute() / name) for name in _names(ms)
+            ],
             "interp": ["nearest"] * 2,
             "calwt": False,
             "applymode": "calonly",
         }
-        for ms in _files(job.layout)
+        for ms in _files(layout)
     ]
     return calls if len(calls) > 1 else calls[0]
 

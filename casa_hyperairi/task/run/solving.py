@@ -31,12 +31,7 @@ from casa_hyperairi.task.run.finishing import automatic_masks
 from casa_hyperairi.task.run.job import Job
 from casa_hyperairi.task.run.outcome import channel_results
 from casa_hyperairi.task.run.progress import show_progress
-from casa_hyperairi.task.run.stokes_part import (
-    StokesPart,
-    joined_band,
-    joined_start,
-    split,
-)
+from casa_hyperairi.task.run.stokes_part import StokesPart, joined_band, joined_start, split
 
 log = logging.getLogger(__name__)
 
@@ -89,7 +84,7 @@ def solve_parts(
     guides |= {} if guide is None else {"Stokes I": guide}
     if dish := single_dish(job):
         guides["sdimage"] = [x for seen in job.dish_maps.values() for x in (seen.values, seen.beam)]
-    name = "".join(part.job.layout.stokes for part in parts) if job.stokes_index else ""
+    name = "".join(part.job.layout.stokes for part in parts) if job.layout.stokes_index else ""
     if job.settings.convention.dropin:
         checkpoint, resumes = None, False
         job, support = _with_band_depth(parts), _sparing(support, _whole(start))
@@ -100,7 +95,7 @@ def solve_parts(
     if not resumes and start is None and not job.settings.output.calcres:
         start = joined_start(parts, [previous_run.stored_model(part.job) for part in parts])
     with job.stopwatch("loading"):
-        prior = with_device(prior, job)
+        prior = with_device(prior, job.comm, job.channels)
     priors = _Priors(job, prior, len(parts), guide)
     given = Given(band, priors.build, job.settings.solver, start, support, job.stopwatch, guide)
     given = replace(given, dish=dish)
@@ -157,7 +152,9 @@ def _sparing(support: Mask | None, start: Cube | None) -> Mask | None:
 
 def prior_settings(job: Job) -> PriorSettings:
     prior, path = job.settings.prior, job.settings.guidance.alpha_image
-    return replace(prior, alpha=read_alpha(job, path)) if path else prior
+    if not path:
+        return prior
+    return replace(prior, alpha=read_alpha(job.layout, job.coordinates, job.primary_beam, path))
 
 
 def _whole(model: SkyCube | None) -> Cube | None:

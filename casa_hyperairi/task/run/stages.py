@@ -10,20 +10,22 @@ from typing import Any
 
 from casa_hyperairi.casa.log import casa_log, post
 from casa_hyperairi.engine.communicator import Communicator
+from casa_hyperairi.stopwatch import Stopwatch
 from casa_hyperairi.task.call.dropin_call import take_up
 from casa_hyperairi.task.call.parameters import PARAMETERS
+from casa_hyperairi.task.call.settings import Settings
 from casa_hyperairi.task.earlier.previous_run import models_to_spare
 from casa_hyperairi.task.earlier.stored_band import reads_terms, stored_result
 from casa_hyperairi.task.earlier.stored_models import stored_sky
 from casa_hyperairi.task.products.obstacles import check_name_is_free
-from casa_hyperairi.task.products.workspace import IMAGES, REPORT
+from casa_hyperairi.task.products.workspace import IMAGES, REPORT, Workspace
 from casa_hyperairi.task.products.writing import disk_needed, write_products
 from casa_hyperairi.task.results.result import Result
 from casa_hyperairi.task.results.summary import history_rows, log_summary, summarise_every_stokes
 from casa_hyperairi.task.results.tclean_keys import joined_along_stokes, tclean_keys
 from casa_hyperairi.task.run.alternation import alternate
 from casa_hyperairi.task.run.dirty import describe_only, image_without_iterating
-from casa_hyperairi.task.run.fields import OUTLIERS, outlier_name, plan_fields, speaking_of
+from casa_hyperairi.task.run.fields import OUTLIERS, plan_fields, speaking_of
 from casa_hyperairi.task.run.finishing import finish
 from casa_hyperairi.task.run.job import Job
 from casa_hyperairi.task.run.planning import plan
@@ -66,15 +68,15 @@ def _run(
     with casa_log(leads) as warnings, _announced(parameters, leads), ExitStack() as stack:
         fields = plan_fields(parameters, outliers, partial(plan, comm, dropin=dropin))
         for job in fields if leads else ():
-            check_name_is_free(job)
+            check_name_is_free(job.workspace, job.settings)
             stack.enter_context(job.workspace.claim())
-            job.workspace.check_space(disk_needed(job))
+            job.workspace.check_space(disk_needed(job.layout, job.settings))
         comm.gather("The workspace is ready.")
         fields = take_up(fields) if dropin else fields
         outcomes, predictions = _image(fields, warnings)
         for outcome in outcomes:
-            outcome.summary["seconds"] = _seconds(outcome.job, started)
-        if not _only_predicts(fields[0], predictions[0]):
+            outcome.summary["seconds"] = _seconds(outcome.job.stopwatch, started)
+        if not _only_predicts(fields[0].workspace, fields[0].settings, predictions[0]):
             _publish(outcomes)
         for job, summary in ((outcome.job, outcome.summary) for outcome in outcomes):
             summary["products"] = {
@@ -82,7 +84,7 @@ def _run(
             }
         if leads:
             _after_publishing(outcomes, predictions)
-        seconds = outcomes[0].summary["seconds"] = _seconds(fields[0], started)
+        seconds = outcomes[0].summary["seconds"] = _seconds(fields[0].stopwatch, started)
         log.info("Seconds: %s.", ", ".join(f"{k} {s:.1f}" for k, s in seconds.items()))
     return _returned(outcomes)
 
@@ -96,28 +98,30 @@ def _image(
         part.foresee_beam()
     saves_its_own = main.settings.convention.dropin and main.settings.grids
     predictions = [None] * len(fields) if saves_its_own else plan_predictions(fields)
-    if _only_predicts(main, predictions[0]):
+    if _only_predicts(main.workspace, main.settings, predictions[0]):
         solved = [(job, _described(job)) for job in fields]
     else:
         solved = alternate(fields, _results)
     return [_outcome(*pair, warnings) for pair in solved], list(predictions)
 
 
-def _only_predicts(job: Job, prediction: Prediction | None) -> bool:
-    convention = job.settings.convention
-    no_terms_to_restore = convention.dropin and convention.nterms and not reads_terms(job)
+def _only_predicts(workspace: Workspace, settings: Settings, prediction: Prediction | None) -> bool:
+    convention = settings.convention
+    no_terms_to_restore = (
+        convention.dropin and convention.nterms and not reads_terms(workspace, settings)
+    )
     return bool(prediction and (prediction.alone or no_terms_to_restore))
 
 
 def _described(job: Job) -> list[Result]:
-    if reads_terms(job):
+    if reads_terms(job.workspace, job.settings):
         return _results(job)
     return [describe_only(part, sky) for part in job.by_stokes() if (sky := stored_sky(part))]
 
 
 def _results(job: Job) -> list[Result]:
     """Return one for each plane of the Stokes axis."""
-    if reads_terms(job):
+    if reads_terms(job.workspace, job.settings):
         return [stored_result(part) for part in job.by_stokes()]
     if job.settings.iterates:
         return deconvolve_every_stokes(job)
@@ -128,9 +132,9 @@ def _outcome(job: Job, results: list[Result], warnings: list[str]) -> _Outcome:
     parts = job.by_stokes()
     results = [finish(*pair) for pair in zip(parts, results, strict=True)]
     summary = summarise_every_stokes(parts, results) | {"warnings": warnings}
-    if has_tables(job):
-        summary["applycal"] = applycal_arguments(job)
-    if outlier := outlier_name(job):
+    if has_tables(job.neighbours, job.settings):
+        summary["applycal"] = applycal_arguments(job.layout, job.workspace)
+    if outlier := job.outlier_name:
         log.info("Outlier field %s:", outlier)
     log_summary(summary)
     keys = joined_along_stokes(list(map(tclean_keys, parts, results)))
@@ -141,11 +145,11 @@ def _publish(outcomes: list[_Outcome]) -> None:
     """Write the products of every field before any takes the place of an earlier one."""
     kept = []
     for outcome in outcomes:
-        with (job := outcome.job).stopwatch("writing"), speaking_of(outlier_name(job)):
+        with (job := outcome.job).stopwatch("writing"), speaking_of(job.outlier_name):
             if job.comm.rank == 0:
-                job.workspace.check_space(disk_needed(job))
+                job.workspace.check_space(disk_needed(job.layout, job.settings))
             kept.append(write_products(outcome.parts, outcome.results, outcome.summary))
-            if job.comm.rank == 0 and has_tables(job):
+            if job.comm.rank == 0 and has_tables(job.neighbours, job.settings):
                 write_tables(job, outcome.results[0].gains)
     for outcome, suffixes in zip(outcomes, kept, strict=True):
         if (job := outcome.job).comm.rank == 0:
@@ -162,13 +166,13 @@ def _after_publishing(outcomes: list[_Outcome], predictions: list[Prediction | N
         log.info("A call that only predicts writes no report.")
     elif main.settings.output.report:
         for outcome in outcomes:
-            _report(outcome.job, outcome.results[0], outcome.summary)
+            _report(outcome.job.stopwatch, outcome.results[0], outcome.summary)
 
 
-def _report(job: Job, result: Result, summary: dict[str, Any]) -> None:
+def _report(stopwatch: Stopwatch, result: Result, summary: dict[str, Any]) -> None:
     from casa_hyperairi.report.report import write_report
 
-    with job.stopwatch("report"):
+    with stopwatch("report"):
         defaults = {name: entry.default for name, entry in PARAMETERS.items()}
         whole = summary | {"history": history_rows(result)}
         extras = result.gains, result.uncorrected, result.dish_fit
@@ -190,8 +194,8 @@ def _returned(outcomes: list[_Outcome]) -> tuple[dict[str, Any], dict[str, Any]]
     return main | ({OUTLIERS: outliers} if outliers else {}), keys
 
 
-def _seconds(job: Job, started: float) -> dict[str, float]:
-    return job.stopwatch.seconds | {"total": time.perf_counter() - started}
+def _seconds(stopwatch: Stopwatch, started: float) -> dict[str, float]:
+    return stopwatch.seconds | {"total": time.perf_counter() - started}
 
 
 @contextmanager
