@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -17,6 +18,8 @@ _WIDEST = 1.2
 """Side of the widest search image, in direction cosines."""
 _MOST_W_PLANES = 30
 """Bounds the cost of a search image."""
+_IMITATED = 0.1
+"""Of the model's amplitude. Its spectrum within a plane leaves so much on a few short baselines."""
 
 
 @dataclass(frozen=True)
@@ -42,7 +45,8 @@ def find_outlier(
 
     If `signed` it may be negative, as one is that has been oversubtracted.
     """
-    peaks = (_outer_peak(sample, field, grid, nthreads, signed) for grid in _search_grids(field))
+    grids = pairwise([field, *_search_grids(field)])
+    peaks = (_outer_peak(sample, field, pair, nthreads, signed) for pair in grids)
     found = [peak for peak in peaks if peak and peak.significance > _DETECTION]
     return max(found, key=lambda peak: peak.significance, default=None)
 
@@ -57,8 +61,10 @@ def _search_grids(field: Grid) -> Iterator[Grid]:
 
 
 def _outer_peak(
-    sample: Sample, field: Grid, search: Grid, nthreads: int, signed: bool
+    sample: Sample, field: Grid, grids: tuple[Grid, Grid], nthreads: int, signed: bool
 ) -> Outlier | None:
+    """`grids` are the last that was searched, and that to search now."""
+    last, search = grids
     # Only baselines that the search image resolves, and whose w keeps the gridder quick.
     usable = sample.length < 0.8 * search.uv_limit[0]
     usable &= np.abs(sample.uvw[:, 2]) * search.radius**2 < _MOST_W_PLANES
@@ -80,5 +86,9 @@ def _outer_peak(
     if abs(peak) <= 1.2 * np.abs(image[inside]).max():
         return None
     east, north = -float(offsets[x]), float(offsets[y])
+    # A compact source there would have shown in the last search, with its longer baselines.
+    searched = max(abs(east), abs(north)) < min(np.multiply(last.shape, last.cell)) / 2
+    if searched and abs(peak) < _IMITATED * (weight @ abs(sample.model[usable])):
+        return None
     share = float(sample.weight[usable].sum() / sample.weight.sum())
     return Outlier(east, north, peak, abs(peak) / float(image.std()), search.cell[0], share)

@@ -9,7 +9,7 @@ import numpy as np
 
 from casa_hyperairi.arrays import Cube, Image
 from casa_hyperairi.engine.image.blur import FWHM_PER_SIGMA, quick_blur
-from casa_hyperairi.engine.image.sums import dot
+from casa_hyperairi.engine.image.sums import chance, dot
 from casa_hyperairi.engine.solver.safeguards.safeguard import Safeguard
 from casa_hyperairi.engine.solver.state import SolverState
 from casa_hyperairi.engine.solver.thin_cube import ThinCube
@@ -18,15 +18,18 @@ from casa_hyperairi.engine.terms.atlas import Box
 _TINY = 1e-30
 _SOLVED = 0.01
 """The relative residual at which conjugate gradients stop."""
+_QUIET, _BRIGHT_STEPS = 2.0, 3
+"""Bright emission takes what the residual holds beyond so many sigma, in so many steps."""
 
 
 @dataclass(frozen=True)
 class FaintFlux(Safeguard):
-    """A denoiser shrinks what it cannot tell from noise. That loses nothing of a bright sky, but a
-    third of the flux of emission near the noise, although the data measure its sum well.
+    """A denoiser shrinks what it cannot tell from noise. That loses a third of the flux of emission
+    near the noise, although the data measure its sum well.
 
     So the finished model x gains a g, where g is a smooth random field of unit variance, set to
     its posterior mean given the residual. The amplitude a follows x, and so is zero on empty sky.
+    A very bright feature loses under 1%, but that can stand out of the residual, and is given back.
     """
 
     name = "faint_flux"
@@ -42,6 +45,8 @@ class FaintFlux(Safeguard):
     """The brightness, in sigma a beam of the band's mean, below which spectra are pooled."""
     pooled: float = 18.0
     """The beams over which they are."""
+    shaved: float = 0.03
+    """A residual peak of more than this share of the emission under it has another cause."""
 
     def finish(self, state: SolverState, residual: Cube) -> None:
         band, data, model = state.band, state.data, state.iterates.estimate
@@ -62,11 +67,32 @@ class FaintFlux(Safeguard):
             self._fit(state, fitted, planes, beam)
         else:
             band.map(lambda k: self._fit_plane(state, residual, k), planes)
+        band.map(lambda k: self._restore_bright(state, k, residual[k], before), planes)
         if data.is_exact_for(model):
             band.map(partial(take_off, residual), planes)
         else:
             residual[:] = data.exact_residual(model)
         state.note(self.name)
+
+    def _restore_bright(self, state: SolverState, k: int, left: Image, before: ThinCube) -> None:
+        """Scale the emission under peaks of the residual, which is that of the model `before`."""
+        band, data, model = state.band, state.data, state.iterates.estimate[k]
+        noise = float((band.rms * state.noise / band.noise)[band.mine][k])
+        if abs(left).max() < chance(left.size) * noise:
+            return
+        sigma = band.planes[k].beam_pixels / FWHM_PER_SIGMA
+        lit = quick_blur(abs(model), sigma) * (2 * math.pi * sigma**2)
+        bright = lit * self.shaved > np.maximum(abs(left), noise)
+        weight = np.divide(abs(model), lit, out=np.zeros_like(model), where=bright)
+        left = left - data.convolve(k, model - before[k])
+        for _ in range(_BRIGHT_STEPS):
+            change = weight * (left - left.clip(-_QUIET * noise, _QUIET * noise))
+            if not (curve := dot(change, response := data.convolve(k, change))) > 0:
+                break
+            step = dot(change, left) / curve
+            model += step * change
+            left -= step * response
+        state.constraint.project(k, model)
 
     def _pool_spectra(self, state: SolverState, beam: float) -> None:
         """Give broad, faint emission one shape in all planes, and the spectrum of a wide area.
