@@ -198,6 +198,7 @@ def test_self_calibration_lowers_the_residual(tmp_path):
     first, second = (phases[read_column(vis, f"ANTENNA{n}"), times] for n in (1, 2))
     edit_column(vis, "DATA", lambda data: data * np.exp(1j * (first - second)))
     options = {"specmode": "mvc", "nchan": 4, "gridder": "wgridder", "savemodel": "modelcolumn"}
+    options["niter"] = 20
     before = run(vis, tmp_path / "a", **options)
     casatasks().gaincal(str(vis), str(tmp_path / "gains"), solint="int", calmode="p", refant="0")
     casatasks().applycal(str(vis), gaintable=[str(tmp_path / "gains")], flagbackup=False)
