@@ -44,3 +44,10 @@ def given_for(points=BLOB, faults=(), antennas=14, times=16, widening=1, **setti
 
 def seeded_prior(seed):
     return lambda band, _: build_prior(band, PriorSettings(device="cpu", seed=seed))
+
+
+def on_pixels(points, size=SIZE):
+    image = np.zeros((size, size), np.float32)
+    for east, north, flux in points:
+        image[size // 2 - east, size // 2 + north] += flux
+    return image

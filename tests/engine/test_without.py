@@ -11,7 +11,7 @@ import pytest
 import toy_errors
 from scipy import ndimage
 from toy_band import RMS, SHAPE, StandIn, toy_band, toy_plane, toy_sky, with_data
-from toy_faults import BLOB, SIZE, given_for
+from toy_faults import BLOB, SIZE, given_for, on_pixels
 from toy_tracks import CELL, FREQUENCIES, observed, tracks
 
 from casa_hyperairi.engine import SAFEGUARDS, reconstruct
@@ -24,13 +24,6 @@ RETIRED = ["scatter", "rim", "patience"]
 ELSEWHERE = ["overshoot", "seeds"]
 RESCUERS = {"noise_floor", "convex_start"}
 """These would spend a long time on what another safeguard has left."""
-
-
-def on_pixels(points, size):
-    image = np.zeros((size, size), np.float32)
-    for east, north, flux in points:
-        image[size // 2 - east, size // 2 + north] += flux
-    return image
 
 
 def residual(without, **data):

@@ -32,7 +32,7 @@ def as_stored(job: Job, result: Result, sumwt: list[float]) -> Result:
     def factor(gain: Image) -> Image:
         return inverse_power(gain, 1 - mosaic.power)
 
-    frequencies, of_band = (job.layout.axis.frequencies, factor(band_gain(job, np.array(sumwt))))
+    frequencies, of_band = job.layout.axis.frequencies, factor(band_gain(job, np.array(sumwt)))
     maps = result.maps
     intensity = result.intensity or (Sky(maps.intensity) if maps else None)
     return replace(

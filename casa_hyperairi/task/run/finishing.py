@@ -46,7 +46,7 @@ def automatic_masks(job: Job, channels: list[ChannelResult]) -> list[Mask]:
 
 def _check_alpha(layout: Layout, comm: Communicator, settings: Settings, result: Result) -> None:
     """Collective."""
-    prior, maps = (settings.prior, result.maps)
+    prior, maps = settings.prior, result.maps
     fitted = maps.intensity.any() if maps else settings.band_terms > 1 and result.iterations
     windows = {(route.part.vis, route.part.window.spw) for route in layout.routes if route.taps}
     line = not prior.continuum and len(windows) == 1

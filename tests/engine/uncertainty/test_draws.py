@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy import ndimage
-from toy_faults import BLOB, BLOB_FLUX, SIZE, given_for, seeded_prior
+from toy_faults import BLOB, BLOB_FLUX, given_for, on_pixels, seeded_prior
 
 from casa_hyperairi.engine.image.blur import without_ringing
 from casa_hyperairi.engine.image.components import Components, Points
@@ -14,13 +14,6 @@ from casa_hyperairi.engine.rounds import solve_given
 from casa_hyperairi.engine.uncertainty.draws import draw_errors, scatter
 from casa_hyperairi.engine.uncertainty.null_test import judge
 from casa_hyperairi.engine.uncertainty.sharp import sharpness
-
-
-def on_pixels(points):
-    image = np.zeros((SIZE, SIZE), np.float32)
-    for east, north, flux in points:
-        image[SIZE // 2 - east, SIZE // 2 + north] += flux
-    return image
 
 
 def errors_of(given, band, solution, count):
@@ -37,6 +30,7 @@ def test_draws_with_a_source_outside_a_wide_field_hold_the_runs_flux():
     given = given_for([*BLOB, (-41.3, 17.8, 0.5)], antennas=24, widening=300)
     band, solution = solve_given(given)
     assert band.planes[0].operator.wide and "outside" in solution.acted
+    assert solution.whole()[0].sum() == pytest.approx(BLOB_FLUX, rel=0.02)
     errors = errors_of(given, band, solution, 2)
     assert errors.any() and abs(errors.sum(axis=(2, 3))).max() < 0.02 * BLOB_FLUX
 

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from casa_hyperairi.arrays import Cube, Image
+from casa_hyperairi.arrays import Cube, Image, Vector
 from casa_hyperairi.engine.image.blur import FWHM_PER_SIGMA, quick_blur
 from casa_hyperairi.engine.image.sums import chance, dot
 from casa_hyperairi.engine.solver.safeguards.safeguard import Safeguard
@@ -77,7 +77,7 @@ class FaintFlux(Safeguard):
     def _restore_bright(self, state: SolverState, k: int, left: Image, before: ThinCube) -> None:
         """Scale the emission under peaks of the residual, which is that of the model `before`."""
         band, data, model = state.band, state.data, state.iterates.estimate[k]
-        noise = float((band.rms * state.noise / band.noise)[band.mine][k])
+        noise = float(_level(state)[band.mine][k])
         if abs(left).max() < chance(left.size) * noise:
             return
         sigma = band.planes[k].beam_pixels / FWHM_PER_SIGMA
@@ -100,7 +100,7 @@ class FaintFlux(Safeguard):
         The planes that see it worst lose most of it to the denoiser, which steepens its spectrum.
         """
         band, model, sigma = state.band, state.iterates.estimate, beam / FWHM_PER_SIGMA
-        weights = (band.rms * state.noise / band.noise) ** -2.0
+        weights = _level(state) ** -2.0
         shares = (weights / weights.sum())[band.mine].tolist()
         mean = band.total(lambda k: model[k].clip(0) * shares[k])
         depth = quick_blur(mean, sigma) * float(2 * math.pi * sigma**2 * weights.sum() ** 0.5)
@@ -128,7 +128,7 @@ class FaintFlux(Safeguard):
 
     def _fit(self, state: SolverState, residual: Cube, planes: range, beam: float) -> None:
         band, model, sigma = state.band, state.iterates.estimate, self.width * beam / FWHM_PER_SIGMA
-        variance = ((band.rms * state.noise / band.noise)[band.mine] ** 2).tolist()
+        variance = (_level(state)[band.mine] ** 2).tolist()
         box = _around_emission(state, planes, self.joint, math.ceil(6 * sigma))
         each = band.map if self.joint else map  # A lone plane is on one of its threads already.
         made = each(lambda k: self._amplitude(state, k, box, sigma, variance[k] ** 0.5), planes)
@@ -171,6 +171,11 @@ class FaintFlux(Safeguard):
         depth = abs(quick_blur(amplitude, beam)) * (2 * math.pi * beam**2 / rms)
         amplitude /= np.maximum(depth, 1)
         return np.asarray(amplitude * state.constraint.allows(k, state.band.shape)[box])
+
+
+def _level(state: SolverState) -> Vector:
+    """Return the prior's noise level in Jy/beam, for every plane."""
+    return state.band.rms * state.noise / state.band.noise
 
 
 def _around_emission(state: SolverState, planes: range, joint: bool, margin: int) -> Box:
