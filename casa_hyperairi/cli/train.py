@@ -2,7 +2,10 @@
 
 import argparse
 import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import fields
+from importlib.util import find_spec
 from pathlib import Path
 
 from casa_hyperairi.errors import ParameterError
@@ -12,6 +15,8 @@ from casa_hyperairi.training.plan import TrainingPlan
 def main(argv: list[str]) -> int:
     """Train a denoiser. Run again after an interruption, the same command goes on."""
     options = _parser().parse_args(argv)
+    if options.built_in:
+        return _train_built_in(options)
     if options.learning_rate is None:
         options.learning_rate = (
             1e-4 if options.architecture == "dncnn" else TrainingPlan.learning_rate
@@ -23,11 +28,38 @@ def main(argv: list[str]) -> int:
         raise ParameterError(
             f"{options.output} must be a .safetensors file in a folder that exists."
         )
+    with _training(options.nthreads):
+        from casa_hyperairi.training.trainer import Trainer
 
+        Trainer(plan, options.output, options.initial).train()
+    print(f"Trained {options.output}. Use it with shelf={str(options.output)!r}.")
+    return 0
+
+
+def _train_built_in(options: argparse.Namespace) -> int:
+    plain = _parser().parse_args(["--built-in", "--nthreads", str(options.nthreads), "."])
+    if vars(options) | {"output": plain.output} != vars(plain):
+        raise ParameterError("--built-in has its own recipe. Give no other option but --nthreads.")
+    if options.output.is_file() or not options.output.parent.is_dir():
+        raise ParameterError(f"{options.output} must be a folder, in a folder that exists.")
+    if not find_spec("onnx"):
+        raise ParameterError("--built-in exports the networks, which needs: pip install onnx")
+    with _training(options.nthreads):
+        from casa_hyperairi.training.recipe import train_built_in
+
+        options.output.mkdir(exist_ok=True)
+        train_built_in(options.output)
+    print(f"Trained the default networks in {options.output}.")
+    return 0
+
+
+@contextmanager
+def _training(nthreads: int) -> Iterator[None]:
+    """Set torch up, and show the trainer's progress."""
     import torch
 
     from casa_hyperairi.engine.priors.learned.device import torch_settings
-    from casa_hyperairi.training.trainer import Trainer, log
+    from casa_hyperairi.training.trainer import log
 
     if not hasattr(torch.optim, "Muon"):
         raise ParameterError("Training needs torch 2.9 or later: pip install --upgrade torch")
@@ -35,12 +67,10 @@ def main(argv: list[str]) -> int:
     log.addHandler(handler)
     log.setLevel(logging.INFO)
     try:
-        with torch_settings(options.nthreads or torch.get_num_threads()):
-            Trainer(plan, options.output, options.initial).train()
+        with torch_settings(nthreads or torch.get_num_threads()):
+            yield
     finally:
         log.removeHandler(handler)
-    print(f"Trained {options.output}. Use it with shelf={str(options.output)!r}.")
-    return 0
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -50,7 +80,8 @@ def _parser() -> argparse.ArgumentParser:
         formatter_class=argparse.ArgumentDefaultsHelpFormatter,
     )
     add, default = parser.add_argument, TrainingPlan()
-    add("output", type=Path, help="the .safetensors file to write")
+    add("output", type=Path, help="the .safetensors file to write, or the folder for --built-in")
+    add("--built-in", action="store_true", help="make the three default networks, by their recipe")
     architectures = ["compact", "signed", "convex", "dncnn"]
     add("--architecture", choices=architectures, default=default.architecture, help="network")
     add("--channels", type=int, choices=[1, 3], default=3, help="3 for HyperAIRI, 1 for AIRI")

@@ -1,6 +1,6 @@
 """Exporting the built-in networks as the graphs that ONNX Runtime runs.
 
-After changing their weights or their layers, run `python -m casa_hyperairi.training.export`.
+After changing their layers, run `python -m casa_hyperairi.training.export`.
 """
 
 import warnings
@@ -36,6 +36,11 @@ def export_graph(network: Network, path: Path) -> None:
         )
 
 
+def export_weights(weights: Path) -> None:
+    """Write the graph of a stored network beside it."""
+    export_graph(load_network(weights), weights.with_suffix(".onnx"))
+
+
 if __name__ == "__main__":
     for name in GRAPHS:
-        export_graph(load_network(BUILT_IN / f"{name}.safetensors"), BUILT_IN / f"{name}.onnx")
+        export_weights(BUILT_IN / f"{name}.safetensors")

@@ -9,6 +9,7 @@ from casa_hyperairi.arrays import Cube
 from casa_hyperairi.engine.priors import schedule as acceleration
 from casa_hyperairi.engine.terms.convolution import padded_convolution
 from casa_hyperairi.training.coverage import Coverage, random_coverages
+from casa_hyperairi.training.disks import disk_scene
 from casa_hyperairi.training.paper_loss import WIDEST_RATIO
 from casa_hyperairi.training.plan import PEAKS
 from casa_hyperairi.training.skies import (
@@ -24,6 +25,8 @@ SIZE = 64
 """Pixels a side. Small problems let a step on one core advance several."""
 ARRAYS = 1500
 """Distinct interferometers. Each is gridded once and kept."""
+DISKS = 0.22
+"""The share of the skies above the noise that are disks or rings."""
 
 TrainingProblem = dict[str, Tensor]
 """Named tensors, so that it stacks and is stored as it is. Images are (planes, SIZE, SIZE) in
@@ -81,7 +84,11 @@ class RandomProblems:
         """Return both of `random_scene`'s forms in every plane, and a slightly wrong spectrum."""
         rms = float(np.sqrt([coverage.norm for coverage in coverages]).mean()) / self._planes**0.5
         finest = coverages[-1]
-        scene = random_scene(rng, SIZE, self._peak(rng), finest.beam_pixels, rms, finest.sparse)
+        peak, beam = self._peak(rng), finest.beam_pixels
+        if peak >= FAINT and rng.random() < DISKS:
+            scene = disk_scene(rng, SIZE, peak, beam)
+        else:
+            scene = random_scene(rng, SIZE, peak, beam, rms, finest.sparse)
         brightness = scene[0] / max(float(scene[0].max()), 1e-6)
         skies = (signed_scene(rng, scene) if self._signed else scene)[:, None]
         if self._planes == 1:

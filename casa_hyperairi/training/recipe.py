@@ -1,0 +1,30 @@
+"""The recipe of the three default networks, which `casa-hyperairi train --built-in` follows."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+from casa_hyperairi.training.export import export_weights
+from casa_hyperairi.training.plan import TrainingPlan
+from casa_hyperairi.training.trainer import Trainer, log
+
+RECIPE = {
+    "airi": TrainingPlan(channels=1, l1_steps=200, iteration_steps=15800, learning_rate=2.5e-3),
+    "hyperairi": TrainingPlan(
+        l1_steps=0, iteration_steps=2000, batch=3, pool=64, learning_rate=3e-4, seed=1
+    ),
+    "signed": TrainingPlan(
+        "signed", 1, l1_steps=0, iteration_steps=1000, batch=4, pool=48, learning_rate=6e-4, seed=2
+    ),
+}
+"""The first is trained from nothing, and the others start from it."""
+
+
+def train_built_in(folder: Path, recipe: Mapping[str, TrainingPlan] = RECIPE) -> None:
+    """Write each network's weights and ONNX graph into `folder`, or go on with that."""
+    first = None
+    for name, plan in recipe.items():
+        weights = folder / f"{name}.safetensors"
+        log.info("Training %s", weights)
+        Trainer(plan, weights, first).train()
+        export_weights(weights)
+        first = first or weights
