@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from casa_hyperairi.engine.data.pieces import Collected, Piece, labelled
+from casa_hyperairi.engine.data.pieces import Collected, Piece, Tally, labelled
 
 SIZE, CELL, NOISE = 32, 1.5e-5, 0.02
 FREQUENCIES = np.array([1.0e9, 1.2e9, 1.4e9])
@@ -36,6 +36,6 @@ def collected(store, uvw, frequencies, data, sigma, baselines=100):
     rows = store.put(uvw), store.put(labelled(time, first, second))
     piece = Piece(*rows, frequencies, store.put(data), store.put(weight), data.size, 1)
     result = Collected()
-    result.tally(frequencies, data, weight)
+    result.tally = Tally.of(frequencies, data, weight)
     result.extend([piece], 1.0)
     return result

@@ -840,6 +840,24 @@
       <type>string</type><type>stringVec</type>
       <value type="string"/>
     </param>
+    <param name="averaging" type="bool">
+      <shortdescription>Average channels as far as the image allows</shortdescription>
+      <description>
+        Planes of a million visibilities or more are averaged in frequency as they are read, within
+        the gridder's accuracy. False keeps every channel, which takes much longer.
+      </description>
+      <value type="bool">True</value>
+    </param>
+    <param name="memory" type="any">
+      <shortdescription>Memory for each process, such as '8GB'</shortdescription>
+      <description>
+        A job whose images need more is refused, and visibilities that do not fit wait in a scratch
+        file. A number is in GB. Left empty, the images may take what the host has free, and the
+        visibilities 0.3 GB.
+      </description>
+      <type>string</type><type>double</type>
+      <value type="string"/>
+    </param>
 
     <!-- inp shows a sub-parameter under the value that it belongs to, and the others never. -->
     <constraints>

@@ -21,7 +21,7 @@ from casa_hyperairi.engine.communicator import Serial
 from casa_hyperairi.engine.image.sky import SkyCube
 from casa_hyperairi.engine.imaging.arguments import real
 from casa_hyperairi.engine.uncertainty.draws import Reobserver
-from casa_hyperairi.engine.uncertainty.null_test import judge
+from casa_hyperairi.engine.uncertainty.null_test import NullVerdict, judge
 from casa_hyperairi.errors import ParameterError
 from casa_hyperairi.report.finished_run import FinishedRun
 from casa_hyperairi.report.page import plain_style
@@ -33,7 +33,8 @@ from casa_hyperairi.task.products.workspace import product_path
 from casa_hyperairi.task.run.fields import held_warnings
 from casa_hyperairi.task.run.job import Job
 from casa_hyperairi.task.run.planning import plan
-from casa_hyperairi.task.run.solving import Solved, prior_settings, read_parts, solve_parts
+from casa_hyperairi.task.run.solving import Solved, prior_settings, solve_parts, with_parts
+from casa_hyperairi.task.run.stokes_part import StokesPart
 
 log = logging.getLogger(__name__)
 
@@ -68,13 +69,17 @@ def nulltest(
     with casa_log(), held_warnings(), _job_beside(run) as job:
         job.foresee_beam()
         _check_model(Path(model))
-        with read_parts([job], [read_support(job)]) as parts:
+        sky, picture = _sky(job, Path(model)), Path(f"{run.imagename}.nulltest.png").absolute()
+
+        def test(parts: list[StokesPart]) -> NullVerdict:
             solved = solve_parts(parts, [read_start(job)], prior_settings(job))
-            null = _sky(job, Path(model)).select(parts[0].live)
+            null = sky.select(parts[0].live)
             with threadpool_limits(1, "blas"):
                 verdict = judge(solved.band, solved.solution, null, job.settings.prior.seed)
-            picture = Path(f"{run.imagename}.nulltest.png").absolute()
             _draw(run, solved, null, verdict.residual, picture)
+            return verdict
+
+        verdict = with_parts([job.reaching_all([sky.plane(0)])], [read_support(job)], test)
         rejected = verdict.p < level
         log.info("The data %s %s: p = %.2g.", "rule out" if rejected else "allow", model, verdict.p)
     return {"rejected": rejected, "p": verdict.p, "sigma": verdict.sigma, "picture": str(picture)}

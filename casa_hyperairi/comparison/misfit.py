@@ -69,7 +69,7 @@ class HiddenData:
             reader = stack.enter_context(open_part(route.part))
             for number, rows in enumerate(route.part.chunks()):
                 channels, uvw = window.channels[span], reader.uvw(rows)
-                data = reader.intensity(rows, channels, _NO_ROWS, self._layout.either_hand)
+                data = reader.cells(rows, channels).intensity(_NO_ROWS, self._layout.either_hand)
                 hertz = np.outer(
                     route.doppler(reader.column("TIME", rows)), window.frequencies[span]
                 )

@@ -83,6 +83,7 @@ def solve_given(
                 checkpoint.save(stored_with(run, revisions))
 
         while True:
+            run.problem.require_reach()
             problem, result = run.problem, run.advance(observer, keep)
             name, revised = _revise(run, result, spent=len(revisions) >= MOST_ROUNDS)
             if revised is None and result.stage == "end":

@@ -32,7 +32,7 @@ def disk_scene(rng: Generator, size: int, peak: float, beam: float) -> Cube:
 
 def _radius(rng: Generator, along: Image, across: Image) -> Image:
     """Return the radius in a disk that is round, or inclined."""
-    return np.hypot(along, across / (1 if rng.random() < 0.4 else rng.uniform(0.3, 1)))
+    return np.asarray(np.hypot(along, across / (1 if rng.random() < 0.4 else rng.uniform(0.3, 1))))
 
 
 def _inside(radius: Image, edge: float, pixel: float) -> Image:

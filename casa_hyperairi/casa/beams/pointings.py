@@ -11,7 +11,7 @@ from casa_hyperairi.arrays import Vector
 from casa_hyperairi.casa.geometry.fields import Field
 from casa_hyperairi.casa.geometry.frames import Direction
 from casa_hyperairi.casa.ms.selection import Part
-from casa_hyperairi.casa.ms.tables import open_table
+from casa_hyperairi.casa.ms.tables import distinct, open_table
 from casa_hyperairi.engine.image.grid import Grid
 from casa_hyperairi.engine.image.operator import LIGHT_SPEED
 
@@ -29,9 +29,9 @@ def dish_sizes(parts: Sequence[Part]) -> Vector:
     """Return the distinct diameters, in metres and rising, of the antennas that were selected."""
     found = []
     for vis in dict.fromkeys(part.vis for part in parts):
-        rows = np.concatenate([part.rows for part in parts if part.vis == vis])
         with open_table(vis) as table:
-            used = np.union1d(table.getcol("ANTENNA1")[rows], table.getcol("ANTENNA2")[rows])
+            own = (part.rows for part in parts if part.vis == vis)
+            used = np.concatenate([distinct(table, ["ANTENNA1", "ANTENNA2"], rows) for rows in own])
         with open_table(vis, "ANTENNA") as table:
             diameters = table.getcol("DISH_DIAMETER")
         found.extend(diameters[used[used < len(diameters)]])

@@ -23,6 +23,7 @@ from casa_hyperairi.engine.image.operator import (
     recentring_phase,
 )
 from casa_hyperairi.engine.image.sky import Sky
+from casa_hyperairi.meter import advance, metered
 
 _ACCURACY = 1e-6
 """Of predicted visibilities: about that of MODEL_DATA's single precision."""
@@ -67,12 +68,16 @@ def predict(
 ) -> list[Predicted]:
     """Return the model of each route, in those of its window's channels that are `within`."""
     found = {_identity(route): Predicted(route, list(route.part.chunks())) for route in routes}
+    work = {}
     for layer in layers:
         wanted = (route for route in layer.view.routes if _identity(route) in found)
-        taps = {route: tap for route in wanted if (tap := _tap(route, layer, within))}
-        if taps and (model := layer.read()).any():
-            for route, tap in taps.items():
-                _predict(layer, model, route, tap, found[_identity(route)], store, nthreads)
+        work[layer] = {route: tap for route in wanted if (tap := _tap(route, layer, within))}
+    pairs = (pair for taps in work.values() for pair in taps.items())
+    with metered("Predicting", sum(len(r.part.rows) * len(tap.frequencies) for r, tap in pairs)):
+        for layer, taps in work.items():
+            if taps and (model := layer.read()).any():
+                for route, tap in taps.items():
+                    _predict(layer, model, route, tap, found[_identity(route)], store, nthreads)
     return list(found.values())
 
 
@@ -148,6 +153,7 @@ def _predict(
             for number, chunk in enumerate(group, first):
                 stored = store.put(values[chunk.start - rows.start : chunk.stop - rows.start])
                 prediction.values.setdefault(number, []).append((tap.span, layout.stokes, stored))
+            advance(values.size)
 
 
 def _visibilities(model: Sky, uvw: Vector, layout: Layout, nthreads: int) -> NDArray[np.complex128]:

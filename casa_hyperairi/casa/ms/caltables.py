@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from casa_hyperairi.casa.ms.reader import ANTENNAS_PER_MS
+from casa_hyperairi.casa.ms.executions import ANTENNAS_PER_MS
 from casa_hyperairi.casa.ms.tables import open_table
 from casa_hyperairi.casa.setup import load_casatools
 from casa_hyperairi.engine.calibration.gains import Gains

@@ -31,9 +31,10 @@ from casa_hyperairi.casa.ms.rows import RowReader, open_part
 from casa_hyperairi.casa.ms.scheme import weighting_scheme
 from casa_hyperairi.casa.ms.selection import Part, select
 from casa_hyperairi.casa.ms.stokes import STOKES, stokes_axis
-from casa_hyperairi.casa.ms.tables import open_table
+from casa_hyperairi.casa.ms.tables import distinct, open_table
 from casa_hyperairi.casa.quantities import positive
 from casa_hyperairi.engine.calibration.gains import Gains
+from casa_hyperairi.engine.data.averaging import FEWEST_CHANNELS, FEWEST_VISIBILITIES, Averaging
 from casa_hyperairi.engine.data.weighting import Scheme
 from casa_hyperairi.engine.image.figures import ARCSEC
 from casa_hyperairi.engine.image.grid import Grid
@@ -94,6 +95,8 @@ class Layout:
     """What the data are corrected by as they are read."""
     for_selfcal: bool = False
     """Whether to keep what a fit of gains needs besides the data."""
+    reach: float = math.inf
+    """The sky that averaging is to keep whole, in widths of the image. Infinity is no averaging."""
 
     @property
     def cube_shape(self) -> tuple[int, int, int]:
@@ -120,6 +123,20 @@ class Layout:
         """The output channels in order of rising frequency."""
         return [int(channel) for channel in np.argsort(self.axis.frequencies)]
 
+    @cached_property
+    def averaged(self) -> list[int]:
+        """The output channels whose data are averaged as they are read."""
+        if self.mosaic or self.reach == math.inf:
+            return []
+        taps = (pair for route in self.routes for pair in route.taps.items())
+        wide = {channel for channel, tap in taps if len(tap.frequencies) >= FEWEST_CHANNELS}
+        many = np.flatnonzero(self.visibilities >= FEWEST_VISIBILITIES).tolist()
+        return [channel for channel in many if channel in wide]
+
+    @property
+    def averaging(self) -> Averaging:
+        return Averaging(self.grid, self.scheme, not self.use_w, self.reach)
+
     @property
     def visibilities(self) -> NDArray[np.int64]:
         """How many each output channel would have if none were flagged."""
@@ -135,8 +152,8 @@ class _Source:
     """What is selected from one MeasurementSet, and when and where it was observed."""
 
     parts: list[Part]
-    times: Vector
-    """Of every row of the table."""
+    times: dict[Part, Vector]
+    """The distinct ones of each."""
     observation: Observation
     site: Site
     fields: dict[int, Field]
@@ -200,10 +217,10 @@ def _with_beams(
 def _source(selection: Selection, stokes: str, ms: int) -> _Source:
     parts = select(selection, stokes, ms)
     with open_table(selection.vis) as table:
-        times = table.getcol("TIME")
+        times = {part: distinct(table, ["TIME"], part.rows) for part in parts}
     starts: dict[int, float] = {}
     for part in parts:
-        starts[part.field] = min(float(times[part.rows].min()), starts.get(part.field, math.inf))
+        starts[part.field] = min(float(times[part][0]), starts.get(part.field, math.inf))
     epoch = min(starts.values())
     observation = describe(parts[0], epoch)
     site = Site(observation.position, epoch)
@@ -270,7 +287,7 @@ def _band_axis(
 
 def _source_shifts(sources: Sequence[_Source]) -> list[Doppler]:
     return [
-        source_doppler(part, s.fields[part.field].direction, s.site, s.times[part.rows])
+        source_doppler(part, s.fields[part.field].direction, s.site, s.times[part])
         for s in sources
         for part in s.parts
     ]
@@ -293,8 +310,8 @@ def _shifts(source: _Source, frame: str, steady: bool) -> list[Doppler]:
     keys = [(part.field, part.window.frame) for part in source.parts]
     shifts = {}
     for field, observed in dict.fromkeys(keys):
-        rows = np.concatenate([part.rows for part in source.parts if part.field == field])
-        times = np.array([source.observation.epoch]) if steady else source.times[rows]
+        own = np.concatenate([source.times[part] for part in source.parts if part.field == field])
+        times = np.array([source.observation.epoch]) if steady else own
         towards = source.fields[source.parts[0].field if steady else field].direction
         shifts[field, observed] = source.site.doppler(towards, observed, frame, times)
     return [shifts[key] for key in keys]
@@ -368,7 +385,9 @@ def _fingerprint(
 ) -> dict[str, Any]:
     rows, pointings = 0, [route.pointing for route in routes if route.pointing]
     for route in routes:
-        rows = zlib.crc32(route.part.window.channels.tobytes() + route.part.rows.tobytes(), rows)
+        rows = zlib.crc32(route.part.window.channels.tobytes(), rows)
+        for chunk in route.part.chunks():
+            rows = zlib.crc32(route.part.rows[chunk].astype(np.int64).data, rows)
     return {
         "imsize": list(grid.shape),
         "cell": [f"{side / ARCSEC:.10g}arcsec" for side in grid.cell],

@@ -22,17 +22,24 @@ _BYTES_PER_TILE_PIXEL = 13
 
 
 def collect_mosaic(
-    layout: Layout, channels: Sequence[int], store: Store, comm: Communicator, shares_density: bool
+    layout: Layout,
+    channels: Sequence[int],
+    store: Store,
+    comm: Communicator,
+    shares_density: bool,
+    nthreads: int = 1,
 ) -> tuple[dict[int, list[Subfield]], Loaded]:
     """Return each channel's subfields, and the tally of what was read. Collective."""
     subfields: dict[int, list[Subfield]] = {channel: [] for channel in channels}
     tally = Loaded({channel: Collected() for channel in channels})
     for group in _weighed_together(layout):
         everything = [number for numbers in group.values() for number in numbers]
-        density = band_density(_only(layout, everything), comm) if shares_density else None
+        density = (
+            band_density(_only(layout, everything), comm, nthreads) if shares_density else None
+        )
         read = {}
         for pointing, numbers in group.items():
-            read[pointing] = collect(_only(layout, numbers), channels, store)
+            read[pointing] = collect(_only(layout, numbers), channels, store, comm, nthreads)
             _count(tally, read[pointing])
         for channel in channels:
             pointings = [(pointing, loaded.planes[channel]) for pointing, loaded in read.items()]
@@ -87,4 +94,4 @@ def _count(tally: Loaded, loaded: Loaded) -> None:
     for name, scales in loaded.scales.items():
         tally.scales.setdefault(name, []).extend(scales)
     for channel, collected in loaded.planes.items():
-        tally.planes[channel].pieces += collected.pieces
+        tally.planes[channel].tally += collected.tally

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from casa_hyperairi.casa.ms.executions import ANTENNAS_PER_MS
 from casa_hyperairi.casa.ms.layout import Layout
-from casa_hyperairi.casa.ms.reader import ANTENNAS_PER_MS
-from casa_hyperairi.casa.ms.tables import open_table
+from casa_hyperairi.casa.ms.tables import in_blocks, open_table
 from casa_hyperairi.engine.data.flags import Flags, Span
 from casa_hyperairi.engine.diagnosis.dropped import Names
 
@@ -79,9 +79,12 @@ class MsNames(Names):
         return [vis for vis in self._files.values() if self._scans(vis, span)]
 
     def _scans(self, vis: Path, span: Span) -> list[int]:
+        found = set[int]()
         with open_table(vis) as table:
-            times, scans = table.getcol("TIME"), table.getcol("SCAN_NUMBER")
-        return list(np.unique(scans[(times >= span.start) & (times <= span.stop)]).tolist())
+            for rows in (part.rows for part in self._parts if part.vis == vis):
+                for times, scans in in_blocks(table, ["TIME", "SCAN_NUMBER"], rows):
+                    found.update(np.unique(scans[(times >= span.start) & (times <= span.stop)]))
+        return sorted(map(int, found))
 
     def _spw(self, frequencies: Sequence[float]) -> dict[Path, str]:
         """Return for each MeasurementSet the selection of its channels at these frequencies."""

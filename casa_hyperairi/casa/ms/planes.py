@@ -12,8 +12,8 @@ import numpy as np
 
 from casa_hyperairi.casa.ms.layout import Layout
 from casa_hyperairi.casa.ms.mosaic_reader import collect_mosaic, mosaic_memory
-from casa_hyperairi.casa.ms.reader import Loaded, band_density, collect
-from casa_hyperairi.engine.communicator import Communicator, Serial
+from casa_hyperairi.casa.ms.reader import MOST_THREADS, Loaded, band_density, collect
+from casa_hyperairi.engine.communicator import Communicator, Serial, Team
 from casa_hyperairi.engine.data.pieces import batch_size
 from casa_hyperairi.engine.data.store import Store
 from casa_hyperairi.engine.data.visibilities import Visibilities
@@ -23,7 +23,8 @@ from casa_hyperairi.engine.terms.mosaic.channel import MosaicChannel
 from casa_hyperairi.engine.terms.mosaic.subfields import Shares, beam_shares
 from casa_hyperairi.engine.terms.plane import Plane
 from casa_hyperairi.errors import DataError, ParameterError
-from casa_hyperairi.heap import release_freed_memory
+from casa_hyperairi.heap import memory_reused, release_freed_memory
+from casa_hyperairi.meter import metered
 from casa_hyperairi.stopwatch import Stopwatch
 
 log = logging.getLogger(__name__)
@@ -33,10 +34,10 @@ _KEPT_BYTES_PER_PIXEL = 16
 _WORKING_BYTES_PER_PIXEL = 130
 _WORKING_BYTES_PER_VISIBILITY = 130
 """Both are what one thread holds while it grids a batch."""
-_BYTES_PER_ROW = 110
+_BYTES_PER_ROW = 8
 _CHUNK_BYTES = 80e6
 _NOISE_PROBE_BYTES = 0.5e6
-"""These three are what reading holds: for each row, for a chunk, and for each plane."""
+"""These three are what reading holds: for each row, each thread's chunk, and each plane."""
 _UNEQUAL_NOISE = 3.0
 """The ratio of noise scales from which the wrong weights cost much of the sensitivity."""
 
@@ -86,16 +87,20 @@ def read_planes(
         raise ParameterError(f"psfcutoff={psfcutoff} must be between 0 and 1.")
     comm, stopwatch = comm or Serial(), stopwatch or Stopwatch()
     store = Store(math.inf if memory is None else memory, scratch)
-    imaging = Imaging(layout.grid, layout.use_w, psfcutoff, solve, insets)
+    team = Team.of(comm) if layout.stokes not in ("Q", "U") else Team()  # Those share threads.
+    imaging = Imaging(layout.grid, layout.use_w, psfcutoff, solve, insets, team)
+    readers, shared = comm.everyone if isinstance(comm, Team) else comm, _shares_density(layout)
+    rows = sum(len(route.part.rows) for route in layout.routes) * (1 + shared)
     with ExitStack() as on_error:
         on_error.callback(store.close)
-        with stopwatch("reading"):
-            shared = _shares_density(layout)
+        with stopwatch("reading"), metered("Reading", rows), memory_reused():
             if layout.mosaic:
-                subfields, loaded = collect_mosaic(layout, channels, store, comm, shared)
+                subfields, loaded = collect_mosaic(
+                    layout, channels, store, readers, shared, nthreads
+                )
             else:
-                density = band_density(layout, comm) if shared else None
-                loaded = collect(layout, channels, store)
+                density = band_density(layout, readers, nthreads) if shared else None
+                loaded = collect(layout, channels, store, readers, nthreads)
         _report_reading(layout, loaded, comm)
         release_freed_memory()
 
@@ -113,7 +118,11 @@ def read_planes(
             )
             return Channel(index, visibilities, imaging, threads)
 
-        with stopwatch("gridding"), ThreadPoolExecutor(nthreads) as pool:
+        with (
+            stopwatch("gridding"),
+            metered("Gridding", len(channels)),
+            ThreadPoolExecutor(nthreads) as pool,
+        ):
             reading = Reading(list(pool.map(image, channels)), store)
         release_freed_memory()
         _report_gridding(reading, comm)
@@ -143,7 +152,8 @@ def memory_needed(layout: Layout, channels: Sequence[int], nthreads: int = 1) ->
     busy = min(nthreads, int(np.ceil(counts / size).sum()))
     batch = min(int(counts.max()), size)
     gridding = busy * (_WORKING_BYTES_PER_PIXEL * pixels + _WORKING_BYTES_PER_VISIBILITY * batch)
-    reading = _CHUNK_BYTES + _BYTES_PER_ROW * max(len(route.part.rows) for route in layout.routes)
+    chunks = min(nthreads, MOST_THREADS, max(len(list(r.part.chunks())) for r in layout.routes))
+    reading = _CHUNK_BYTES * chunks + _BYTES_PER_ROW * sum(len(r.part.rows) for r in layout.routes)
     reading += _NOISE_PROBE_BYTES * len(channels)
     tiles = mosaic_memory(layout, channels, nthreads) if layout.mosaic else 0
     return _KEPT_BYTES_PER_PIXEL * pixels * len(channels) + max(gridding, reading) + tiles
@@ -157,12 +167,15 @@ def _shares_density(layout: Layout) -> bool:
 
 
 def _report_reading(layout: Layout, loaded: Loaded, comm: Communicator) -> None:
-    count = sum(piece.count for plane in loaded.planes.values() for piece in plane.pieces)
-    ranks = comm.gather([count, loaded.invalid, list(loaded.scales.items())])
-    used, invalid = (sum(rank[column] for rank in ranks) for column in (0, 1))
+    count = sum(plane.tally.count for plane in loaded.planes.values())
+    held = sum(piece.count for plane in loaded.planes.values() for piece in plane.pieces)
+    ranks = comm.gather([count, loaded.invalid, list(loaded.scales.items()), held])
+    used, invalid, held = (sum(rank[column] for rank in ranks) for column in (0, 1, 3))
     if not used:
         raise DataError(_nothing_to_image(layout, invalid))
     log.info("Read %s of %s selected visibilities.", f"{used:,}", f"{layout.visibilities.sum():,}")
+    if 0 < held < used:
+        log.info("Averaging over channels leaves %s, which give the same image.", f"{held:,}")
     if invalid:
         log.warning(
             "Dropped %d unflagged visibilities that are NaN, infinite or exactly zero, or that "

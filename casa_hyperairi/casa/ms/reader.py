@@ -1,35 +1,37 @@
-"""Reading visibilities into pieces for each plane, and measuring their noise on the way."""
+"""Reading visibilities into pieces for each plane, and measuring their noise on the way.
+
+One thread reads a chunk while others work on the last ones. Ranks read a run of chunks each, and
+send what is left of them to the planes' owners, so no row is read twice.
+"""
 
 import itertools
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterator
-from contextlib import nullcontext
-from dataclasses import dataclass, field
-from functools import partial
-from types import EllipsisType
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import ExitStack, closing
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from casa_hyperairi.arrays import Mask, Vector
-from casa_hyperairi.casa.geometry.resampling import Linear, Tap
+from casa_hyperairi.arrays import Vector
+from casa_hyperairi.casa.ms.chunks import Arrays, Chunk, Divider, Share
+from casa_hyperairi.casa.ms.executions import survey_rows
 from casa_hyperairi.casa.ms.layout import Layout, Route
-from casa_hyperairi.casa.ms.rows import Intensity, RowReader, Rows, open_part
-from casa_hyperairi.casa.ms.selection import Part
-from casa_hyperairi.engine.calibration.gains import Gains
-from casa_hyperairi.engine.communicator import Communicator
+from casa_hyperairi.casa.ms.rows import RowReader, open_part
+from casa_hyperairi.engine.communicator import Communicator, Serial
 from casa_hyperairi.engine.data.noise import NoiseProbe, Tracks
-from casa_hyperairi.engine.data.pieces import Collected, Labels, Piece, baselines_of, labelled
-from casa_hyperairi.engine.data.store import Store
+from casa_hyperairi.engine.data.pieces import AveragedPiece, Collected, Piece, Tally
+from casa_hyperairi.engine.data.store import Store, Stored
 from casa_hyperairi.engine.data.weighting import Density
-from casa_hyperairi.engine.image.operator import LIGHT_SPEED, recentring_phase
+from casa_hyperairi.engine.image.operator import LIGHT_SPEED
+from casa_hyperairi.meter import advance
+from casa_hyperairi.parallel.layout import share
+from casa_hyperairi.parallel.parcels import deliver
+from casa_hyperairi.threads import in_order
 
-ANTENNAS_PER_MS = 2**16
-"""An antenna's label is its number plus this for each MeasurementSet before its own."""
-_PAUSE = 6 * 3600.0
-"""Seconds. Data after a longer one are another execution, whatever their OBSERVATION_ID."""
-_HAND_SIGNS = {"R": 1, "X": 1, "L": -1, "Y": -1}
+MOST_THREADS = 6
+"""One thread cannot read fast enough for more."""
 _NO_ROWS = np.zeros(0, np.intp)
 
 
@@ -44,43 +46,64 @@ class Loaded:
     """For each MeasurementSet, spw and execution, the noise scale in each plane that it reached."""
 
 
-@dataclass(frozen=True)
-class _Chunk:
-    """Some rows of a route, towards the centre of the image."""
-
-    uvw: Vector
-    doppler: Vector
-    intensity: Intensity
-    known: NDArray[np.complex64] | None
-    """What has been taken from the data."""
-
-
-def collect(layout: Layout, channels: Collection[int], store: Store) -> Loaded:
-    """Read what the given output channels need, and nothing else."""
+def collect(
+    layout: Layout,
+    channels: Collection[int],
+    store: Store,
+    comm: Communicator | None = None,
+    nthreads: int = 1,
+) -> Loaded:
+    """Read what my output channels need, and meter the rows of every route. Collective."""
+    comm, averaged, counts = comm or Serial(), set(layout.averaged), layout.visibilities.tolist()
     loaded = Loaded({channel: Collected() for channel in channels})
+    for channel in averaged & set(channels):
+        loaded.planes[channel].reach = layout.reach
+    everyone = [set(theirs) for theirs in comm.gather(list(channels))]
     for route in layout.routes:
-        if not route.taps.keys().isdisjoint(channels):
-            with open_part(route.part) as reader:
-                _collect_route(reader, layout, route, store, loaded)
+        # A model to subtract is predicted for a whole route, so each rank takes its own channels.
+        shared = not layout.subtracted and len(list(route.part.chunks())) >= comm.size
+        owners = everyone if shared else [set(channels)]
+        taps = {c: tap for c, tap in route.taps.items() if any(c in own for own in owners)}
+        if not taps:
+            advance(len(route.part.rows))
+            continue
+        divider = Divider(layout, route, taps, {c: counts[c] for c in averaged})
+        with open_part(route.part) as reader:
+            _collect_route(
+                reader, divider, comm if shared else Serial(), owners, loaded, store, nthreads
+            )
     return loaded
 
 
-def band_density(layout: Layout, comm: Communicator) -> Density:
+def band_density(layout: Layout, comm: Communicator, nthreads: int = 1) -> Density:
     """Return the density of all the selected data, in the cube or not, as tclean's. Collective."""
-    density, turns = Density(layout.grid, layout.scheme), itertools.count()
-    for route in layout.routes:
-        window = route.part.window
-        with open_part(route.part) as reader:
-            for rows in route.part.chunks():
-                if next(turns) % comm.size == comm.rank:
-                    chunk = _read(reader, route, rows, slice(None), _NO_ROWS, layout.either_hand)
-                    row, channel = np.nonzero(chunk.intensity.weight)
-                    uvw = chunk.uvw[row] * (window.frequencies[channel, None] / LIGHT_SPEED)
-                    density.add(
-                        uvw,
-                        chunk.intensity.weight[row, channel],
-                        chunk.intensity.hands[row, channel],
-                    )
+    density, plain = Density(layout.grid, layout.scheme), replace(layout, gains=None)
+    turns, count = itertools.count(), int(layout.visibilities.sum())
+
+    def chunks() -> Iterator[tuple[Route, Chunk]]:
+        for route in layout.routes:
+            every = list(route.part.chunks())
+            runs = share(len(every), comm) if len(every) >= comm.size else None
+            with open_part(route.part) as reader:
+                for number, rows in enumerate(every):
+                    if next(turns) % comm.size == comm.rank if runs is None else number in runs:
+                        yield route, Chunk.read(reader, route, rows, slice(None))
+                        advance((rows.stop - rows.start) * comm.size)
+
+    def weighed(pair: tuple[Route, Chunk]) -> tuple[Vector, NDArray[np.float32]]:
+        found, frequencies = (
+            pair[1].centred(plain, pair[0], _NO_ROWS),
+            pair[0].part.window.frequencies,
+        )
+        data, weight = found.intensity.mean, found.intensity.weight / found.intensity.hands.clip(1)
+        means = layout.averaged and layout.averaging(found.uvw, frequencies, [data], weight, count)
+        if means:
+            return found.uvw[means.rows] * (means.frequencies[:, None] / LIGHT_SPEED), means.weight
+        rows, channels = np.nonzero(weight)
+        return found.uvw[rows] * (frequencies[channels, None] / LIGHT_SPEED), weight[rows, channels]
+
+    for uvw, weight in in_order(weighed, chunks(), min(nthreads, MOST_THREADS)):
+        density.add(uvw, weight, np.ones(1, np.float32))
     # Rounding hides the order of the sum, which depends on the number of ranks.
     density.cells = comm.sum(density.cells).astype(np.float32).astype(np.float64)
     density.finish()
@@ -88,131 +111,103 @@ def band_density(layout: Layout, comm: Communicator) -> Density:
 
 
 def _collect_route(
-    reader: RowReader, layout: Layout, route: Route, store: Store, loaded: Loaded
-) -> None:
-    taps = {channel: route.taps[channel] for channel in loaded.planes if channel in route.taps}
-    span = slice(min(t.span.start for t in taps.values()), max(t.span.stop for t in taps.values()))
-    labels, executions = _labels(reader, route.part)
-    lengths = np.square(reader.uvw(slice(0, len(labels)))[:, :2]).sum(axis=1)
-    tracks = Tracks.choose(baselines_of(labels), labels["time"], lengths)
-    probes = {channel: NoiseProbe(tracks) for channel in taps}
-    pieces: dict[tuple[int, int], list[Piece]] = defaultdict(list)
-    interpolated = any(isinstance(tap, Linear) for tap in taps.values())
-    for rows, known in _chunks(layout, route, span):
-        where = slice(*np.searchsorted(tracks.rows, [rows.start, rows.stop]))
-        sampled = tracks.rows[where] - rows.start
-        with_split = slice(None) if layout.for_selfcal else sampled
-        gains = (
-            partial(_gains, layout.gains, labels[rows], route.part, span) if layout.gains else None
-        )
-        chunk = _read(reader, route, rows, span, with_split, layout.either_hand, known, gains)
-        loaded.invalid += int(np.count_nonzero(chunk.intensity.invalid))
-        # Interpolated channels are at frequencies of the image's frame already.
-        uvw = chunk.uvw / chunk.doppler[:, None] if interpolated else chunk.uvw
-        shift = 1.0 if interpolated else float(chunk.doppler.mean())
-        groups = {
-            execution: (own, store.put(uvw[own]), store.put(labels[rows][own]))
-            for execution, own in _by_value(executions[rows])
-        }
-        for channel, tap in taps.items():
-            columns = slice(tap.span.start - span.start, tap.span.stop - span.start)
-            data, split, weight = _resample(chunk, tap, columns, with_split)
-            extras = _extras(chunk, tap, columns, split) if layout.for_selfcal else {}
-            split = split[sampled] if layout.for_selfcal else split
-            if not weight.any():
-                continue
-            loaded.planes[channel].tally(tap.frequencies, data, weight, shift)
-            probes[channel].record(where, data[sampled], split, weight[sampled])
-            for execution, (own, places, names) in groups.items():
-                if count := int(np.count_nonzero(weight[own])):
-                    stored = store.put(data[own]), store.put(weight[own])
-                    hands, spw = route.part.window.counted, route.part.window.spw
-                    more = {name: store.put(values[own]) for name, values in extras.items()}
-                    piece = Piece(places, names, tap.frequencies, *stored, count, hands, spw, more)
-                    pieces[channel, execution].append(piece)
-    window = route.part.window
-    for (channel, execution), found in sorted(pieces.items(), key=lambda item: item[0]):
-        scale = probes[channel].scale(executions[tracks.rows] == execution)
-        scale = loaded.planes[channel].extend(found, scale or probes[channel].scale())
-        key = str(route.part.vis), window.spw, execution
-        loaded.scales.setdefault(key, []).append(scale * len(window.hands) / window.counted)
-
-
-def _labels(reader: RowReader, part: Part) -> tuple[Labels, NDArray[np.intp]]:
-    """Return each row's labels, and number from 0 the executions, whose weights may differ."""
-    rows = slice(0, len(part.rows))
-    time, observation = reader.column("TIME", rows), reader.column("OBSERVATION_ID", rows)
-    antennas = (reader.column(f"ANTENNA{n}", rows) + ANTENNAS_PER_MS * part.ms for n in (1, 2))
-    times = np.unique(time)
-    session = np.searchsorted(times[1:][np.diff(times) > _PAUSE], time, "right")
-    key = session * (int(np.ptp(observation)) + 1) + observation
-    return labelled(time, *antennas), np.unique(key, return_inverse=True)[1]
-
-
-def _by_value(values: NDArray[np.intp]) -> Iterator[tuple[int, Mask | EllipsisType]]:
-    """Yield each value with the index of the rows that have it."""
-    distinct = np.unique(values).tolist()
-    return ((value, values == value if len(distinct) > 1 else ...) for value in distinct)
-
-
-def _chunks(
-    layout: Layout, route: Route, span: slice
-) -> Iterator[tuple[slice, NDArray[np.complex64] | None]]:
-    """Yield the rows of each chunk, and any visibilities to take from them."""
-    with layout.subtracted(route, span) if layout.subtracted else nullcontext() as known:
-        for number, rows in enumerate(route.part.chunks()):
-            yield rows, known(number) if known else None
-
-
-def _read(
     reader: RowReader,
-    route: Route,
-    rows: slice,
-    span: slice,
-    sampled: Rows,
-    either_hand: bool,
-    known: NDArray[np.complex64] | None = None,
-    gains: Callable[[str], NDArray[Any]] | None = None,
-) -> _Chunk:
-    window, uvw = route.part.window, reader.uvw(rows)
-    intensity = reader.intensity(rows, window.channels[span], sampled, either_hand, gains)
-    lost = ~np.isfinite(uvw.sum(axis=1)) | ((uvw[:, 0] == 0) & (uvw[:, 1] == 0))
-    if lost.any():
-        intensity.invalid[lost] |= intensity.weight[lost] > 0
-        intensity.weight[lost] = intensity.mean[lost] = uvw[lost] = 0
-    if known is not None:
-        intensity.mean[:] -= known * (intensity.weight > 0)
-    uvw, extra_w = route.recentre(uvw)
-    if extra_w is not None:
-        phase = recentring_phase(extra_w, window.frequencies[span])
-        intensity.mean[:] *= phase
-        intensity.split[:] *= phase[sampled]
-        known = None if known is None else known * phase
-    return _Chunk(uvw, route.doppler(reader.column("TIME", rows)), intensity, known)
+    divider: Divider,
+    comm: Communicator,
+    owners: Sequence[set[int]],
+    loaded: Loaded,
+    store: Store,
+    nthreads: int,
+) -> None:
+    """`owners` has the channels of each rank."""
+    layout, route, spans = divider.layout, divider.route, [t.span for t in divider.taps.values()]
+    span = slice(min(s.start for s in spans), max(s.stop for s in spans))
+    chunks, (executions, tracks, of_tracks) = (
+        list(route.part.chunks()),
+        survey_rows(reader, route.part),
+    )
+    sampled = [slice(*tracks.rows.searchsorted([rows.start, rows.stop])) for rows in chunks]
+    receiver = _Receiver(
+        route, [c for c in loaded.planes if c in divider.taps], tracks, sampled, store
+    )
+
+    def divide(pair: tuple[int, Chunk]) -> dict[int, Any]:
+        number, chunk = pair
+        own = executions.of(chunk.labels["time"], chunk.observations)
+        rows, shares = divider(chunk, own, tracks.rows[sampled[number]] - chunks[number].start)
+        theirs = ([s for s in shares if s.channel in channels] for channels in owners)
+        return {rank: (number, rows, shares) for rank, shares in enumerate(theirs) if shares}
+
+    with ExitStack() as stack:
+        known = layout.subtracted and stack.enter_context(layout.subtracted(route, span))
+        read = (
+            (
+                n,
+                replace(
+                    Chunk.read(reader, route, chunks[n], span), known=known(n) if known else None
+                ),
+            )
+            for n in share(len(chunks), comm)
+        )
+        parcels = stack.enter_context(closing(in_order(divide, read, min(nthreads, MOST_THREADS))))
+        turns = -(-len(chunks) // comm.size)
+        for _ in range(turns):
+            for parcel in deliver(comm, next(parcels, {})).values():
+                receiver.take(*parcel)
+            advance(len(route.part.rows) / turns)
+    receiver.hand_over(loaded, of_tracks)
 
 
-def _resample(
-    chunk: _Chunk, tap: Tap, columns: slice, sampled: Rows
-) -> tuple[NDArray[np.complex64], NDArray[np.complex64], NDArray[np.float32]]:
-    intensity, weight = chunk.intensity, chunk.intensity.weight[:, columns]
-    split, _ = tap(intensity.split[:, columns], weight[sampled], chunk.doppler[sampled])
-    data, weight = tap(intensity.mean[:, columns], weight, chunk.doppler)
-    return np.array(data, order="C"), split, np.array(weight, order="C")
+class _Receiver:
+    """Stores my planes' shares of a route's chunks, which may come in any order."""
 
+    def __init__(
+        self, route: Route, channels: list[int], tracks: Tracks, sampled: list[slice], store: Store
+    ) -> None:
+        self._route, self._sampled, self._store, self._invalid = route, sampled, store, 0
+        self._probes = {channel: NoiseProbe(tracks) for channel in channels}
+        self._tallies = {channel: np.zeros((len(sampled), 5)) for channel in channels}
+        self._pieces: dict[tuple[int, int], dict[int, Piece]] = defaultdict(dict)
 
-def _extras(
-    chunk: _Chunk, tap: Tap, columns: slice, split: NDArray[np.complex64]
-) -> dict[str, NDArray[np.complex64]]:
-    """Return a `Piece`'s, for the rows of a chunk."""
-    extras = {} if np.isnan(split).all() else {"split": np.nan_to_num(split)}
-    if chunk.known is not None:
-        weight = chunk.intensity.weight[:, columns]
-        extras["known"] = tap(chunk.known[:, columns], weight, chunk.doppler)[0]
-    return {name: np.array(values, np.complex64, order="C") for name, values in extras.items()}
+    def take(self, number: int, rows: Sequence[Any], shares: Sequence[Any]) -> None:
+        stored = [(n, self._store.put(uvw), self._store.put(labels)) for n, uvw, labels in rows]
+        for channel, invalid, tally, probe, blocks in (Share(*entries) for entries in shares):
+            self._invalid += invalid
+            if not blocks:
+                continue
+            self._tallies[channel][number] = tally
+            self._probes[channel].record(self._sampled[number], *probe)
+            for (execution, uvw, labels), arrays in zip(stored, blocks, strict=True):
+                if arrays:
+                    self._pieces[channel, execution][number] = self._piece(
+                        channel, uvw, labels, arrays
+                    )
 
+    def _piece(self, channel: int, uvw: Stored, labels: Stored, arrays: Arrays) -> Piece:
+        window, count = self._route.part.window, int(np.count_nonzero(arrays["weight"]))
+        stored = {name: self._store.put(array) for name, array in arrays.items()}
+        values = self._route.taps[channel].frequencies, stored.pop("data"), stored.pop("weight")
+        places = {name: stored.pop(name) for name in ("rows", "nodes") if name in stored}
+        kind: Any = AveragedPiece if places else Piece
+        piece: Piece = kind(
+            uvw, labels, *values, count, window.counted, window.spw, dict(stored), **places
+        )
+        return piece
 
-def _gains(gains: Gains, labels: Labels, part: Part, span: slice, correlation: str) -> NDArray[Any]:
-    """Return the product of each row's gains in one correlation, (rows, channels)."""
-    first, second = (_HAND_SIGNS.get(hand, 0) for hand in (correlation[0], correlation[-1]))
-    products = gains.of_rows(labels, part.window.frequencies[span], part.window.spw)
-    return np.asarray(products * np.exp(1j * gains.of_hands(labels, (first, second)))[:, None])
+    def hand_over(self, loaded: Loaded, executions: NDArray[np.intp]) -> None:
+        """`executions` are those of the tracks' rows."""
+        loaded.invalid += self._invalid
+        for channel, tallies in self._tallies.items():
+            for count, weight, moment, digest, size in tallies.tolist():
+                loaded.planes[channel].tally += Tally(
+                    int(count), weight, moment, int(digest), int(size)
+                )
+        part = self._route.part
+        for (channel, execution), found in sorted(self._pieces.items()):
+            probe, pieces = self._probes[channel], [found[number] for number in sorted(found)]
+            scale = probe.scale(executions == execution) or probe.scale()
+            scale = loaded.planes[channel].extend(pieces, scale)
+            key = str(part.vis), part.window.spw, execution
+            loaded.scales.setdefault(key, []).append(
+                scale * len(part.window.hands) / part.window.counted
+            )

@@ -1,7 +1,7 @@
 """Reading a part's columns in chunks of rows, and forming one Stokes parameter from its hands."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from casa_hyperairi.arrays import Mask, Vector
-from casa_hyperairi.casa.ms.selection import Indices, Part
+from casa_hyperairi.casa.ms.selection import Indices, Part, SpectralWindow
 from casa_hyperairi.casa.ms.stokes import POLARISED
-from casa_hyperairi.casa.ms.tables import limit_tile_caches, open_rows, open_table
+from casa_hyperairi.casa.ms.tables import limit_tile_caches, open_table
 from casa_hyperairi.errors import DataError
 
 Rows: TypeAlias = NDArray[np.intp] | slice
@@ -32,51 +32,28 @@ class Intensity:
     """Unflagged, but left out: NaN, infinite or exactly 0, or without a proper weight."""
 
 
-class RowReader:
-    """Chunks are slices of the part's rows, and `channels` are indices into its window."""
+@dataclass(frozen=True)
+class Cells:
+    """Some rows and channels as the table holds them. Any thread may work on them."""
 
-    def __init__(self, table: Any, part: Part) -> None:
-        self._table, self._part = table, part
-        self._has_spectrum = "WEIGHT_SPECTRUM" in table.colnames() and self._filled(
-            "WEIGHT_SPECTRUM"
-        )
-        if not self._filled(part.column):
-            raise DataError(
-                f"vis: {part.column} of {part.vis} is empty, or not of the shape that its "
-                f"SPECTRAL_WINDOW and POLARIZATION tables give for spw {part.window.spw}."
-            )
-
-    def column(self, name: str, chunk: slice) -> NDArray[Any]:
-        return np.asarray(self._table.getcol(name, chunk.start, chunk.stop - chunk.start))
-
-    def uvw(self, chunk: slice) -> Vector:
-        return self.column("UVW", chunk).T
-
-    def flags(self, chunk: slice, channels: Indices) -> Mask:
-        """Return (correlations, rows, channels)."""
-        rows: Mask = self.column("FLAG_ROW", chunk)
-        flags: Mask = np.ascontiguousarray(self._cells("FLAG", chunk, channels))
-        flags[:, rows] = True
-        return flags
+    window: SpectralWindow
+    flags: Mask
+    values: NDArray[Any]
+    """Both are (correlations, rows, channels)."""
+    weights: NDArray[Any]
+    """The same, or with one channel."""
 
     def intensity(
-        self,
-        chunk: slice,
-        channels: Indices,
-        sampled: Rows,
-        either_hand: bool,
-        gains: Callable[[str], NDArray[Any]] | None = None,
+        self, sampled: Rows, either_hand: bool, gains: Callable[[str], NDArray[Any]] | None = None
     ) -> Intensity:
         """Combine the hands. Unless `either_hand` will do, any flagged correlation flags all.
 
         The data of a correlation are first divided by what `gains` gives for its name.
         """
-        window = self._part.window
+        window, cells, flags = self.window, self.values, np.ascontiguousarray(self.flags)
         hands = window.hands
-        flags = self.flags(chunk, channels)
-        cells = self._cells(self._part.column, chunk, channels)
         data = [np.ascontiguousarray(cells[hand], np.complex64) for hand in hands]
-        weights = self._weights(chunk, channels)
+        weights = [np.ascontiguousarray(self.weights[h], np.float32) for h in window.parallel_hands]
         proper = [(weight > 0) & (weight < np.inf) for weight in weights]
         weighed = dict(zip(window.parallel_hands, proper, strict=True))
         # A cross hand may well be 0, in a simulation. It is missing only if all the others are 0.
@@ -110,29 +87,68 @@ class RowReader:
         mean = data[0] if len(data) == 1 else (data[0] + data[1]) * (1 / np.maximum(count, 1))
         return Intensity(mean, split, weight, counted, unflagged & (count == 0))
 
-    def _weights(self, chunk: slice, channels: Indices) -> list[NDArray[np.float32]]:
-        """Return each hand's, as (rows, channels) or (rows, 1). tclean never uses SIGMA."""
+
+class RowReader:
+    """Chunks are slices of the part's rows, and `channels` are indices into its window."""
+
+    def __init__(self, table: Any, part: Part) -> None:
+        self._table, self._part = table, part
+        self._chunk, self._rows = slice(0, 0), None
+        self._has_spectrum = "WEIGHT_SPECTRUM" in table.colnames() and self._filled(
+            "WEIGHT_SPECTRUM"
+        )
+        if not self._filled(part.column):
+            raise DataError(
+                f"vis: {part.column} of {part.vis} is empty, or not of the shape that its "
+                f"SPECTRAL_WINDOW and POLARIZATION tables give for spw {part.window.spw}."
+            )
+
+    def column(self, name: str, chunk: slice) -> NDArray[Any]:
+        return np.asarray(self._selected(chunk).getcol(name))
+
+    def uvw(self, chunk: slice) -> Vector:
+        return self.column("UVW", chunk).T
+
+    def flags(self, chunk: slice, channels: Indices) -> Mask:
+        """Return (correlations, rows, channels)."""
+        flags: Mask = self._cells("FLAG", chunk, channels)
+        flags[:, self.column("FLAG_ROW", chunk)] = True
+        return flags
+
+    def cells(self, chunk: slice, channels: Indices) -> Cells:
+        """tclean never uses SIGMA, so that is not read."""
         if self._has_spectrum:
             weights = self._cells("WEIGHT_SPECTRUM", chunk, channels)
         else:
             weights = self.column("WEIGHT", chunk)[:, :, None]
-        hands = self._part.window.parallel_hands
-        return [np.ascontiguousarray(weights[hand], np.float32) for hand in hands]
+        values = self._cells(self._part.column, chunk, channels)
+        return Cells(self._part.window, self.flags(chunk, channels), values, weights)
+
+    def close(self) -> None:
+        if self._rows is not None:
+            self._rows.close()
+
+    def _selected(self, chunk: slice) -> Any:
+        """Return a table of one chunk. One of the whole part would grow with the data."""
+        if chunk != self._chunk:
+            self.close()
+            self._chunk = chunk
+            self._rows = self._table.selectrows(self._part.rows[chunk].astype(np.int64))
+        return self._rows
 
     def _cells(self, name: str, chunk: slice, channels: Indices) -> NDArray[Any]:
         """Return (correlations, rows, channels)."""
         low, high = int(channels.min()), int(channels.max())
         last = [len(self._part.window.correlations) - 1, high]
-        count = chunk.stop - chunk.start
-        cells: NDArray[Any] = self._table.getcolslice(name, [0, low], last, [], chunk.start, count)
+        cells: NDArray[Any] = self._selected(chunk).getcolslice(name, [0, low], last, [])
         if not np.array_equal(channels, np.arange(low, high + 1)):
             cells = cells[:, channels - low]
         return cells.transpose(0, 2, 1)
 
     def _filled(self, name: str) -> bool:
-        if not self._table.iscelldefined(name, 0):
+        if not self._table.iscelldefined(name, first := int(self._part.rows[0])):
             return False
-        text = self._table.getcolshapestring(name, 0, 1)[0]
+        text = self._table.getcolshapestring(name, first, 1)[0]
         shape = [int(side) for side in text.strip("[]").split(",") if side]
         window = self._part.window
         return (
@@ -144,6 +160,6 @@ class RowReader:
 
 @contextmanager
 def open_part(part: Part) -> Iterator[RowReader]:
-    with open_table(part.vis) as table, open_rows(table, part.rows) as rows:
+    with open_table(part.vis) as table, closing(RowReader(table, part)) as reader:
         limit_tile_caches(table)
-        yield RowReader(rows, part)
+        yield reader

@@ -1,6 +1,7 @@
 """Which rows, channels and correlations of a MeasurementSet a selection means."""
 
 import logging
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,15 +10,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from casa_hyperairi.arrays import Vector
+from casa_hyperairi.arrays import Mask, Vector
 from casa_hyperairi.casa.ms.request import Selection, one_of
 from casa_hyperairi.casa.ms.stokes import hands_of, needed_for, stokes_axis
-from casa_hyperairi.casa.ms.tables import open_ms, open_table
+from casa_hyperairi.casa.ms.tables import ROWS_PER_BLOCK, open_ms, open_table
 from casa_hyperairi.errors import DataError, ParameterError
 
 log = logging.getLogger(__name__)
 
 Indices = NDArray[np.int64]
+Rows = NDArray[np.signedinteger[Any]]
+"""Their numbers, rising. They are all that a job holds for each row, so 32 bits do if they can."""
 
 _CORRELATIONS = ("?", "I", "Q", "U", "V", "RR", "RL", "LR", "LL", "XX", "XY", "YX", "YY")
 _FRAME_NAMES = ("REST", "LSRK", "LSRD", "BARY", "GEO", "TOPO", "GALACTO", "LGROUP", "CMB")
@@ -86,7 +89,7 @@ class Part:
     column: str
     field: int
     window: SpectralWindow
-    rows: Indices
+    rows: Rows
     ms: int = 0
     """The place of `vis` in the list that was given."""
 
@@ -103,26 +106,38 @@ def select(selection: Selection, stokes: str, ms: int = 0) -> list[Part]:
     vis = selection.vis
     with open_table(vis) as table:
         column = _data_column(table, selection)
-        rows, channel_ranges = _parse(selection, table) or (np.arange(table.nrows()), None)
-        rows = rows[(table.getcol("ANTENNA1") != table.getcol("ANTENNA2"))[rows]]
-        if not rows.size:
+        chosen, channel_ranges = _parse(selection, table) or (None, None)
+        groups = _by_field_and_description(table, chosen)
+        if not groups:
             raise DataError(f"vis: the data selected from {vis} hold only autocorrelations.")
-        fields, descriptions = table.getcol("FIELD_ID")[rows], table.getcol("DATA_DESC_ID")[rows]
         windows = {
-            int(description): _window(vis, int(description), channel_ranges, stokes)
-            for description in np.unique(descriptions)
+            description: _window(vis, description, channel_ranges, stokes)
+            for description in sorted({description for _, description in groups})
         }
     axis = stokes_axis(stokes)
     for name in axis:
         _check_hands(vis, list(windows.values()), name, stokes)
-    order = np.lexsort((descriptions, fields))
-    changes = np.flatnonzero(np.diff(fields[order]) | np.diff(descriptions[order])) + 1
     return [
-        Part(vis, column, int(fields[run[0]]), window, rows[run], ms)
-        for run in np.split(order, changes)
-        for window in [windows[int(descriptions[run[0]])]]
-        if any(hands_of(window.correlations, name) for name in axis)
+        Part(vis, column, field, windows[description], rows, ms)
+        for (field, description), rows in groups.items()
+        if any(hands_of(windows[description].correlations, name) for name in axis)
     ]
+
+
+def _by_field_and_description(table: Any, chosen: Mask | None) -> dict[tuple[int, int], Rows]:
+    """Return the chosen rows that are cross-correlations."""
+    found, count = defaultdict(list), table.nrows()
+    for start in range(0, count, ROWS_PER_BLOCK):
+        size = min(ROWS_PER_BLOCK, count - start)
+        names = "ANTENNA1", "ANTENNA2", "FIELD_ID", "DATA_DESC_ID"
+        first, second, fields, descriptions = (table.getcol(name, start, size) for name in names)
+        rows = np.flatnonzero((first != second) & (chosen is None or chosen[start : start + size]))
+        rows = rows[np.lexsort((descriptions[rows], fields[rows]))]
+        changes = np.flatnonzero(np.diff(fields[rows]) | np.diff(descriptions[rows])) + 1
+        for run in np.split(rows, changes) if rows.size else ():
+            key = int(fields[run[0]]), int(descriptions[run[0]])
+            found[key].append((run + start).astype(np.int32 if count < 2**31 else np.int64))
+    return {key: np.concatenate(found.pop(key)) for key in sorted(found)}
 
 
 def _data_column(table: Any, selection: Selection) -> str:
@@ -142,8 +157,8 @@ def _data_column(table: Any, selection: Selection) -> str:
     return "DATA"
 
 
-def _parse(selection: Selection, table: Any) -> tuple[Indices, Indices | None] | None:
-    """Return the rows and the (spw, first, last, step) that CASA's parser selects, if asked to."""
+def _parse(selection: Selection, table: Any) -> tuple[Mask, Indices | None] | None:
+    """Return which rows and the (spw, first, last, step) that CASA's parser selects, if any."""
     given = {name: text for name in _PARSER_NAMES if (text := getattr(selection, name).strip())}
     if not given:
         return None
@@ -159,7 +174,7 @@ def _parse(selection: Selection, table: Any) -> tuple[Indices, Indices | None] |
                 f"{wording} selects nothing in {selection.vis}: {reason}. See listobs."
             )
         # If the table refers to the rows of another, the tool gives their numbers in that one.
-        rows = np.flatnonzero(np.isin(table.rownumbers(), tool.range(["rows"])["rows"]))
+        rows = np.isin(table.rownumbers(), tool.range(["rows"])["rows"])
         return rows, tool.msselectedindices()["channel"] if "spw" in given else None
 
 

@@ -3,7 +3,7 @@
 import os
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,8 @@ from numpy.typing import NDArray
 
 from casa_hyperairi.casa.setup import load_casatools
 from casa_hyperairi.errors import DataError, HyperAiriError
+
+ROWS_PER_BLOCK = 2**18
 
 
 @contextmanager
@@ -66,7 +68,22 @@ def is_self_contained(vis: Path) -> bool:
 
 def open_rows(table: Any, rows: NDArray[np.int64]) -> closing[Any]:
     """Return a table tool for some of a table's rows, as a context."""
-    return closing(table.selectrows(rows))
+    return closing(table.selectrows(rows.astype(np.int64, copy=False)))
+
+
+def in_blocks(
+    table: Any, names: Sequence[str], rows: NDArray[Any]
+) -> Iterator[tuple[NDArray[Any], ...]]:
+    """Yield some rows' values in these columns, a block at a time, so that memory stays small."""
+    for first in range(0, len(rows), ROWS_PER_BLOCK):
+        with open_rows(table, rows[first : first + ROWS_PER_BLOCK]) as block:
+            yield tuple(block.getcol(name) for name in names)
+
+
+def distinct(table: Any, names: Sequence[str], rows: NDArray[Any]) -> NDArray[Any]:
+    """Return the values that some rows have in any of these columns, rising."""
+    found = [np.unique(values) for block in in_blocks(table, names, rows) for values in block]
+    return np.unique(np.concatenate(found))
 
 
 def limit_tile_caches(table: Any) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from casa_hyperairi.arrays import Mask, Vector
-from casa_hyperairi.engine.data.pieces import Labels
+from casa_hyperairi.engine.data.pieces import Labels, Piece
 from casa_hyperairi.engine.data.visibilities import Batch
 from casa_hyperairi.engine.terms.band import Band
 
@@ -64,16 +64,27 @@ class Gains:
 
     def of_rows(self, labels: Labels, frequencies: Vector, window: int) -> NDArray[np.complex64]:
         """Return the product of each row's gains, (rows, channels), but for the hands' phases."""
+        return self._products(frequencies, *self._terms(labels, window)[:, :, None])
+
+    def _terms(self, labels: Labels, window: int) -> Vector:
+        """Return (3, rows): the amplitude, the phase and the delay of that product."""
         slots, (first, second) = self.slots(labels["time"]), self._places(labels)
         offsets = self.offsets_in(window)
         phase = self.phase[first, slots] - self.phase[second, slots]
         phase += offsets[first] - offsets[second]
         delay = self.delay[first, slots] - self.delay[second, slots]
-        angles = (
-            phase[:, None] + np.outer(2 * np.pi * delay, frequencies - self.frequency)
-        ).astype("f")
-        amplitude = (self.amplitude[first, slots] * self.amplitude[second, slots]).astype("f")
-        return np.asarray(amplitude[:, None] * (np.cos(angles) + 1j * np.sin(angles)))
+        amplitude = self.amplitude[first, slots] * self.amplitude[second, slots]
+        return np.array([amplitude, phase, delay])
+
+    def _products(
+        self, frequencies: Vector, amplitude: Vector, phase: Vector, delay: Vector
+    ) -> NDArray[np.complex64]:
+        angles = (phase + 2 * np.pi * delay * (frequencies - self.frequency)).astype("f")
+        return np.asarray(amplitude.astype("f") * (np.cos(angles) + 1j * np.sin(angles)))
+
+    def _of_piece(self, piece: Piece) -> NDArray[np.complex64]:
+        terms = map(piece.of_rows, self._terms(piece.labels(), piece.window))
+        return self._products(piece.exact_frequencies(), *terms)
 
     def of_hands(self, labels: Labels, signs: tuple[int, int] = (1, 1)) -> NDArray[np.float32]:
         """Return each row's further phase in a correlation. The first hand's sign is 1."""
@@ -105,8 +116,7 @@ class Gains:
         if "split" in batch.extras:
             angles = batch.of_rows(self.of_hands)
             data = data * np.cos(angles) - 1j * np.sin(angles) * batch.extras["split"]
-        products = batch.of_pieces(lambda p: self.of_rows(p.labels(), p.frequencies, p.window))
-        return np.asarray(data / products - known)
+        return np.asarray(data / batch.of_pieces(self._of_piece) - known)
 
     def _places(self, labels: Labels) -> list[NDArray[np.intp]]:
         last = len(self.antennas) - 1

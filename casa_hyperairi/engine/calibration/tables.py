@@ -13,6 +13,7 @@ from casa_hyperairi.engine.data.sample import sum_by
 from casa_hyperairi.engine.data.visibilities import Batch
 from casa_hyperairi.engine.faults.census import Census
 from casa_hyperairi.engine.terms.band import Band
+from casa_hyperairi.meter import metered
 
 Pairs: TypeAlias = Callable[[int], Iterator[tuple[Batch, NDArray[Any], NDArray[Any]]]]
 """Yields each batch of my plane k, with the values to explain and the model that is to."""
@@ -74,7 +75,9 @@ class Tabulator:
         def tally(k: int) -> NDArray[np.float32]:
             sums = np.zeros((1 + 2 * self.hands, size))
             for batch, data, model in pairs(k):
-                groups = batch.of_pieces(lambda p: self._groups.searchsorted(self._keys(p)))
+                groups = batch.of_pieces(
+                    lambda p: p.of_channels(self._groups.searchsorted(self._keys(p)))
+                )
                 cells = batch.of_rows(census.cells) * len(self._groups) + groups
                 weight = 1 / (batch.variance() * self.band.terms[k].rounding * self.hands)
                 sums[0] += sum_by(cells, weight * abs(model) ** 2, size)
@@ -88,7 +91,8 @@ class Tabulator:
                     sums[1 + 2 * hand : 3 + 2 * hand] += crossed.real, crossed.imag
             return sums.astype(np.float32)
 
-        total = self.band.summed(tally, (1 + 2 * self.hands, size)).astype(float)
+        with metered("Predicting", len(self.band.planes)):
+            total = self.band.summed(tally, (1 + 2 * self.hands, size)).astype(float)
         crossed = (total[1::2] + 1j * total[2::2]).T.reshape(*shape, self.hands)
         return Tables(crossed, total[0].reshape(*shape, 1))
 

@@ -72,21 +72,9 @@ class NoiseProbe:
         self._values = np.zeros((3, len(tracks.rows)), np.complex64)
         self._weights = np.zeros((2, len(tracks.rows)), np.float32)
 
-    def record(
-        self, where: slice, mean: NDArray[Any], split: NDArray[Any], weight: NDArray[Any]
-    ) -> None:
-        """Take in `tracks.rows[where]`, as (rows, channels).
-
-        `split` is half the difference of the hands, and NaN where there was only one.
-        """
-        total = weight.sum(axis=1)
-        share = np.divide(weight, total[:, None], np.zeros_like(weight), where=weight > 0)
-        self._values[0, where] = (share * mean).sum(axis=1)
-        self._values[1, where] = np.where(weight > 0, share * split, 0).sum(axis=1)
-        self._weights[0, where] = total
-        if weight.shape[1] > 1:
-            difference, variance = _across_channels(mean, weight)
-            self._values[2, where], self._weights[1, where] = difference, 1 / variance
+    def record(self, where: slice, values: NDArray[Any], weights: NDArray[Any]) -> None:
+        """Take in what `probed` gives for `tracks.rows[where]`."""
+        self._values[:, where], self._weights[:, where] = values, weights
 
     def scale(self, among: Mask | bool = True) -> float | None:
         """Return the variance over that which the weights claim, or None if nothing tells.
@@ -118,6 +106,23 @@ class NoiseProbe:
             for count in (len(difference), len(difference) // 4):
                 if measure := measure_scatter(difference[:count], spread[:count]):
                     yield measure
+
+
+def probed(
+    mean: NDArray[Any], split: NDArray[Any], weight: NDArray[Any]
+) -> tuple[NDArray[np.complex64], NDArray[np.float32]]:
+    """Return what a `NoiseProbe` keeps of arrays of (rows, channels).
+
+    `split` is half the difference of the hands, and NaN where there was only one.
+    """
+    values, weights = np.zeros((3, len(mean)), np.complex64), np.zeros((2, len(mean)), np.float32)
+    weights[0] = total = weight.sum(axis=1)
+    share = np.divide(weight, total[:, None], np.zeros_like(weight), where=weight > 0)
+    values[:2] = (share * mean).sum(axis=1), np.where(weight > 0, share * split, 0).sum(axis=1)
+    if weight.shape[1] > 1:
+        values[2], variance = _across_channels(mean, weight)
+        weights[1] = 1 / variance
+    return values, weights
 
 
 def measure_channels(data: NDArray[Any], weight: NDArray[Any]) -> Measure | None:

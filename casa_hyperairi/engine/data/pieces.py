@@ -1,8 +1,10 @@
 """Visibilities as they were read: compact blocks of rows and channels, which wait in a store."""
 
+import math
 import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -61,6 +63,112 @@ class Piece:
     """More arrays like `data`, for self-calibration: 'split' is half the difference of the hands,
     and 'known' is what has been taken from the data."""
 
+    def usable(self, values: NDArray[Any]) -> NDArray[Any]:
+        """Return one value for each visibility, a channel at a time, from an array like `data`."""
+        weight = self.weight()
+        by_channel = np.broadcast_to(values, weight.shape).T
+        return by_channel.ravel() if self.count == weight.size else by_channel[weight.T != 0]
+
+    def of_rows(self, values: NDArray[Any]) -> NDArray[Any]:
+        """Return the same from one value for each row."""
+        return self.usable(values[:, None])
+
+    def of_channels(self, values: NDArray[Any]) -> NDArray[Any]:
+        """Return the same from one value for each channel."""
+        return self.usable(values)
+
+    def exact_frequencies(self) -> Vector:
+        """Return that of each visibility."""
+        return self.usable(self.frequencies)
+
+    def unpack(self, flat: "Flat") -> None:
+        """Fill arrays with its usable visibilities."""
+        weight, scale = self.weight(), self.frequencies / LIGHT_SPEED
+        if self.count == weight.size:
+            np.multiply(self.uvw(), scale[:, None, None], out=flat.uvw.reshape(len(scale), -1, 3))
+            flat.data[:], flat.weight[:] = self.data().T.ravel(), weight.T.ravel()
+        else:
+            channels, rows = np.nonzero(weight.T)
+            np.multiply(self.uvw().take(rows, axis=0), scale[channels, None], out=flat.uvw)
+            flat.data[:], flat.weight[:] = self.data()[rows, channels], weight[rows, channels]
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class AveragedPiece(Piece):
+    """Its `data`, `weight` and `extras` have one value for each node of `averaging`."""
+
+    rows: Stored
+    nodes: Stored
+    """Their frequencies."""
+
+    def usable(self, values: NDArray[Any]) -> NDArray[Any]:
+        return values
+
+    def of_rows(self, values: NDArray[Any]) -> NDArray[Any]:
+        return values.take(self.rows(), axis=0)
+
+    def of_channels(self, values: NDArray[Any]) -> NDArray[Any]:
+        """A node takes the value of its nearest channel."""
+        edges = (self.frequencies[1:] + self.frequencies[:-1]) / 2
+        return np.asarray(values[edges.searchsorted(self.nodes())])
+
+    def exact_frequencies(self) -> Vector:
+        return self.nodes()
+
+    def unpack(self, flat: "Flat") -> None:
+        np.multiply(self.of_rows(self.uvw()), (self.nodes() / LIGHT_SPEED)[:, None], out=flat.uvw)
+        flat.data[:], flat.weight[:] = self.data(), self.weight()
+
+
+@dataclass(frozen=True)
+class Tally:
+    """Sums over visibilities as they were read. Those of successive rows add up."""
+
+    count: int = 0
+    weight: float = 0.0
+    moment: float = 0.0
+    """Sum of weight times frequency in the frame of the image."""
+    digest: int = 0
+    """The CRC-32 of the data and weights."""
+    size: int = 0
+    """Their bytes."""
+
+    @classmethod
+    def of(
+        cls,
+        frequencies: Vector,
+        data: NDArray[np.complex64],
+        weight: NDArray[np.float32],
+        doppler: float = 1.0,
+    ) -> "Tally":
+        """`doppler` is the factor to the image's frame."""
+        totals = weight.sum(axis=0, dtype=np.float64)
+        sums = float(totals.sum()), float((totals * frequencies).sum()) * doppler
+        digest = zlib.crc32(weight.data, zlib.crc32(data.data))
+        return cls(int(np.count_nonzero(weight)), *sums, digest, data.nbytes + weight.nbytes)
+
+    def __add__(self, later: "Tally") -> "Tally":
+        digest = _product(self.digest, _shift(later.size)) ^ later.digest
+        sums = self.weight + later.weight, self.moment + later.moment
+        return Tally(self.count + later.count, *sums, digest, self.size + later.size)
+
+
+def _product(first: int, second: int) -> int:
+    """Multiply two polynomials modulo that of CRC-32. zlib does not lend Python its own."""
+    product = 0
+    for bit in range(31, -1, -1):
+        product ^= second * (first >> bit & 1)
+        second = second >> 1 ^ 0xEDB88320 * (second & 1)
+    return product
+
+
+@lru_cache(256)
+def _shift(size: int) -> int:
+    """Return the factor by which so many more bytes multiply a CRC-32."""
+    if size < 2:
+        return 1 << 31 - 8 * size
+    return _product(_shift(size // 2), _shift(size - size // 2))
+
 
 @dataclass
 class Collected:
@@ -69,24 +177,9 @@ class Collected:
     pieces: list[Piece] = field(default_factory=list)
     noise_scales: list[float] = field(default_factory=list)
     """The measured variance over that which the weights claim."""
-    weight: float = 0.0
-    moment: float = 0.0
-    """Sum of weight times frequency in the frame of the image."""
-    digest: int = 0
-    """A checksum of the data and weights."""
-
-    def tally(
-        self,
-        frequencies: Vector,
-        data: NDArray[np.complex64],
-        weight: NDArray[np.float32],
-        doppler: float = 1.0,
-    ) -> None:
-        """Count rows as they are read. `doppler` is the factor to the image's frame."""
-        totals = weight.sum(axis=0, dtype=np.float64)
-        self.weight += float(totals.sum())
-        self.moment += float((totals * frequencies).sum()) * doppler
-        self.digest = zlib.crc32(weight.data, zlib.crc32(data.data, self.digest))
+    tally: Tally = Tally()
+    reach: float = math.inf
+    """The sky that averaging has kept whole, in widths of the image."""
 
     def extend(self, pieces: Sequence[Piece], scale: float | None) -> float:
         """Take in pieces that share a noise scale, and return that.
@@ -129,31 +222,15 @@ def group_pieces(pieces: Sequence[Piece], size: int) -> list[slice]:
 
 
 def flatten(pieces: Sequence[Piece]) -> Flat:
-    """Return the usable visibilities of some pieces, a channel at a time within each."""
+    """Return the usable visibilities of some pieces."""
     total = sum(piece.count for piece in pieces)
     flat = Flat(np.empty((total, 3)), np.empty(total, np.complex64), np.empty(total, np.float32))
     first = 0
     for piece in pieces:
         span = slice(first, first + piece.count)
         first += piece.count
-        weight, scale = piece.weight(), piece.frequencies / LIGHT_SPEED
-        if piece.count == weight.size:
-            uvw = flat.uvw[span].reshape(len(scale), -1, 3)
-            np.multiply(piece.uvw(), scale[:, None, None], out=uvw)
-            flat.data[span], flat.weight[span] = piece.data().T.ravel(), weight.T.ravel()
-        else:
-            channels, rows = np.nonzero(weight.T)
-            np.multiply(piece.uvw().take(rows, axis=0), scale[channels, None], out=flat.uvw[span])
-            flat.data[span] = piece.data()[rows, channels]
-            flat.weight[span] = weight[rows, channels]
+        piece.unpack(Flat(flat.uvw[span], flat.data[span], flat.weight[span]))
     return flat
-
-
-def flattened(piece: Piece, values: NDArray[Any]) -> NDArray[Any]:
-    """Put values of (rows, channels), (rows, 1) or (channels,) in the order of `flatten`."""
-    weight = piece.weight()
-    by_channel = np.broadcast_to(values, weight.shape).T
-    return by_channel.ravel() if piece.count == weight.size else by_channel[weight.T != 0]
 
 
 def spread(pieces: Sequence[Piece], values: Sequence[float] | Vector) -> Vector:

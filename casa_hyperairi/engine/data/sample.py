@@ -13,6 +13,7 @@ from casa_hyperairi.engine.data.visibilities import Batch, Keep, Visibilities
 
 SHORTEST = 200
 """Visibilities of the shortest baselines that every draw from a plane holds."""
+_UNMERGED = 2**19
 
 
 @dataclass(frozen=True)
@@ -113,9 +114,31 @@ def draw(visibilities: Visibilities, fraction: float, shortest: int = SHORTEST) 
 
 def averages(visibilities: Visibilities, keep: Keep, size: Vector) -> list[Sample]:
     """Return those that `keep` chooses, averaged along their tracks in uv cells of this size."""
-    batches = (batch.only(keep(batch)) for batch in visibilities)
-    parts = [Sample.of(batch).averaged(size) for batch in batches if len(batch.data)]
+    parts: list[Sample] = []
+    for batch in (batch.only(keep(batch)) for batch in visibilities):
+        parts += [Sample.of(batch).averaged(size)] if len(batch.data) else []
+        if _outgrown([len(part.data) for part in parts]):
+            parts = [Sample.joined(parts).averaged(size)]
     return [Sample.joined(parts).averaged(size)] if len(parts) > 1 else parts
+
+
+def cell_weights(visibilities: Visibilities, size: Vector) -> tuple[NDArray[np.int64], Vector]:
+    """Return the uv cells of this size that hold visibilities, rising, and their weights."""
+
+    def merged() -> tuple[NDArray[np.int64], Vector]:
+        cells, which = np.unique(np.concatenate([c for c, _ in parts]), return_inverse=True)
+        return cells, sum_by(which, np.concatenate([weight for _, weight in parts]))
+
+    parts: list[tuple[NDArray[np.int64], NDArray[Any]]] = []
+    for batch in visibilities:
+        parts.append((uv_cells(batch.uvw, size), batch.weight))
+        parts = [merged()] if _outgrown([len(cells) for cells, _ in parts]) else parts
+    return merged()
+
+
+def _outgrown(sizes: list[int]) -> bool:
+    """Say whether parts should be merged into the first, so that they never hold all the data."""
+    return sum(sizes[1:]) > max([_UNMERGED, *sizes[:1]])
 
 
 def _least(lengths: Vector, count: int) -> Mask:

@@ -1,10 +1,12 @@
 """Where visibilities wait between major cycles: in memory up to a budget, then on disk."""
 
+import math
 import os
 import tempfile
 import threading
 import weakref
 from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any, TypeAlias
 
@@ -51,6 +53,10 @@ class Store:
         if self._file is not None:
             self._file.close()
 
+    def read(self, size: int, offset: int) -> bytes:
+        assert self._file is not None
+        return os.pread(self._file.fileno(), size, offset)
+
     def _spill(self, array: NDArray[Any]) -> Stored:
         offset, size, shape, dtype = self._written, array.nbytes, array.shape, array.dtype
         try:
@@ -67,8 +73,18 @@ class Store:
                 "disk space, or select or average the data."
             ) from error
         self._written += size
-        return lambda: np.frombuffer(self._read(size, offset), dtype).reshape(shape)
+        return _Spilled(self, offset, shape, dtype)
 
-    def _read(self, size: int, offset: int) -> bytes:
-        assert self._file is not None
-        return os.pread(self._file.fileno(), size, offset)
+
+@dataclass(frozen=True, slots=True, eq=False)
+class _Spilled:
+    """A cube of many channels has millions of these, so they are kept small."""
+
+    store: Store
+    offset: int
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+
+    def __call__(self) -> NDArray[Any]:
+        size = math.prod(self.shape) * self.dtype.itemsize
+        return np.frombuffer(self.store.read(size, self.offset), self.dtype).reshape(self.shape)

@@ -16,7 +16,6 @@ from casa_hyperairi.engine.data.pieces import (
     Piece,
     batch_size,
     flatten,
-    flattened,
     group_pieces,
     spread,
 )
@@ -54,12 +53,16 @@ class Batch:
 
     def variance(self) -> Vector:
         """Return the measured variance of each of the real and imaginary parts."""
-        natural = self.of_pieces(lambda piece: piece.weight())
+        natural = self.of_pieces(lambda piece: piece.usable(piece.weight()))
         return np.asarray(spread(self.pieces, self.noise_scales)[self.chosen] / natural)
 
     def frequencies(self) -> Vector:
         """Return them in Hz."""
-        return self.of_pieces(lambda piece: piece.frequencies)
+        return self.of_pieces(lambda piece: piece.exact_frequencies())
+
+    def channels(self) -> Vector:
+        """Return the frequency of the nearest channel, which differs only for averages."""
+        return self.of_pieces(lambda piece: piece.of_channels(piece.frequencies))
 
     def serials(self) -> NDArray[np.int64]:
         """Return numbers that tell the visibilities of a plane apart, in any view of it."""
@@ -67,11 +70,11 @@ class Batch:
 
     def of_rows(self, find: Callable[[Labels], NDArray[Any]]) -> NDArray[Any]:
         """Return for each visibility what `find` gives for its row."""
-        return self.of_pieces(lambda piece: find(piece.labels())[:, None])
+        return self.of_pieces(lambda piece: piece.of_rows(find(piece.labels())))
 
     def of_pieces(self, find: Callable[[Piece], NDArray[Any]]) -> NDArray[Any]:
-        """Return for each visibility what `find` gives for its row and channel."""
-        return np.concatenate([flattened(piece, find(piece)) for piece in self.pieces])[self.chosen]
+        """Return for each visibility what `find` gives for it, among those of its piece."""
+        return np.concatenate([find(piece) for piece in self.pieces])[self.chosen]
 
     def only(self, kept: Mask) -> "Batch":
         if kept.all():
@@ -136,10 +139,10 @@ class Visibilities:
             read, sampled = read + len(inside), sampled + int(np.count_nonzero(inside))
         self.read = read
         """How many have a serial number."""
-        self.outside = float(1 - sampled / read) if read else 0.0
+        self.outside = (read - sampled) / (collected.tally.count or 1)
         self._describe(sums)
-        self.digest = collected.digest
-        self.frequency = collected.moment / (collected.weight or 1.0)
+        self.digest, self.reach = collected.tally.digest, collected.reach
+        self.frequency = collected.tally.moment / (collected.tally.weight or 1.0)
         self.optimal = scheme.kind == "natural" and not scheme.taper and len(set(self._scales)) == 1
         """Whether the imaging weights are in proportion to 1 / measured variance."""
 
@@ -222,7 +225,7 @@ class Visibilities:
 
 def _extra(piece: Piece, name: str) -> NDArray[np.complex64]:
     stored = piece.extras.get(name)
-    return flattened(piece, stored()) if stored else np.zeros(piece.count, np.complex64)
+    return piece.usable(stored()) if stored else np.zeros(piece.count, np.complex64)
 
 
 def _sums(uvw: Vector, data: NDArray[np.complex64], weight: Vector, variance: Vector) -> Vector:

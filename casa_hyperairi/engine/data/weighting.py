@@ -54,6 +54,15 @@ class Scheme:
     def needs_density(self) -> bool:
         return self.kind not in ("natural", "radial")
 
+    def density_shape(self, grid: Grid) -> tuple[int, int]:
+        sized = self.npixels and not self.per_plane and self.kind != "superuniform"
+        return (self.npixels, self.npixels) if sized else (self.grid or grid).shape
+
+    def uv_cells(self, grid: Grid) -> tuple[Vector, float]:
+        """Return the density's cells in a wavelength of u and v, and the first cell's offset."""
+        scale = np.multiply(self.density_shape(grid), (self.grid or grid).cell)
+        return scale, 0.5 if self.per_plane else 0.0
+
 
 class Density:
     """Weights summed in uv cells: `add` them all, `finish`, and then ask for `factors`.
@@ -64,16 +73,13 @@ class Density:
     """
 
     def __init__(self, grid: Grid, scheme: Scheme) -> None:
-        self._scheme, grid = scheme, scheme.grid or grid
-        self._box, shape = 0, grid.shape
+        self._scheme, self._box = scheme, 0
         if scheme.kind == "superuniform":
             self._box = scheme.npixels or 3
         elif scheme.per_plane:
             self._box = scheme.npixels
-        elif scheme.npixels:
-            shape = (scheme.npixels, scheme.npixels)
-        self._scale = (shape[0] * grid.cell[0], shape[1] * grid.cell[1])
-        self.cells = np.zeros(shape)
+        self._scale, self._shift = scheme.uv_cells(grid)
+        self.cells = np.zeros(scheme.density_shape(grid))
         self._slope, self._floor = 1.0, 0.0
 
     def add(self, uvw: Vector, weight: NDArray[np.floating], hands: NDArray[np.floating]) -> None:
@@ -105,11 +111,12 @@ class Density:
         if self._scheme.kind == "briggsbwtaper":
             density /= self._cells_crossed(uvw)
         inside &= density > 0
-        return np.divide(1, self._slope * density + self._floor, np.zeros(len(uvw)), where=inside)
+        divisor = self._slope * density + self._floor
+        return np.asarray(np.divide(1, divisor, np.zeros(len(uvw)), where=inside))
 
     def _locate(self, uvw: Vector, sign: int, margin: int) -> tuple[NDArray[np.intp], Mask]:
         nx, ny = self.cells.shape
-        turn, half = (sign, 0.5) if self._scheme.per_plane else (-sign, 0.0)
+        turn, half = sign if self._scheme.per_plane else -sign, self._shift
         x = np.floor(uvw[:, 0] * (turn * self._scale[0]) + (nx // 2 + half))
         y = np.floor(uvw[:, 1] * (-turn * self._scale[1]) + (ny // 2 + half))
         inside = (x > margin) & (x < nx - margin) & (y > margin) & (y < ny - margin)

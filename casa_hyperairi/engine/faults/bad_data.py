@@ -26,6 +26,7 @@ from casa_hyperairi.engine.image.sums import chance, robust_rms
 from casa_hyperairi.engine.terms.band import Band
 from casa_hyperairi.engine.terms.interferometer import Interferometer
 from casa_hyperairi.engine.terms.outliers import find_outlier
+from casa_hyperairi.meter import metered
 
 MATERIAL = 0.1
 """The share of a residual's variance below which bad data are not worth leaving out."""
@@ -74,7 +75,8 @@ def find_bad_data(band: Band, skies: Sequence[Sky]) -> Flags:
         sums, *found[k] = _tally(band.terms[k], skies[k], census)
         return sums.reshape(shape)
 
-    table, tallies = band.summed(tally, shape).astype(float), [found[k] for k in planes]
+    with metered("Predicting", len(planes)):
+        table, tallies = band.summed(tally, shape).astype(float), [found[k] for k in planes]
     spans = Flags(tuple(_bad_spans(band, skies, census, table)))
     channels, samples = {}, {}
     for plane, term, sky, (powers, wild) in zip(
@@ -117,7 +119,7 @@ def _tally(term: Interferometer, sky: Sky, census: Census) -> _Tally:
     for batch, model in term.compared(sky):
         noise, cell = 2 * batch.variance() * term.rounding, batch.of_rows(census.cells)
         power = np.maximum(np.square(abs(batch.data - model), dtype=float) / noise, 1e-6)
-        frequencies, channel = np.unique(batch.frequencies(), return_inverse=True)
+        frequencies, channel = np.unique(batch.channels(), return_inverse=True)
         length = np.log(np.hypot(*batch.uvw[:, :2].T))
         logs = np.log([power, noise, np.square(abs(model), dtype=float) + noise])
         cells += [sum_by(cell, column, size) for column in (np.ones(len(cell)), *logs, length)]

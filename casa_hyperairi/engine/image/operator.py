@@ -20,7 +20,11 @@ from casa_hyperairi.errors import ParameterError
 LIGHT_SPEED = 299792458.0
 SINGLE_PRECISION = 1e-5
 """ducc0 grids in single precision only to an accuracy coarser than this."""
+COARSEST, FINEST = 1e-4, 1e-7
+"""Accuracies. A coarser one saves little, and images cannot hold a finer one."""
 
+_ERROR_OVER_NOISE = 0.1
+"""The gridder's error then adds 0.5% to the noise."""
 _SMALLEST_SIDE = 32
 """Pixels. ducc0 grids no smaller image."""
 _MOST_W_NODES = 4
@@ -247,6 +251,13 @@ class _Displaced(Operator):
 
     def _w_nodes(self, uvw: Vector, frequencies: Vector) -> None:
         return None
+
+
+def accuracy_for(rms: float, amplitude: float) -> float:
+    """Return the accuracy at which errors on visibilities of this size stay below the noise."""
+    accuracy = _ERROR_OVER_NOISE * rms / amplitude if amplitude else COARSEST
+    # Rounding keeps the choice the same when weights or fluxes are scaled.
+    return float(f"{min(max(accuracy, FINEST), COARSEST):.0e}")
 
 
 def recentring_phase(extra_w: Vector, frequencies: Vector) -> NDArray[np.complex64]:

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from casa_hyperairi.arrays import Vector
 from casa_hyperairi.engine.data.binning import split_band
 from casa_hyperairi.engine.data.neighbours import NeighbourProbe
-from casa_hyperairi.engine.data.pieces import Collected, Piece, batch_size, flatten
+from casa_hyperairi.engine.data.pieces import Collected, Piece, Tally, batch_size, flatten
 from casa_hyperairi.engine.data.store import Store
 from casa_hyperairi.engine.data.visibilities import Visibilities
 from casa_hyperairi.engine.data.weighting import Density, Kind, Scheme
@@ -139,7 +139,7 @@ def _collect(
             uvw, labels = store.put(observation.uvw[rows]), store.put(observation.labels[rows])
             stored = store.put(data), store.put(weight)
             pieces.append(Piece(uvw, labels, frequencies, *stored, count, hands=1))
-            collected.tally(frequencies, data, weight)
+            collected.tally += Tally.of(frequencies, data, weight)
     if pieces:
         collected.extend(pieces, noise_scale)
     return collected

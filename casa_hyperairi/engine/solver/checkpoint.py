@@ -26,6 +26,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from casa_hyperairi.encoding import encode
+from casa_hyperairi.engine.communicator import Team
 from casa_hyperairi.engine.priors.prior import State
 from casa_hyperairi.engine.terms.band import Band
 from casa_hyperairi.errors import DataError
@@ -56,6 +57,8 @@ class Checkpoint:
         self.path = Path(path)
         self._band = band
         self._interval = interval
+        self._writes = Team.of(band.comm).leads
+        self._leads = self._writes and band.comm.rank == 0
         self._next_save = time.monotonic() + interval
         indices = [int(index) for index in band.gather(plane.index for plane in band.planes)]
         geometry = {"image shape": band.shape, "planes with data": indices}
@@ -90,21 +93,21 @@ class Checkpoint:
         spare, old = reversed(FOLDERS) if current == FOLDERS[0] else FOLDERS
         self._on_every_rank(self._write_arrays, state, spare)
         self._on_every_rank(self._commit, state, spare)
-        if self._band.comm.rank == 0:
+        if self._leads:
             shutil.rmtree(self.path / old, ignore_errors=True)
         now = time.monotonic()
         self._next_save = now + max(self._interval, WORK_PER_SAVE * (now - started))
 
     def discard(self) -> None:
         """Remove the stored state."""
-        if self._band.comm.rank == 0:
+        if self._leads:
             (self.path / MANIFEST).unlink(missing_ok=True)
             shutil.rmtree(self.path, ignore_errors=True)
         self._band.comm.gather(None)
 
     def _manifest(self) -> dict[str, Any] | None:
         """Return the manifest as rank 0 sees it; an unreadable one is empty."""
-        manifest = _read_manifest(self.path / MANIFEST) if self._band.comm.rank == 0 else None
+        manifest = _read_manifest(self.path / MANIFEST) if self._leads else None
         views: list[dict[str, Any] | None] = self._band.comm.gather(manifest)
         return views[0]
 
@@ -143,11 +146,12 @@ class Checkpoint:
         """Run one stage of a save. If the disk refuses any rank, free the space and raise."""
         problem = None
         try:
-            stage(state, self.path / folder)
+            if self._writes:
+                stage(state, self.path / folder)
         except OSError as error:
             problem = str(error)
         if problems := [text for text in self._band.comm.gather(problem) if text]:
-            if self._band.comm.rank == 0:
+            if self._leads:
                 shutil.rmtree(self.path / folder, ignore_errors=True)
             raise DataError(
                 f"The checkpoint {self.path} cannot be written ({problems[0]}). Any earlier one "
@@ -159,11 +163,11 @@ class Checkpoint:
         for position, plane in enumerate(self._band.planes):
             arrays = {name: array[position] for name, array in state.planes.items()}
             _write_arrays(folder / f"plane-{plane.index}.npz", arrays)
-        if self._band.comm.rank == 0:
+        if self._leads:
             _write_arrays(folder / "shared.npz", state.shared)
 
     def _commit(self, state: State, folder: Path) -> None:
-        if self._band.comm.rank != 0:
+        if not self._leads:
             return
         manifest = {
             "version": FORMAT_VERSION,

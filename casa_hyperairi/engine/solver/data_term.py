@@ -15,6 +15,7 @@ from casa_hyperairi.engine.solver.sources.sources import Sources, spectral_slope
 from casa_hyperairi.engine.solver.thin_cube import ThinCube
 from casa_hyperairi.engine.terms.band import Band
 from casa_hyperairi.engine.terms.convolution import KEPT
+from casa_hyperairi.meter import metered
 from casa_hyperairi.stopwatch import Stopwatch
 
 Value = TypeVar("Value")
@@ -137,7 +138,8 @@ class DataTerm:
         def fill(k: int) -> None:
             residual[k] = self.exact_plane(k, model[k])
 
-        self.band.map(fill, range(len(model)))
+        with self.stopwatch("major cycles"), metered("Predicting", len(model)):
+            self.band.map(fill, range(len(model)))
         return residual
 
     def exact_plane(self, k: int, model: Image) -> Image:

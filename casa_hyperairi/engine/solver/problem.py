@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from casa_hyperairi.arrays import Cube, Mask, Vector
+from casa_hyperairi.engine.data.averaging import OutOfReach, reach_for
 from casa_hyperairi.engine.data.flags import Flags
 from casa_hyperairi.engine.image.components import Components, inside
 from casa_hyperairi.engine.image.inset import Inset
@@ -22,6 +23,7 @@ from casa_hyperairi.engine.terms.dish.scale import FluxScale
 from casa_hyperairi.engine.terms.dish.single_dish import SingleDish
 from casa_hyperairi.engine.terms.plane import Plane
 from casa_hyperairi.heap import release_freed_memory
+from casa_hyperairi.meter import metered
 from casa_hyperairi.stopwatch import Stopwatch
 
 _VIEWS = ("window", "flags", "evened", "correction", "descents")
@@ -158,6 +160,12 @@ class Problem:
         within = others.only(inside(others.positions, shape))
         return within.with_points(beyond.positions, beyond.flux)
 
+    def require_reach(self) -> None:
+        """Raise `OutOfReach` if averaging has smeared a source outside the image."""
+        positions = self.sources.positions + self.window.corner
+        if (needed := reach_for(positions, self.window.field)) > self.given.band.reach:
+            raise OutOfReach(needed)
+
     def prior(self) -> Prior:
         prior = self.given.build(self.band, self.window)
         if not self.convex:
@@ -188,7 +196,8 @@ def _prepared(band: Band, window: Inset) -> Band:
             return plane
         return replace(plane.prepare(window, band.threads_per_plane), index=plane.index)
 
-    planes = band.map(prepare, band.planes)
+    with metered("Gridding", len(band.planes)):
+        planes = band.map(prepare, band.planes)
     release_freed_memory()
     return Band(planes, window.shape, band.comm, band.nthreads)
 

@@ -1,6 +1,7 @@
 """A round and its problem as a checkpoint holds them, in this format and earlier ones."""
 
 import logging
+import math
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from casa_hyperairi.engine.calibration.gains import Gains
 from casa_hyperairi.engine.calibration.light_curve import LightCurve
+from casa_hyperairi.engine.data.averaging import OutOfReach
 from casa_hyperairi.engine.data.flags import Flags
 from casa_hyperairi.engine.image.inset import Inset
 from casa_hyperairi.engine.priors.constraint import Constraint
@@ -45,6 +47,7 @@ def stored_with(run: Run, revisions: list[str]) -> State:
         "has_start": problem.start is not None,
         **{name: getattr(problem, name) for name in _PLAIN},
         "revisions": revisions,
+        "reach": reach if (reach := problem.given.band.reach) < math.inf else None,
     }
     return state
 
@@ -55,6 +58,11 @@ def resumed(given: Given, checkpoint: Checkpoint | None) -> tuple[Run, list[str]
         return None
     stored = _to_format_4(_to_format_3(stored))
     entry, window = stored.scalars["problem"], Inset.of_all(given.band.shape)
+    # Flags name samples by numbers, which depend on the averaging.
+    if (reach := entry.get("reach") or given.band.reach) > given.band.reach:
+        raise OutOfReach(reach)
+    if reach < given.band.reach:
+        return None
     if inset := entry["inset"]:
         if not given.band.takes_insets:
             log.info(

@@ -24,6 +24,7 @@ from casa_hyperairi.engine.solver.sources.sources import spectral_slopes
 from casa_hyperairi.engine.solver.state import SolverState
 from casa_hyperairi.engine.solver.stopping import convergence, depth_reached, is_fitted, rested
 from casa_hyperairi.engine.terms.band import Band
+from casa_hyperairi.meter import metered
 
 log = logging.getLogger(__name__)
 
@@ -233,7 +234,8 @@ def _pasted(problem: Problem, small: Solution) -> tuple[Band, Solution]:
         points = replace(components.plane(k), slope=None if slopes is None else slopes[k])
         residual[k] = planes[k].operator.exact_residual(model[k], band.threads_per_plane, points)
 
-    band.map(fill, range(len(model)))
+    with metered("Predicting", len(model)):
+        band.map(fill, range(len(model)))
     signed = signed if isinstance(signed, bool) else inset.paste(signed)
     changes = {"components": components, "constraint": Constraint(problem.given.support, signed)}
     return band, replace(small, model=model, residual=residual, **changes)  # type: ignore[arg-type]

@@ -13,6 +13,7 @@ from casa_hyperairi.arrays import Cube, Image, Vector
 from casa_hyperairi.engine.communicator import Communicator, Serial
 from casa_hyperairi.engine.terms.interferometer import Interferometer
 from casa_hyperairi.engine.terms.plane import Plane
+from casa_hyperairi.meter import metered
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -62,6 +63,12 @@ class Band:
         return bool(self.gather(plane.term is not None for plane in self.planes).all())
 
     @property
+    def reach(self) -> float:
+        """The sky that averaging has kept whole, in widths of the image. Collective."""
+        reaches = (view.reach for term in self.terms for view in term.pointings)
+        return float(self.gather([min(reaches, default=np.inf)]).min())
+
+    @property
     def terms(self) -> list[Interferometer]:
         """Those of my planes, if the band `has_visibilities`."""
         return [plane.term for plane in self.planes if plane.term]
@@ -78,7 +85,8 @@ class Band:
                 return old
             return replace(old.dish.added_to(new) if old.dish else new, index=old.index)
 
-        planes = self.map(change, range(len(self.planes)))
+        with metered("Gridding", len(self.planes)):
+            planes = self.map(change, range(len(self.planes)))
         return Band(planes, self.shape, self.comm, self.nthreads)
 
     def zeros(self) -> Cube:

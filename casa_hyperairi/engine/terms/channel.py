@@ -2,23 +2,29 @@
 
 import copy
 import math
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from casa_hyperairi.arrays import Image, Mask, Vector
+from casa_hyperairi.engine.communicator import Team
 from casa_hyperairi.engine.data.store import Stored
 from casa_hyperairi.engine.data.visibilities import Batch, Visibilities
 from casa_hyperairi.engine.image.beam import fit_beam
 from casa_hyperairi.engine.image.components import Points
 from casa_hyperairi.engine.image.grid import Grid
 from casa_hyperairi.engine.image.inset import Inset
-from casa_hyperairi.engine.image.operator import LIGHT_SPEED, OffsetOperator, Operator
+from casa_hyperairi.engine.image.operator import (
+    FINEST,
+    LIGHT_SPEED,
+    OffsetOperator,
+    Operator,
+    accuracy_for,
+)
 from casa_hyperairi.engine.image.sky import Sky
 from casa_hyperairi.engine.terms.convolution import (
     ROUGH_FROM,
@@ -37,21 +43,19 @@ from casa_hyperairi.engine.terms.norm import Eigenvalue, top_eigenvalue
 from casa_hyperairi.engine.terms.normal import NormalOperator
 from casa_hyperairi.engine.terms.plane import Plane
 from casa_hyperairi.engine.terms.smearing import is_smeared, smeared_psf
+from casa_hyperairi.meter import advance
+from casa_hyperairi.threads import in_order
 
-Item = TypeVar("Item")
-Result = TypeVar("Result")
-_Task: TypeAlias = Callable[[int], Image]
-"""Makes an image with so many threads."""
+_Task: TypeAlias = Callable[[Batch], NDArray[Any]]
+"""Makes one batch's part of an image."""
 
 _IN_WAVELENGTHS = np.array([LIGHT_SPEED])
-_COARSEST, _FINEST = 1e-4, 1e-7
-"""The gridder's accuracy. A coarser one saves little, and images cannot hold a finer one."""
 _ROUGH = 1e-3
 """The accuracy of a PSF that is only a guide."""
-_ERROR_OVER_NOISE = 0.1
-"""The gridder's error then adds 0.5% to the noise."""
 INSETS_FROM = 10**6
 """Pixels. An inset also costs three more griddings, which many visibilities make too dear."""
+SHARED_FROM = 16
+"""Batches from which a team of ranks shares a pass over them."""
 _LARGE = 2**19
 """Pixels from which it pays to see which of them are lit."""
 _DIRECT = 10
@@ -111,7 +115,7 @@ class Channel(Interferometer):
             operator = self._operator(float(np.abs(weighted).sum()) / batch.share)
             return _grid(operator, batch, weighted)
 
-        return self._sum(grid_batch, nthreads)
+        return self.dirty * 0 if self.blank else self._sums({"": grid_batch}, nthreads)[""]
 
     def _reweighted(self, pointings: Sequence[Visibilities], nthreads: int) -> "Channel":
         return Channel(self.index, pointings[0], self._imaging, nthreads)
@@ -131,14 +135,12 @@ class Channel(Interferometer):
         curved = imaging.use_w and w_phase > _PSF_W_PHASE
         pixels = math.prod(grid.shape)
         later = imaging.insets and pixels >= max(INSETS_FROM, self._visibilities.count / 2)
-        tasks: dict[str, _Task] = {
-            "dirty": partial(self._sum, lambda b: _grid(operator, b, b.data * b.weight))
-        }
+        tasks: dict[str, _Task] = {"dirty": lambda b: _grid(operator, b, b.data * b.weight)}
         tasks |= self._kernels() if imaging.solve and not later else {}
         if curved or "flat" not in tasks:
             exact = self._operator(0) if curved else replace(operator, use_w=False)
-            tasks["psf"] = partial(self._sum, lambda b: _grid(exact, b, b.weight))
-        images = self._run(tasks, nthreads)
+            tasks["psf"] = lambda b: _grid(exact, b, b.weight)
+        images = self._sums(tasks, nthreads)
         if "psf" not in images:
             x, y = np.subtract(grid.doubled().reference_pixel, grid.reference_pixel)
             images["psf"] = images["flat"][x : x + grid.shape[0], y : y + grid.shape[1]]
@@ -156,33 +158,19 @@ class Channel(Interferometer):
         tasks: dict[str, _Task] = {"flat": partial(self._kernel, flat, lambda b: b.weight)}
         return tasks if self._visibilities.optimal else tasks | {"noise": self._noise_kernel}
 
-    def _run(self, tasks: dict[str, _Task], nthreads: int) -> dict[str, Image]:
-        # With too few batches for the threads, they take an image each.
-        apart = max(1, nthreads // len(self._visibilities))
-        made = in_order(lambda task: task(nthreads // apart), list(tasks.values()), apart)
-        return dict(zip(tasks, made, strict=True))
-
     def _kernel(
-        self,
-        flat: Operator,
-        weights: Callable[[Batch], NDArray[Any]],
-        nthreads: int,
-    ) -> Image:
+        self, flat: Operator, weights: Callable[[Batch], NDArray[Any]], batch: Batch
+    ) -> NDArray[Any]:
         """Return the PSF of these weights to convolve with: smeared, if the field is wide."""
-        grid = self._imaging.grid
+        values = weights(batch)
+        if not self._wide:
+            return _grid(flat, batch, values)
 
-        def grid_batch(batch: Batch) -> NDArray[Any]:
-            values = weights(batch)
-            if not self._wide:
-                return _grid(flat, batch, values)
+        def psf_of(rows: Mask, part: Grid) -> Image:
+            rough = Operator(part, _ROUGH, use_w=False)
+            return rough.image(values[rows, None], batch.uvw[rows], _IN_WAVELENGTHS)
 
-            def psf_of(rows: Mask, part: Grid) -> Image:
-                rough = Operator(part, _ROUGH, use_w=False)
-                return rough.image(values[rows, None], batch.uvw[rows], _IN_WAVELENGTHS)
-
-            return smeared_psf(grid, batch.uvw[:, 2], psf_of)
-
-        return self._sum(grid_batch, nthreads)
+        return smeared_psf(self._imaging.grid, batch.uvw[:, 2], psf_of)
 
     def _unprepared(self) -> Plane:
         def apply(model: Image, nthreads: int = 1) -> Image:
@@ -204,9 +192,9 @@ class Channel(Interferometer):
 
     def _prepare(self, inset: Inset, nthreads: int) -> Plane:
         if inset.whole:
-            return self._prepared(self._run(self._kernels(), nthreads), nthreads)
+            return self._prepared(self._sums(self._kernels(), nthreads), nthreads)
         field, use_w = self._imaging.grid, self._imaging.use_w
-        centre = OffsetOperator(inset.grid(field), _FINEST, inset.offset(field))
+        centre = OffsetOperator(inset.grid(field), FINEST, inset.offset(field))
         imaging = replace(self._imaging, grid=centre.grid, insets=False)
         plane = Channel(
             self.index, self._visibilities.about(centre, use_w), imaging, nthreads
@@ -233,22 +221,33 @@ class Channel(Interferometer):
             prepare=None,
         )
 
-    def _noise_kernel(self, nthreads: int) -> Image:
+    def _noise_kernel(self, batch: Batch) -> NDArray[Any]:
         """Return the correlation of the dirty image's noise."""
         grid, rms = self._imaging.grid, self._visibilities.rms
         flat = Operator(grid.doubled(), _ROUGH, use_w=False)
-        return self._kernel(flat, lambda b: b.variance() / rms**2 * b.weight**2, nthreads)
+        return self._kernel(flat, lambda b: b.variance() / rms**2 * b.weight**2, batch)
 
     def _operator(self, amplitude: float) -> Operator:
         return Operator(self._imaging.grid, accuracy_for(self.rms, amplitude), self._imaging.use_w)
 
-    def _sum(self, grid_batch: Callable[[Batch], NDArray[Any]], nthreads: int) -> Image:
-        indices = range(len(self._visibilities))
-        images = in_order(lambda i: grid_batch(self._visibilities.batch(i)), indices, nthreads)
-        total = next(images, self.dirty * 0)
-        for image in images:
-            total += image
-        return total.astype(np.float32, copy=False)
+    def _sums(self, tasks: dict[str, _Task], nthreads: int) -> dict[str, Image]:
+        """Return the sum over all batches of each task's image. That meters one unit of work."""
+        visibilities, totals = self._visibilities, dict[str, NDArray[Any]]()
+        long = len(visibilities) >= SHARED_FROM
+        team = self._imaging.team if long else Team()
+        # Every rank has a batch of every task, unless there are more ranks than batches.
+        indices = team.mine(range(len(visibilities)))
+        jobs = [(name, index) for name in tasks for index in indices or [0]]
+        images = in_order(lambda job: tasks[job[0]](visibilities.batch(job[1])), jobs, nthreads)
+        for (name, _), image in zip(jobs, images, strict=True):
+            # In double precision, a sum of single-precision terms does not depend on their order.
+            part = image.astype(np.float32).astype(float) * bool(indices) if long else image
+            totals[name] = np.add(totals[name], part, out=totals[name]) if name in totals else part
+            advance(1 / len(jobs))
+        return {
+            name: team.everyone.sum(total).astype(np.float32, copy=False)
+            for name, total in totals.items()
+        }
 
 
 def _noise_norm(correlation: Image | None, convolve: Convolution, norm: float) -> float:
@@ -262,13 +261,6 @@ def _noise_norm(correlation: Image | None, convolve: Convolution, norm: float) -
         rough = RoughConvolution(correlation, convolve.shape)
         return norm * float(rough.transfer.max() / convolve.rough.transfer.max())
     return top_eigenvalue(PsfConvolution(correlation, convolve.shape), correlation, 0.04).estimate
-
-
-def accuracy_for(rms: float, amplitude: float) -> float:
-    """Return the accuracy at which errors on visibilities of this size stay below the noise."""
-    accuracy = _ERROR_OVER_NOISE * rms / amplitude if amplitude else _COARSEST
-    # Rounding keeps the choice the same when weights or fluxes are scaled.
-    return float(f"{min(max(accuracy, _FINEST), _COARSEST):.0e}")
 
 
 def _predict_pixels(operator: Operator, model: Image, uvw: Vector) -> NDArray[Any]:
@@ -286,15 +278,3 @@ def _predict_pixels(operator: Operator, model: Image, uvw: Vector) -> NDArray[An
 
 def _grid(operator: Operator, batch: Batch, values: NDArray[Any]) -> NDArray[Any]:
     return operator.image(values[:, None], batch.uvw, _IN_WAVELENGTHS)
-
-
-def in_order(
-    work: Callable[[Item], Result], items: Sequence[Item], nthreads: int
-) -> Iterator[Result]:
-    """Yield results in order, holding no more of them than there are threads."""
-    if nthreads == 1 or len(items) == 1:
-        yield from map(work, items)
-        return
-    with ThreadPoolExecutor(nthreads) as pool:
-        for first in range(0, len(items), nthreads):
-            yield from pool.map(work, items[first : first + nthreads])

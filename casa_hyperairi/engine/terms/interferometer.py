@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -10,13 +10,22 @@ import numpy as np
 from numpy.typing import NDArray
 
 from casa_hyperairi.arrays import Image, Vector
-from casa_hyperairi.engine.data.sample import SHORTEST, Sample, averages, draw, uv_cells
+from casa_hyperairi.engine.communicator import Team
+from casa_hyperairi.engine.data.sample import (
+    SHORTEST,
+    Sample,
+    averages,
+    cell_weights,
+    draw,
+    uv_cells,
+)
 from casa_hyperairi.engine.data.visibilities import Batch, Keep, Visibilities
 from casa_hyperairi.engine.image.beam import Beam
 from casa_hyperairi.engine.image.components import Points
 from casa_hyperairi.engine.image.grid import Grid
 from casa_hyperairi.engine.image.sky import NO_POINTS, Sky
 from casa_hyperairi.engine.terms.plane import Plane
+from casa_hyperairi.meter import advance
 
 DEEPEST = 1e-6
 """The noise is taken to be at least this fraction of the mean amplitude: images are float32."""
@@ -38,6 +47,7 @@ class Imaging:
     """Whether to prepare a Plane for the solver."""
     insets: bool = False
     """Whether that of a large image may wait, since only a part of it may be solved."""
+    team: Team = field(default_factory=Team)
 
 
 class Interferometer(ABC):
@@ -113,8 +123,12 @@ class Interferometer(ABC):
         return self.image(lambda _, batch: _noise(batch, rng) * batch.weight, 1)
 
     def batches(self) -> Iterator[tuple[int, Batch]]:
-        """Yield every batch after the number of its pointing."""
-        return ((p, batch) for p, view in enumerate(self.pointings) for batch in view)
+        """Yield every batch after the number of its pointing. That meters one unit of work."""
+        count = sum(map(len, self.pointings))
+        for p, view in enumerate(self.pointings):
+            for batch in view:
+                yield p, batch
+                advance(1 / count)
 
     def compared(self, sky: Sky) -> Iterator[tuple[Batch, NDArray[Any]]]:
         """Yield every batch with a sky's visibilities."""
@@ -150,9 +164,7 @@ class Interferometer(ABC):
         """Return the term in which no uv cell weighs much more than the densest quarter's least."""
 
         def even(view: Visibilities) -> Visibilities:
-            found = [(uv_cells(batch.uvw, self.uv_cell), batch.weight) for batch in view]
-            cells, which = np.unique(np.concatenate([c for c, _ in found]), return_inverse=True)
-            density = np.bincount(which, np.concatenate([weight for _, weight in found]))
+            cells, density = cell_weights(view, self.uv_cell)
             factors = 1 / (1 + density / np.quantile(density, 0.75))
             return view.reweighted(
                 lambda b: factors[cells.searchsorted(uv_cells(b.uvw, self.uv_cell))]

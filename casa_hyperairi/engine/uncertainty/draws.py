@@ -4,6 +4,7 @@ This is a bootstrap after Tachella and Pereyra's equivariant one. Two draws shar
 their difference shows the scatter that noise alone gives.
 """
 
+import itertools
 import logging
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -15,6 +16,7 @@ from numpy.typing import NDArray
 from casa_hyperairi.arrays import Cube, Image, Vector
 from casa_hyperairi.engine.calibration.gains import Gains
 from casa_hyperairi.engine.calibration.settings import SelfCal
+from casa_hyperairi.engine.communicator import Team
 from casa_hyperairi.engine.image.blur import FWHM_PER_SIGMA, blur, without_ringing
 from casa_hyperairi.engine.image.components import Components, Points, inside
 from casa_hyperairi.engine.image.inset import Inset
@@ -65,23 +67,25 @@ def draw_errors(
     points = _within(solution.components, band.shape)
     errors = np.zeros((len(model), count, *band.shape), np.float32)
     finished = FinishedDraws(folder, band, solution.model, (count, seed))
-    for pair in range(pairs):
-        vary = SkyChange(
-            band.shape, beam, ((pair + 0.5) / pairs) ** 0.5, np.random.default_rng([seed, pair])
-        )
-        pixels = np.reshape(band.map(vary, model), model.shape).astype(np.float32)
-        for k, image in enumerate(pixels):
-            solution.constraint.project(k, image)
-        sky = points.deposited(pixels)
-        for draw in range(2 * pair, min(count, 2 * pair + 2)):
-            if (stored := finished.get(draw)) is not None:
-                errors[:, draw] = stored
-                continue
-            given = replace(seeded(seed + 1 + draw), start=SkyCube(start, points))
-            found = observer.image(given, sky, (seed, draw))
-            errors[:, draw] = replace(found.components, signed=True).deposited(found.model) - sky
-            finished.put(draw, errors[:, draw])
-            log.info("Draw %d of %d is done.", draw + 1, count)
+    team = Team.of(band.comm)
+    mine = team.mine(range(count))
+    with team.apart():
+        for pair, draws in itertools.groupby(mine, lambda draw: draw // 2):
+            rng = np.random.default_rng([seed, pair])
+            vary = SkyChange(band.shape, beam, ((pair + 0.5) / pairs) ** 0.5, rng)
+            pixels = np.reshape(band.map(vary, model), model.shape).astype(np.float32)
+            for k, image in enumerate(pixels):
+                solution.constraint.project(k, image)
+            sky = points.deposited(pixels)
+            for draw in draws:
+                if (error := finished.get(draw)) is None:
+                    given = replace(seeded(seed + 1 + draw), start=SkyCube(start, points))
+                    found = observer.image(given, sky, (seed, draw))
+                    error = replace(found.components, signed=True).deposited(found.model) - sky
+                    finished.put(draw, error)
+                    log.info("Draw %d of %d is done.", draw + 1, count)
+                errors[:, draw] = error
+    errors = team.everyone.sum(errors)
     finished.clear()
     return errors
 

@@ -1,6 +1,7 @@
 """CASA's parameters, turned into the typed settings of each stage."""
 
 import math
+import re
 from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
@@ -78,6 +79,8 @@ class Settings:
     nthreads: int
     convention: Convention
     dish: DishFiles | None = None
+    memory: float | None = None
+    """Bytes that each process may take."""
 
     @property
     def iterates(self) -> bool:
@@ -114,7 +117,16 @@ def parse_settings(p: dict[str, Any], convention: Convention | None = None) -> S
     for_mfs = convention.mfs and p["specmode"] == "mvc"
     request = replace(request, spectral=replace(request.spectral, for_mfs=for_mfs))
     stages = request, _solver(p), _prior(p), _guidance(p), _output(p)
-    return Settings(*stages, p["nthreads"], convention, _dish(p))
+    return Settings(*stages, p["nthreads"], convention, _dish(p), _memory(p["memory"]))
+
+
+def _memory(given: str | float) -> float | None:
+    if given == "":
+        return None
+    found = re.fullmatch(r"(\d+\.?\d*|\.\d+) *(?:([MGT])(I?)B?)?", str(given).strip().upper())
+    if not found or not float(found[1]):
+        raise ParameterError(f"memory={given!r} must be a size such as '8GB' or '800MB'.")
+    return float(found[1]) * (1024.0 if found[3] else 1e3) ** (2 + "MGT".index(found[2] or "G"))
 
 
 def _dish(p: dict[str, Any]) -> DishFiles | None:

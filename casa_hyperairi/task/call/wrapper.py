@@ -124,6 +124,8 @@ def thyperairi(
     sdgain: float = 1.0,
     sdfactor: Any = 'auto',
     without: Any = '',
+    averaging: bool = True,
+    memory: Any = '',
 ) -> dict[str, Any]:
     """Wideband image reconstruction with a learned prior.
 
@@ -474,6 +476,14 @@ def thyperairi(
     without = ''
         Safeguards to leave out, by name. For finding out what a safeguard does to an image. The
         summary lists those that acted.
+    averaging = True
+        Average channels as far as the image allows. Planes of a million visibilities or more
+        are averaged in frequency as they are read, within the gridder's accuracy. False keeps
+        every channel, which takes much longer.
+    memory = ''
+        Memory for each process, such as '8GB'. A job whose images need more is refused, and
+        visibilities that do not fit wait in a scratch file. A number is in GB. Left empty, the
+        images may take what the host has free, and the visibilities 0.3 GB.
 
     Example
     -------

@@ -14,7 +14,7 @@ from casa_hyperairi.casa.images.coordinates import Coordinates
 from casa_hyperairi.casa.images.files import ImageReader, open_image
 from casa_hyperairi.casa.images.regridding import Regridder
 from casa_hyperairi.casa.ms.layout import Layout
-from casa_hyperairi.engine.communicator import Communicator
+from casa_hyperairi.engine.communicator import Communicator, Team
 from casa_hyperairi.engine.image.beam import Beam
 from casa_hyperairi.engine.image.sky import SkyCube
 from casa_hyperairi.engine.solver.checkpoint import MANIFEST, SHELF_CHECKSUM, SIGNED, Checkpoint
@@ -109,7 +109,7 @@ def open_checkpoint(
     fingerprint = {name: job.parameters[name] for name in _SHAPING_THE_ITERATION}
     fingerprint |= job.layout.fingerprint | {SIGNED: job.settings.solver.signed}
     # Checkpoints older than these parameters lack them, as does a run that leaves them alone.
-    for name in ("baddata", "without", "selfcal", "solint", "sdgain", "sdfactor"):
+    for name in ("baddata", "without", "selfcal", "solint", "sdgain", "sdfactor", "averaging"):
         if job.parameters[name] != PARAMETERS[name].default:
             fingerprint[name] = job.parameters[name]
     fingerprint["the checksum of the visibilities"] = _checksum(band, (c.digest for c in channels))
@@ -135,7 +135,7 @@ def open_checkpoint(
 
 def _spare_unfinished(comm: Communicator, workspace: Workspace, part: str) -> None:
     """Keep a checkpoint that is all there is of an interrupted run. Collective."""
-    if comm.rank == 0 and not part and not has_images(workspace.imagename):
+    if comm.rank == 0 and Team.of(comm).leads and not part and not has_images(workspace.imagename):
         labels = itertools.chain(["previous"], (f"previous_{n}" for n in itertools.count(2)))
         refuge = next(p for n in labels if not (p := workspace.product(f"{n}.checkpoint")).exists())
         workspace.product("checkpoint").rename(refuge)

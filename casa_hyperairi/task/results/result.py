@@ -1,7 +1,7 @@
 """What a run found, ready to be written."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -114,6 +114,8 @@ class Result:
     """Those that changed something."""
     flags: Flags = field(default_factory=Flags)
     """The data that were left out, by the index of their channel."""
+    reach: float = 1.0
+    """That of the averaging, on which the numbers of flagged samples depend."""
     correction: Correction | None = None
     uncorrected: tuple[Image, Image] | None = None
     """With gains: the band's mean restored image without them and with them."""
@@ -128,3 +130,7 @@ class Result:
     @property
     def gains(self) -> Gains | None:
         return self.correction if isinstance(self.correction, Gains) else None
+
+    def without_channels(self) -> "Result":
+        """Return it as a rank that owns no channel has it."""
+        return replace(self, channels=[], start=self.start and [])

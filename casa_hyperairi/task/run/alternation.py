@@ -103,6 +103,7 @@ def _renewed(job: Job, result: Result) -> tuple[Result, float]:
     """Return a result with the residual of these data, and the peak change over its rms."""
     only_imaging = replace(job.settings, solver=replace(job.settings.solver, niter=0))
     changes, largest = [], 0.0
+    job = job.reaching_all(channel.sky for channel in result.channels).reaching(result.reach)
     with replace(job, settings=only_imaging).read() as reading:
         for stored, channel in zip(result.channels, reading.channels, strict=True):
             sky, old = stored.sky, stored.residual

@@ -15,7 +15,7 @@ from casa_hyperairi.task.results.result import Result
 from casa_hyperairi.task.run.dirty import image_without_iterating
 from casa_hyperairi.task.run.job import Job
 from casa_hyperairi.task.run.outcome import before_and_after, result_of, subject
-from casa_hyperairi.task.run.solving import prior_settings, read_parts, solve_parts
+from casa_hyperairi.task.run.solving import prior_settings, solve_parts, with_parts
 from casa_hyperairi.task.run.stokes_part import (
     StokesPart,
     part_of_sky,
@@ -40,11 +40,14 @@ def deconvolve(jobs: Sequence[Job], intensity: Result | None = None) -> list[Res
             subject(jobs),
         )
         return [_left_empty(j) for j in jobs]
-    with read_parts(jobs, supports) as parts:
+
+    def solve(parts: list[StokesPart]) -> list[Result]:
         if all(job.comm.gather(np.array_equal(parts[0].live, parts[-1].live))):
             return _reconstruct(parts, starts, prior, intensity)
         log.info("Q and U have data in different planes, so each is reconstructed alone.")
         return [_reconstruct([p], [starts[k]], prior, intensity)[0] for k, p in enumerate(parts)]
+
+    return with_parts(jobs, supports, solve)
 
 
 def _left_empty(job: Job) -> Result:

@@ -10,6 +10,7 @@ from casa_hyperairi.engine.image.components import Components
 from casa_hyperairi.engine.image.sky import SkyCube
 from casa_hyperairi.engine.terms.dish.scale import FluxScale
 from casa_hyperairi.errors import HyperAiriError
+from casa_hyperairi.meter import metered
 from casa_hyperairi.task.earlier import previous_run
 from casa_hyperairi.task.earlier.guidance import read_start, read_support
 from casa_hyperairi.task.earlier.normtype import flattening
@@ -111,7 +112,11 @@ def _flatten_residual(job: Job, results: list[ChannelResult]) -> None:
 
 def _calculate(job: Job, results: list[ChannelResult]) -> FluxScale | None:
     output = job.settings.output
-    with job.read() as reading:
+    with (
+        job.reaching_all(r.sky for r in results).read() as reading,
+        metered("Predicting", len(results)),
+        job.stopwatch("major cycles"),
+    ):
         for result, channel in zip(results, reading.channels, strict=True):
             result.rms = channel.rms
             if output.calcpsf:

@@ -1,6 +1,6 @@
 """One rank's view of a run."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -11,6 +11,8 @@ from casa_hyperairi.casa.images.coordinates import Coordinates
 from casa_hyperairi.casa.ms.layout import Layout
 from casa_hyperairi.casa.ms.planes import Reading, read_planes, read_shares
 from casa_hyperairi.engine.communicator import Communicator
+from casa_hyperairi.engine.data.averaging import reach_for
+from casa_hyperairi.engine.image.sky import Sky
 from casa_hyperairi.engine.revisers.window import takes_insets
 from casa_hyperairi.engine.terms.dish.dish_map import DishMap
 from casa_hyperairi.stopwatch import Stopwatch
@@ -41,6 +43,8 @@ class Job:
     """The models of those that may overlap this one, once they are known."""
     dish_maps: Mapping[int, DishMap] = field(default_factory=dict)
     """A single dish's, for those of my channels that it covers."""
+    teamwork: bool = False
+    """Every rank is to hold the run's one plane while it is solved."""
 
     @property
     def outlier_name(self) -> str:
@@ -57,6 +61,15 @@ class Job:
     def product(self, suffix: str) -> Path:
         """Return where a product is once it has been published."""
         return self.workspace.product(suffix)
+
+    def reaching(self, reach: float) -> "Job":
+        """Return the job whose averaging keeps at least so many widths of the image whole."""
+        return replace(self, layout=replace(self.layout, reach=max(reach, self.layout.reach)))
+
+    def reaching_all(self, skies: Iterable[Sky]) -> "Job":
+        """Return the same for the points of any rank's skies. Collective."""
+        reaches = (reach_for(sky.points.positions, self.layout.grid.shape) for sky in skies)
+        return self.reaching(max(self.comm.gather(max(reaches, default=1.0))))
 
     def read(self) -> Reading:
         """Read and grid this rank's channels. Collective."""

@@ -40,6 +40,11 @@ _WORKING_IMAGES = 8
 """Whatever the number of planes. The fit and the writer also reuse the gridder's room."""
 _SHARE_FOR_VISIBILITIES = 0.5
 """Of the memory that the images leave. The rest is a margin for errors of the estimate."""
+_HELD = 300_000_000
+"""Bytes of visibilities, unless `memory` is given or the disk is full. A scratch file is nearly as
+quick while the system can cache it, and others can have that memory when they need it."""
+_LEAST_AVERAGED = 0.02
+"""Of their size. How far averaging goes is not known until the data are read."""
 _SPLIT_BYTES = 8
 """Self-calibration also keeps the difference of the hands."""
 _STORED_BYTES_PER_VISIBILITY, _STORED_BYTES_PER_ROW = 16, 40
@@ -52,12 +57,18 @@ def visibility_allowance(
     settings: Settings, layout: Layout, channels: list[int], nthreads: int, comm: Communicator
 ) -> int:
     """Return the bytes that this rank's visibilities may take, or refuse the job. Collective."""
-    mine, capped = estimate(settings, layout, channels, nthreads), _address_space_left()
+    mine, budget = estimate(settings, layout, channels, nthreads), settings.memory or math.inf
+    capped = min(_address_space_left(), budget)
     needed, available = node_total(comm, mine), available_memory()
     spare = min((available - needed) / node_total(comm, 1), capped - mine)
     source = "is available"
     if capped / mine < available / needed:
-        needed, available, source = mine, capped, "is left under the limit of `ulimit -v`"
+        limit = (
+            "allowed by the parameter memory"
+            if capped == budget
+            else "left under the limit of `ulimit -v`"
+        )
+        needed, available, source = mine, capped, f"is {limit}"
     figures = f"{needed / 1e9:,.2f} GB of memory, and {available / 1e9:,.2f} GB {source}"
     (nx, ny), planes = layout.grid.shape, len(layout.axis.frequencies)
     if needed > available:
@@ -72,10 +83,19 @@ def visibility_allowance(
         )
     log.info("The job needs about %s.", figures)
     allowance = int(_SHARE_FOR_VISIBILITIES * spare)
-    if settings.grids:
-        spilled = _scratch_bytes(settings, layout, channels, allowance)
-        _check_scratch(settings.output.imagename.parent, comm.gather(spilled), comm)
-    return allowance
+    if not settings.grids:
+        return allowance
+    modest, folder = min(allowance, _HELD), settings.output.imagename.parent
+    for held in [allowance] if settings.memory else [modest, allowance]:
+        spilled = comm.gather(_scratch_bytes(settings, layout, channels, held))
+        lack = any(spilled) and comm.gather(comm.rank == 0 and lack_of_space(folder, spilled))[0]
+        if not lack:
+            return held
+    raise DataError(
+        "The visibilities do not all fit in memory, and the rest need "
+        f"{sum(spilled) / 1e6:,.1f} MB of scratch space in {folder}: {lack}. Make room, put "
+        "imagename on another disk, or select or average the data."
+    )
 
 
 def estimate(settings: Settings, layout: Layout, channels: list[int], nthreads: int) -> float:
@@ -133,12 +153,12 @@ def _remedies(settings: Settings, layout: Layout, fits: Callable[[Layout, int], 
             return ["lower npixels"]
         if fits(smallest, 1):
             return fewer_planes
-        rows = max(len(route.part.rows) for route in layout.routes)
+        rows = sum(len(route.part.rows) for route in layout.routes)
         few = tuple(replace(r, part=replace(r.part, rows=r.part.rows[:1])) for r in layout.routes)
         if not fits(replace(smallest, routes=few), 1):
             return ["free some memory or raise the limit, since no image is small enough"]
         return [
-            f"select fewer than the {rows:,} rows that one field has in one spectral window",
+            f"select fewer than the {rows:,} rows",
             "average them in time, since a smaller imsize would not be enough",
         ]
     sides = range(_SMALLEST_SIDE, math.isqrt(math.prod(layout.grid.shape)) + 1)
@@ -160,22 +180,14 @@ def _resized(layout: Layout, side: int) -> Layout:
 def _scratch_bytes(settings: Settings, layout: Layout, channels: list[int], allowance: int) -> int:
     """Return the size of a rank's scratch file, or 0 if its visibilities all fit in memory."""
     rows = sum(len(r.part.rows) for r in layout.routes if not r.taps.keys().isdisjoint(channels))
-    visibilities = int(layout.visibilities[channels].sum())
+    counts = layout.visibilities.astype(float)
+    counts[layout.averaged] *= _LEAST_AVERAGED
+    visibilities = int(counts[channels].sum())
     each = _STORED_BYTES_PER_VISIBILITY * visibilities + _STORED_BYTES_PER_ROW * rows
     each += _SPLIT_BYTES * visibilities * settings.calibrates
     together = _read_together(settings, layout)
     psfs = 4 * math.prod(layout.grid.shape) * len(channels)  # Those of large images wait there too.
     return together * (each + psfs) - allowance if together * each > allowance else 0
-
-
-def _check_scratch(folder: Path, spilled: list[int], comm: Communicator) -> None:
-    """Refuse a job if the ranks' scratch files, of these sizes, would not fit. Collective."""
-    if any(spilled) and (lack := comm.gather(comm.rank == 0 and lack_of_space(folder, spilled))[0]):
-        raise DataError(
-            "The visibilities do not all fit in memory, and the rest need "
-            f"{sum(spilled) / 1e6:,.1f} MB of scratch space in {folder}: {lack}. Make room, put "
-            "imagename on another disk, or select or average the data."
-        )
 
 
 def _address_space_left() -> float:

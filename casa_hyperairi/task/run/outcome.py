@@ -82,6 +82,7 @@ def result_of(
         validation=solution.validation,
         safeguards=solution.acted,
         flags=solution.flags,
+        reach=job.layout.reach,
         correction=solution.correction,
         uncorrected=uncorrected,
         dish_scale=solution.dish_scale,

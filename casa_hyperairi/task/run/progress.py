@@ -1,13 +1,12 @@
 """Iterations as they go: lines in the log, and a bar on a terminal."""
 
 import logging
-import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
 
 from casa_hyperairi.engine.solver.outcome import Progress
+from casa_hyperairi.meter import new_bar
 
 log = logging.getLogger(__name__)
 
@@ -17,9 +16,9 @@ _SECONDS_PER_LINE = 30.0
 
 
 @contextmanager
-def show_progress(name: str, speak: bool) -> Iterator[Callable[[Progress], None]]:
+def show_progress(name: str) -> Iterator[Callable[[Progress], None]]:
     """Yield an observer for the solver."""
-    bar = _bar(name) if speak and sys.stderr is not None and sys.stderr.isatty() else None
+    bar = new_bar(name, "{l_bar}{bar}| {n_fmt}/{total_fmt} [{elapsed}<{remaining}{postfix}]")
     last_line = time.monotonic()
 
     def observe(progress: Progress) -> None:
@@ -41,13 +40,3 @@ def show_progress(name: str, speak: bool) -> Iterator[Callable[[Progress], None]
     finally:
         if bar is not None:
             bar.close()
-
-
-def _bar(name: str) -> Any:
-    from tqdm import tqdm
-
-    class Bar(tqdm):  # type: ignore[misc]
-        monitor_interval = 0  # tqdm's monitor thread would outlive the call.
-
-    layout = "{l_bar}{bar}| {n_fmt}/{total_fmt} [{elapsed}<{remaining}{postfix}]"
-    return Bar(desc=name, dynamic_ncols=True, bar_format=layout)

@@ -1,5 +1,6 @@
 """Self-calibration in the task: its checks, its tables, and what the summary says of it."""
 
+import itertools
 import logging
 from dataclasses import replace
 from typing import Any
@@ -8,11 +9,11 @@ import numpy as np
 
 from casa_hyperairi.casa.geometry.footprints import Neighbours
 from casa_hyperairi.casa.ms.caltables import write_caltables
+from casa_hyperairi.casa.ms.executions import ANTENNAS_PER_MS
 from casa_hyperairi.casa.ms.layout import Layout
 from casa_hyperairi.casa.ms.naming import MsNames
-from casa_hyperairi.casa.ms.reader import ANTENNAS_PER_MS
 from casa_hyperairi.casa.ms.stokes import POLARISED
-from casa_hyperairi.casa.ms.tables import open_table
+from casa_hyperairi.casa.ms.tables import distinct, in_blocks, open_table
 from casa_hyperairi.engine.calibration.gains import Gains
 from casa_hyperairi.engine.calibration.settings import FEWEST_ANTENNAS, SelfCal
 from casa_hyperairi.errors import ParameterError
@@ -114,14 +115,15 @@ def _selected(layout: Layout) -> dict[int, tuple[list[int], set[float]]]:
     """Return for each MeasurementSet the labels of its antennas, and when its scans begin."""
     found = {}
     for ms, vis in _files(layout).items():
-        rows = np.concatenate([route.part.rows for route in layout.routes if route.part.ms == ms])
+        antennas, scans = set[int](), dict[float, int]()
         with open_table(vis) as table:
-            names = "ANTENNA1", "ANTENNA2", "SCAN_NUMBER", "TIME"
-            first, second, scans, times = (table.getcol(name)[rows] for name in names)
-        order = np.argsort(times, kind="stable")
-        begins = np.r_[True, np.diff(scans[order]) != 0]
-        antennas = np.union1d(first, second) + ms * ANTENNAS_PER_MS
-        found[ms] = antennas.tolist(), set(times[order][begins].tolist())
+            for rows in (route.part.rows for route in layout.routes if route.part.ms == ms):
+                antennas.update(distinct(table, ["ANTENNA1", "ANTENNA2"], rows).tolist())
+                for times, numbers in in_blocks(table, ["TIME", "SCAN_NUMBER"], rows):
+                    times, firsts = np.unique(times, return_index=True)
+                    scans.update(zip(times.tolist(), numbers[firsts].tolist(), strict=True))
+        begins = {next(run) for _, run in itertools.groupby(sorted(scans), scans.get)}
+        found[ms] = [antenna + ms * ANTENNAS_PER_MS for antenna in sorted(antennas)], begins
     return found
 
 

@@ -1,15 +1,18 @@
 """From a job to the solver and back: what it is given, its checkpoint, and its mask."""
 
+import gc
 import logging
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from casa_hyperairi.arrays import Cube, Mask
+from casa_hyperairi.casa.ms.planes import Reading
 from casa_hyperairi.casa.ms.stokes import POLARISED
+from casa_hyperairi.engine.data.averaging import OutOfReach
 from casa_hyperairi.engine.image.inset import Inset
 from casa_hyperairi.engine.image.sky import SkyCube
 from casa_hyperairi.engine.priors.build import build_prior
@@ -35,6 +38,8 @@ from casa_hyperairi.task.run.stokes_part import StokesPart, joined_band, joined_
 
 log = logging.getLogger(__name__)
 
+Done = TypeVar("Done")
+
 
 @dataclass(frozen=True)
 class Solved:
@@ -54,16 +59,27 @@ class Solved:
         return replace(self.given, build=priors.build)
 
 
-@contextmanager
-def read_parts(jobs: Sequence[Job], supports: Sequence[Mask | None]) -> Iterator[list[StokesPart]]:
-    """Yield the data of some Stokes parameters, which last as long as the context. Collective."""
-    with ExitStack() as stack:
-        parts = []
-        for job, support in zip(jobs, supports, strict=True):
-            reading = stack.enter_context(job.read())
-            band = Band(reading.planes, job.layout.grid.shape, job.comm, job.nthreads)
-            parts.append(StokesPart(job, reading.channels, support, band))
-        yield parts
+def with_parts(
+    jobs: Sequence[Job], supports: Sequence[Mask | None], work: Callable[[list[StokesPart]], Done]
+) -> Done:
+    """Read the data of some Stokes parameters, and work on them while they last. Collective.
+
+    If that finds sources which averaging has smeared, it is done again with less averaging.
+    """
+    while True:
+        try:
+            with ExitStack() as stack:
+                pairs = zip(jobs, supports, strict=True)
+                return work([_part(j, stack.enter_context(j.read()), mask) for j, mask in pairs])
+        except OutOfReach as need:
+            log.info("Reading again, with less averaging, for the sources outside the image.")
+            jobs = [job.reaching(need.reach) for job in jobs]
+        gc.collect()  # A plane and its data refer to one another.
+
+
+def _part(job: Job, reading: Reading, support: Mask | None) -> StokesPart:
+    band = Band(reading.planes, job.layout.grid.shape, job.comm, job.nthreads)
+    return StokesPart(job, reading.channels, support, band)
 
 
 def solve_parts(
@@ -99,7 +115,7 @@ def solve_parts(
     priors = _Priors(job, prior, len(parts), guide)
     given = Given(band, priors.build, job.settings.solver, start, support, job.stopwatch, guide)
     given = replace(given, dish=dish)
-    with show_progress(prior.deconvolver, job.comm.rank == 0) as observer:
+    with show_progress(prior.deconvolver) as observer:
         band, solution = solve_given(given, checkpoint, observer)
         if job.settings.output.outlining:
             parts = [_outlined(*pair) for pair in split(parts, band, solution)]

@@ -4,12 +4,13 @@ import logging
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 from casa_hyperairi.casa.log import casa_log, post
-from casa_hyperairi.engine.communicator import Communicator
+from casa_hyperairi.engine.communicator import Communicator, Team
+from casa_hyperairi.meter import bars
 from casa_hyperairi.stopwatch import Stopwatch
 from casa_hyperairi.task.call.dropin_call import take_up
 from casa_hyperairi.task.call.parameters import PARAMETERS
@@ -66,6 +67,7 @@ def _run(
     started, leads, parameters = time.perf_counter(), comm.rank == 0, dict(parameters)
     outliers = parameters.pop(OUTLIERS, [])
     with casa_log(leads) as warnings, _announced(parameters, leads), ExitStack() as stack:
+        stack.enter_context(bars(leads))
         fields = plan_fields(parameters, outliers, partial(plan, comm, dropin=dropin))
         for job in fields if leads else ():
             check_name_is_free(job.workspace, job.settings)
@@ -124,8 +126,15 @@ def _results(job: Job) -> list[Result]:
     if reads_terms(job.workspace, job.settings):
         return [stored_result(part) for part in job.by_stokes()]
     if job.settings.iterates:
-        return deconvolve_every_stokes(job)
+        return _deconvolved(job)
     return [image_without_iterating(part) for part in job.by_stokes()]
+
+
+def _deconvolved(job: Job) -> list[Result]:
+    if not job.teamwork:
+        return deconvolve_every_stokes(job)
+    results = deconvolve_every_stokes(replace(job, comm=Team(job.comm), channels=[0]))
+    return results if job.channels else [result.without_channels() for result in results]
 
 
 def _outcome(job: Job, results: list[Result], warnings: list[str]) -> _Outcome:
@@ -195,7 +204,8 @@ def _returned(outcomes: list[_Outcome]) -> tuple[dict[str, Any], dict[str, Any]]
 
 
 def _seconds(stopwatch: Stopwatch, started: float) -> dict[str, float]:
-    return stopwatch.seconds | {"total": time.perf_counter() - started}
+    total = time.perf_counter() - started
+    return stopwatch.seconds | {"other": total - sum(stopwatch.seconds.values()), "total": total}
 
 
 @contextmanager

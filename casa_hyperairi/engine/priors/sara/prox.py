@@ -11,8 +11,9 @@ from functools import partial
 import numpy as np
 
 from casa_hyperairi.arrays import Cube, Image, Vector
+from casa_hyperairi.engine.compiling import compiled
 from casa_hyperairi.engine.priors.constraint import Constraint
-from casa_hyperairi.engine.priors.sara.wavelet import Dirac, Floats, Wavelet, compiled
+from casa_hyperairi.engine.priors.sara.wavelet import Dirac, Floats, Wavelet
 from casa_hyperairi.engine.terms.band import Band
 
 ORDERS = range(1, 9)

@@ -12,20 +12,19 @@ cache; thread `part` of `parts` takes every `parts`-th strip.
 import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeAlias, TypeVar, cast
+from typing import Any, TypeAlias
 
-import numba
 import numpy as np
 from numpy.polynomial import polynomial
 from numpy.typing import NDArray
 
 from casa_hyperairi.arrays import Image, Vector
+from casa_hyperairi.engine.compiling import compiled
 
 PIXELS_PER_THREAD = 250_000
 """With fewer, starting a thread costs more than it saves."""
 
 Floats: TypeAlias = NDArray[np.float32]
-Kernel = TypeVar("Kernel", bound=Callable[..., Any])
 
 STRIP_VALUES = 8192
 """In each of a strip's eight work arrays, so that all take 256 kB of the second-level cache."""
@@ -119,15 +118,6 @@ def _run(
         return
     with ThreadPoolExecutor(parts) as pool:
         list(pool.map(lambda i: kernel(image, taps, smooth, details, i, parts), range(parts)))
-
-
-def compiled(function: Kernel) -> Kernel:
-    """Compile at the first call, to run without the GIL. The code is kept on disk if it can be."""
-    options: dict[str, Any] = {"nogil": True, "fastmath": {"contract"}, "error_model": "numpy"}
-    try:
-        return cast(Kernel, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # Neither the package's folder nor the user's cache is writable.
-        return cast(Kernel, numba.njit(**options)(function))
 
 
 @compiled

@@ -24,8 +24,8 @@ from casa_hyperairi.arrays import Image, Vector
 from casa_hyperairi.engine.data.visibilities import Batch, Visibilities
 from casa_hyperairi.engine.image.beam import Beam, fit_beam
 from casa_hyperairi.engine.image.components import Points, direction_cosines
+from casa_hyperairi.engine.image.operator import accuracy_for
 from casa_hyperairi.engine.image.sky import Sky
-from casa_hyperairi.engine.terms.channel import accuracy_for, in_order
 from casa_hyperairi.engine.terms.interferometer import (
     DEEPEST,
     Imaging,
@@ -44,6 +44,8 @@ from casa_hyperairi.engine.terms.mosaic.subfields import Subfield, beam_shares
 from casa_hyperairi.engine.terms.norm import Eigenvalue, top_eigenvalue
 from casa_hyperairi.engine.terms.normal import NormalOperator
 from casa_hyperairi.engine.terms.plane import Plane
+from casa_hyperairi.meter import advance
+from casa_hyperairi.threads import in_order
 
 _KERNEL_ACCURACY = 1e-4
 """Far below the few percent by which the convolution errs in any case."""
@@ -119,7 +121,7 @@ class MosaicChannel(Interferometer):
         noise = self._noise()
         thermal = math.sqrt(np.square(noise[noise > 0], dtype=float).mean())
         self.rms = max(thermal, DEEPEST * self._amplitude)
-        self.dirty = self.image(lambda _, batch: batch.data * batch.weight, nthreads)
+        self.dirty = self._flat(self._sum(lambda _, b: b.data * b.weight, nthreads, 0.5))
         self._psf = self._make_psf(nthreads)
         self.beam = fit_beam(self.psf, self.grid, imaging.psfcutoff)
         if imaging.solve:
@@ -140,7 +142,7 @@ class MosaicChannel(Interferometer):
         if self._response[tuple(centre)] < _COVERED:
             place = np.array(np.unravel_index(self._response.argmax(), self.grid.shape))
         point = Points(place[None].astype(float), np.ones(1))
-        psf = self._sum(lambda _, b: b.weight * point.visibilities(b.uvw, self.grid), nthreads)
+        psf = self._sum(lambda _, b: b.weight * point.visibilities(b.uvw, self.grid), nthreads, 0.5)
         return _moved(psf / psf[tuple(place)], centre - place)
 
     def _make_plane(self, noise_map: Image, thermal: float, beam: Beam, nthreads: int) -> Plane:
@@ -204,10 +206,16 @@ class MosaicChannel(Interferometer):
         return predict
 
     def image(self, values: Weighted, nthreads: int) -> Image:
-        return self._sum(values, nthreads) * self._to_sky / np.float32(self._peak**2)
+        return self._flat(self._sum(values, nthreads))
 
-    def _sum(self, values: Weighted, nthreads: int) -> Image:
-        """Return the sum of s_p A_p times the image of each subfield's weighted `values`."""
+    def _flat(self, total: Image) -> Image:
+        return total * self._to_sky / np.float32(self._peak**2)
+
+    def _sum(self, values: Weighted, nthreads: int, share: float = 1.0) -> Image:
+        """Return the sum of s_p A_p times the image of each subfield's weighted `values`.
+
+        That meters a `share` of a unit of work.
+        """
 
         def image(job: tuple[int, int]) -> NDArray[Any]:
             subfield, batch = self._subfields[job[0]], self.pointings[job[0]].batch(job[1])
@@ -220,6 +228,7 @@ class MosaicChannel(Interferometer):
         total = np.zeros(self.grid.shape, np.float32)
         for (p, _), part in zip(jobs, in_order(image, jobs, nthreads), strict=True):
             total[self._subfields[p].patch.window] += part
+            advance(share / len(jobs))
         return total
 
     def _share(self, subfield: Subfield) -> float:

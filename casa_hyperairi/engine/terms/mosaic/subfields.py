@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from casa_hyperairi.engine.data.pieces import Collected, Piece
+from casa_hyperairi.engine.data.pieces import Collected, Piece, Tally
 from casa_hyperairi.engine.data.store import Store, Stored
 from casa_hyperairi.engine.data.visibilities import Visibilities, plane_density
 from casa_hyperairi.engine.data.weighting import Density, Scheme
@@ -81,15 +81,16 @@ def _by_subband(whole: Collected) -> Iterator[tuple[float, Collected]]:
         for number in np.unique(numbers).tolist():
             columns = slice(*np.searchsorted(numbers, [number, number + 1]))
             if count := int(np.count_nonzero(weight[:, columns])):
-                part = parts.setdefault(number, Collected(digest=whole.digest))
+                part = parts.setdefault(number, Collected())
                 totals = weight[:, columns].sum(axis=0, dtype=np.float64)
                 part.pieces.append(_narrowed(piece, columns, count))
                 part.noise_scales.append(scale)
-                part.weight += float(totals.sum())
-                part.moment += float((totals * piece.frequencies[columns]).sum())
-    doppler = whole.moment / (sum(part.moment for part in parts.values()) or 1.0)
+                moment = float((totals * piece.frequencies[columns]).sum())
+                part.tally += Tally(count, float(totals.sum()), moment)
+    doppler = whole.tally.moment / (sum(part.tally.moment for part in parts.values()) or 1.0)
     for _, part in sorted(parts.items()):
-        yield part.moment / part.weight, replace(part, moment=part.moment * doppler)
+        tally = replace(part.tally, moment=part.tally.moment * doppler, digest=whole.tally.digest)
+        yield part.tally.moment / tally.weight, replace(part, tally=tally)
 
 
 def _narrowed(piece: Piece, columns: slice, count: int) -> Piece:
