@@ -29,7 +29,7 @@ from casa_hyperairi.engine.revisers.weights import EvenWeights
 from casa_hyperairi.engine.revisers.window import Window, first_window
 from casa_hyperairi.engine.solver.checkpoint import Checkpoint
 from casa_hyperairi.engine.solver.outcome import Progress, Solution
-from casa_hyperairi.engine.solver.problem import Given, Problem
+from casa_hyperairi.engine.solver.problem import Given, Problem, require_reach
 from casa_hyperairi.engine.solver.resuming import resumed, stored_with
 from casa_hyperairi.engine.solver.run import RoundResult, Run
 from casa_hyperairi.engine.solver.safeguards.roster import check_names
@@ -77,13 +77,13 @@ def solve_given(
     # BLAS rounds differently on more threads, and the planes have threads of their own.
     with threadpool_limits(1, "blas"):
         run, revisions = resumed(given, checkpoint) or (_first_run(given, first), [])
+        require_reach(given.band, run.problem.sources.positions + run.problem.window.corner)
 
         def keep(ended: bool) -> None:
             if checkpoint and (ended or checkpoint.due()):
                 checkpoint.save(stored_with(run, revisions))
 
         while True:
-            run.problem.require_reach()
             problem, result = run.problem, run.advance(observer, keep)
             name, revised = _revise(run, result, spent=len(revisions) >= MOST_ROUNDS)
             if revised is None and result.stage == "end":

@@ -145,6 +145,7 @@ class Divider:
                     "weight": found.weight,
                     "rows": found.rows,
                     "nodes": found.frequencies,
+                    "whole": frequencies[found.whole],
                 }
                 return dict(zip(values, found.values, strict=True)) | places
         return values | {"weight": weight}

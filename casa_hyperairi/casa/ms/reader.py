@@ -187,7 +187,7 @@ class _Receiver:
         window, count = self._route.part.window, int(np.count_nonzero(arrays["weight"]))
         stored = {name: self._store.put(array) for name, array in arrays.items()}
         values = self._route.taps[channel].frequencies, stored.pop("data"), stored.pop("weight")
-        places = {name: stored.pop(name) for name in ("rows", "nodes") if name in stored}
+        places = {name: stored.pop(name) for name in ("rows", "nodes", "whole") if name in stored}
         kind: Any = AveragedPiece if places else Piece
         piece: Piece = kind(
             uvw, labels, *values, count, window.counted, window.spw, dict(stored), **places

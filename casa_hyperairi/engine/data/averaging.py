@@ -36,6 +36,8 @@ channel. Both are below what the search for bad data acts on."""
 _SURE = 6.0
 """Standard errors by which a loud channel must stand out as well."""
 _PROBED_ROWS = 64
+_MOST_FITS = 3
+"""Each may show more loud channels."""
 _ROUNDING = 1e-10
 """The power of single precision's errors, over that of the data, with a margin."""
 
@@ -48,6 +50,8 @@ class Averages(NamedTuple):
     values: NDArray[np.complex64]
     """(arrays, nodes)"""
     weight: NDArray[np.float32]
+    whole: Mask
+    """This alone has one for each channel: whether it was kept as it is in every row."""
 
 
 @dataclass(frozen=True)
@@ -75,7 +79,10 @@ class Averaging:
         """
         from casa_hyperairi.engine.data.quadrature import fit_rows
 
-        if (noise := _noise_power(values[0], weight)) is None:
+        probed = np.flatnonzero(weight.any(axis=1))
+        probed = probed[:: max(1, len(probed) // _PROBED_ROWS)]
+        some = values[0][probed].astype(complex), weight[probed].astype(float)
+        if (noise := _noise_power(*some)) is None:
             return None
         power, variance, amplitude = noise
         accuracy = accuracy_for(math.sqrt(variance / count), amplitude)
@@ -88,16 +95,18 @@ class Averaging:
             np.empty((len(values), size), np.complex64),
             np.empty(size, np.float32),
         )
-        for _ in range(2):
-            left = np.zeros((2, len(frequencies)))
+        whole = _standing_out(*some, power)
+        for _ in range(_MOST_FITS):
+            left, stretches[:, whole] = np.zeros((2, len(frequencies))), -1
             given = frequencies, stacked, weight, stretches, rates, accuracy, _WILD * power
             nodes = fit_rows(*given, found, left)
             if not (loud := _loud(left[0], left[1], power)).any():
                 break
-            stretches[:, loud] = -1
+            whole |= loud
         if _LEAST_GAIN * nodes > size or loud.any():
             return None
-        return Averages(*(array[..., :nodes].copy() for array in found))
+        rows, frequencies, means, weights = (array[..., :nodes].copy() for array in found)
+        return Averages(rows, frequencies, means, weights, whole)
 
     def _rates(self, uvw: Vector) -> Vector:
         """Return the most radians for each Hz between a source and a pixel of the image."""
@@ -133,16 +142,11 @@ def reach_for(positions: Vector, shape: tuple[int, int]) -> float:
     return 1.0 if widths <= 1 else 2.0 ** math.ceil(math.log2(1.2 * widths))
 
 
-def _noise_power(
-    data: NDArray[np.complex64], weight: NDArray[np.float32]
-) -> tuple[float, float, float] | None:
+def _noise_power(data: NDArray[Any], weight: Vector) -> tuple[float, float, float] | None:
     """Return the mean of weight times squared noise, a sample's variance, and its amplitude.
 
     They are from second differences of every other channel, in which a smooth sky cancels.
     """
-    rows = np.flatnonzero(weight.any(axis=1))
-    rows = rows[:: max(1, len(rows) // _PROBED_ROWS)]
-    data, weight = data[rows].astype(complex), weight[rows].astype(float)
     usable = (weight[:, :-4] > 0) & (weight[:, 2:-2] > 0) & (weight[:, 4:] > 0)
     if not usable.any():
         return None
@@ -150,6 +154,16 @@ def _noise_power(
     weight, size = weight[:, 2:-2][usable], abs(data[:, 2:-2][usable])
     power = max(np.median(weight * squares), _ROUNDING * np.median(weight * size**2))
     return float(power), float(np.median(squares)) / 2, float(np.median(size))
+
+
+def _standing_out(data: NDArray[Any], weight: Vector, power: float) -> Mask:
+    """Find loud channels before any fit, which would follow one at the end of a stretch."""
+    usable, squares = weight > 0, abs(data) ** 2
+    padded = np.pad(squares * usable, [(0, 0), (2, 2)])
+    around = weight * np.max([padded[:, k:][:, : data.shape[1]] for k in (0, 1, 3, 4)], axis=0)
+    # The product of sky and noise makes a bright sky's power scatter too.
+    loud = weight * squares > around + power + np.sqrt(around * power)
+    return np.asarray(3 * (loud & usable).sum(axis=0) > usable.sum(axis=0))
 
 
 def _loud(sums: Vector, counts: Vector, power: float) -> Mask:

@@ -18,6 +18,7 @@ from casa_hyperairi.engine.image.operator import LIGHT_SPEED
 Labels = NDArray[np.void]
 """For each row its `time` in seconds, and its `first` and `second` antenna."""
 _LABEL = np.dtype([("time", "f8"), ("first", "i4"), ("second", "i4")])
+AVERAGED = 0.0
 UNKNOWN = 2**31 - 1
 """The second antenna of a row whose antennas are not known. Its first then numbers its baseline."""
 
@@ -81,6 +82,10 @@ class Piece:
         """Return that of each visibility."""
         return self.usable(self.frequencies)
 
+    def channels(self) -> Vector:
+        """Return the same, but `AVERAGED` for those of a channel that is not there in full."""
+        return self.exact_frequencies()
+
     def unpack(self, flat: "Flat") -> None:
         """Fill arrays with its usable visibilities."""
         weight, scale = self.weight(), self.frequencies / LIGHT_SPEED
@@ -100,6 +105,8 @@ class AveragedPiece(Piece):
     rows: Stored
     nodes: Stored
     """Their frequencies."""
+    whole: Stored
+    """Those of the channels that no row has averaged."""
 
     def usable(self, values: NDArray[Any]) -> NDArray[Any]:
         return values
@@ -114,6 +121,9 @@ class AveragedPiece(Piece):
 
     def exact_frequencies(self) -> Vector:
         return self.nodes()
+
+    def channels(self) -> Vector:
+        return np.where(np.isin(nodes := self.nodes(), self.whole()), nodes, AVERAGED)
 
     def unpack(self, flat: "Flat") -> None:
         np.multiply(self.of_rows(self.uvw()), (self.nodes() / LIGHT_SPEED)[:, None], out=flat.uvw)

@@ -38,8 +38,8 @@ def fit_rows(
     `values` are (arrays, rows, channels), with the data first. Neighbours that have the same
     number in `stretches` are fitted together, and those with a negative one are kept as they are.
     `rates` are each row's radians for each Hz. A sample is also kept if its weight times the
-    square of what the fit leaves exceeds `wild`. Of the others, `left` gets that product's sum
-    and count for each channel.
+    square of what the fit leaves exceeds `wild`. `left` gets each channel's sum of that
+    product, up to `wild`, and its count.
     """
     size, count = len(frequencies), 0
     chosen, work, rule = np.empty(size, np.int64), np.empty((MOST_NODES + 6, size)), np.empty(64)
@@ -76,6 +76,8 @@ def fit_rows(
                     for i in range(used):
                         if work[4, i] > worst / 2:
                             count = _keep(frequencies, values, weight, row, chosen[i], found, count)
+                            left[0, chosen[i]] += wild
+                            left[1, chosen[i]] += 1
                         else:
                             chosen[sound], sound = chosen[i], sound + 1
                     used = sound

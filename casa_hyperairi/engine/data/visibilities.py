@@ -61,8 +61,8 @@ class Batch:
         return self.of_pieces(lambda piece: piece.exact_frequencies())
 
     def channels(self) -> Vector:
-        """Return the frequency of the nearest channel, which differs only for averages."""
-        return self.of_pieces(lambda piece: piece.of_channels(piece.frequencies))
+        """Return the same, but `AVERAGED` for all that stand for averaged channels."""
+        return self.of_pieces(lambda piece: piece.channels())
 
     def serials(self) -> NDArray[np.int64]:
         """Return numbers that tell the visibilities of a plane apart, in any view of it."""

@@ -16,7 +16,7 @@ from scipy import ndimage
 
 from casa_hyperairi.arrays import Mask, Vector
 from casa_hyperairi.engine.data.flags import Flags, Span
-from casa_hyperairi.engine.data.pieces import antennas_of
+from casa_hyperairi.engine.data.pieces import AVERAGED, antennas_of
 from casa_hyperairi.engine.data.sample import sum_by
 from casa_hyperairi.engine.data.visibilities import Batch, Keep
 from casa_hyperairi.engine.faults.census import Census
@@ -210,8 +210,9 @@ def _loud_baselines(excess: Vector, lengths: Vector, counts: Vector) -> list[int
 
 def _loud_channels(powers: dict[float, Vector]) -> list[float]:
     counts, sums = np.array(list(powers.values())).T
-    excess = sums / counts - max(_LOG_MEAN, float(_median(sums / counts, 0)))
-    return [f for f, loud in zip(powers, _is_loud(excess, counts), strict=True) if loud]
+    usual = dict(zip(powers, sums / counts, strict=True)).get(AVERAGED, _median(sums / counts, 0))
+    loud = _is_loud(sums / counts - max(_LOG_MEAN, float(usual)), counts)
+    return [f for f, is_loud in zip(powers, loud, strict=True) if is_loud]
 
 
 def _at(frequency: float, batch: Batch) -> Mask:

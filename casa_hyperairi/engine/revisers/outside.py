@@ -7,7 +7,7 @@ import numpy as np
 
 from casa_hyperairi.engine.image.components import direction_cosines, inside
 from casa_hyperairi.engine.revisers.reviser import Reviser
-from casa_hyperairi.engine.solver.problem import Problem
+from casa_hyperairi.engine.solver.problem import Problem, require_reach
 from casa_hyperairi.engine.solver.run import RoundResult
 from casa_hyperairi.engine.solver.safeguards.outside import FAINTEST, Leftover, sees_beyond
 from casa_hyperairi.units import angle_text, flux_text
@@ -53,6 +53,7 @@ class OutsideSources(Reviser):
                 *(flux_text(mean), angle_text(abs(east)), "east" if east > 0 else "west"),
                 *(angle_text(abs(north)), "north" if north > 0 else "south"),
             )
+            require_reach(band, sources.positions)
         if len(sources.positions) == before:
             return None
         # Their sidelobes may have passed for negative sky, or for errors in the data.

@@ -160,12 +160,6 @@ class Problem:
         within = others.only(inside(others.positions, shape))
         return within.with_points(beyond.positions, beyond.flux)
 
-    def require_reach(self) -> None:
-        """Raise `OutOfReach` if averaging has smeared a source outside the image."""
-        positions = self.sources.positions + self.window.corner
-        if (needed := reach_for(positions, self.window.field)) > self.given.band.reach:
-            raise OutOfReach(needed)
-
     def prior(self) -> Prior:
         prior = self.given.build(self.band, self.window)
         if not self.convex:
@@ -179,6 +173,12 @@ class Problem:
         names = (entry.name for entry in fields(self) if entry.name not in _NOTES)
         same = all(getattr(self, name) is getattr(other, name) for name in names)
         return same and np.array_equal(self.level, other.level)
+
+
+def require_reach(band: Band, positions: Vector) -> None:
+    """Raise `OutOfReach` if averaging has smeared points at these pixels. Collective."""
+    if (needed := reach_for(positions, band.shape)) > band.reach:
+        raise OutOfReach(needed)
 
 
 def _without(band: Band, flags: Flags) -> Band:
