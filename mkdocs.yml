@@ -56,6 +56,7 @@ nav:
       - engine.md
   - Using the task:
       - warnings.md
+      - reruns.md
       - selfcal.md
       - report.md
       - compare.md

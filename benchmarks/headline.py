@@ -58,6 +58,7 @@ def main(argv: Sequence[str] | None = None) -> dict[str, dict[str, Result]]:
     header = ["Scene", *(title for title, _ in COLUMNS.values())]
     print_table(header, (_row(name, runs) for name, runs in results.items()))
     print(f"\nEach cell: thyperairi / WSClean / tclean, as whole processes on {hardware()}.")
+    print(imagers.versions())
     if PICTURED in results:
         print(f"Picture: {picture}")
     return results

@@ -2,9 +2,11 @@
 
 import json
 import shutil
+import subprocess
 import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -13,6 +15,7 @@ from astropy.io import fits
 from ledger import Ledger, Result, digest
 from process import measure
 
+from casa_hyperairi import __version__
 from casa_hyperairi.arrays import Cube
 from casa_hyperairi.casa.images.products import Product
 from casa_hyperairi.cli.image import parse_assignments
@@ -133,6 +136,14 @@ def run_wsclean(
 def require_wsclean() -> None:
     if not shutil.which("wsclean"):
         raise SystemExit("wsclean is not on the PATH. Debian's package is called wsclean.")
+
+
+def versions() -> str:
+    """Name the version of each imager."""
+    require_wsclean()
+    said = subprocess.run(["wsclean", "--version"], capture_output=True, text=True).stdout
+    wsclean = said.partition("version ")[2].split()[0]
+    return f"thyperairi {__version__}, WSClean {wsclean}, tclean of CASA {version('casatasks')}"
 
 
 def _terms(case: Case) -> int:

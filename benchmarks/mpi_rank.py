@@ -7,6 +7,8 @@ from collections import Counter
 from pathlib import Path
 from typing import Any
 
+import psutil
+
 from casa_hyperairi import thyperairi
 from casa_hyperairi.parallel.launcher import find_launcher
 from casa_hyperairi.parallel.world import world
@@ -26,7 +28,7 @@ def main(parameters: dict[str, Any], tiny: dict[str, Any]) -> None:
     sent.clear()
     imports = resident("VmRSS")
     Path("/proc/self/clear_refs").write_text("5")
-    start = time.perf_counter()
+    start, read = time.perf_counter(), psutil.Process().io_counters().read_chars
     summary = thyperairi(**parameters, imagename="out", parallel=True)
     cost = {
         "seconds": time.perf_counter() - start,
@@ -35,6 +37,7 @@ def main(parameters: dict[str, Any], tiny: dict[str, Any]) -> None:
         "imports": imports,
         "memory": resident("VmHWM") - imports,
         "sent": sent,
+        "read": psutil.Process().io_counters().read_chars - read,
     }
     Path(f"rank-{launcher.rank}.json").write_text(json.dumps(cost))
 

@@ -49,7 +49,7 @@ def main(argv: Sequence[str] | None = None) -> list[Result]:
         calls = [case.parameters() | extra, tiny.parameters() | extra | {"niter": 5}]
         inputs = [imagers.case_digest(case), package_digest(), extra]
         results = [
-            ledger.result(f"ranks-{ranks}", inputs, partial(_run, ranks, calls))
+            ledger.result(f"ranks-{ranks}", inputs, partial(run_ranks, ranks, calls))
             for ranks in sorted({1, *args.ranks})
         ]
         rows = [_row(result, results[0], case, args.deconvolver) for result in results]
@@ -68,7 +68,8 @@ def _value(text: str) -> Any:
         return text
 
 
-def _run(ranks: int, calls: list[dict[str, Any]], folder: Path) -> Result:
+def run_ranks(ranks: int, calls: list[dict[str, Any]], folder: Path) -> Result:
+    """Time the first of two calls. The second is a tiny one, which loads the libraries."""
     mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
     script = [sys.executable, str(Path(__file__).with_name("mpi_rank.py"))]
     command = [mpiexec, "-n", str(ranks), *script, *map(json.dumps, calls)]

@@ -149,8 +149,9 @@ def meaning(p: dict[str, Any]) -> str:
     title = p["title"] + "."
     text = p["description"] if p["description"].startswith(p["title"]) else None
     text = text or f"{title} {p['description']}"
-    if len(p.get("choices", ())) > 1:
-        text += " Options: " + ", ".join(map(repr, p["choices"])) + "."
+    choices = p.get("choices", ())
+    if len(choices) > 1 and not all(repr(choice) in text for choice in choices):
+        text += " Options: " + ", ".join(map(repr, choices)) + "."
     return text
 
 

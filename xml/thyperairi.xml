@@ -22,16 +22,15 @@
     <param name="selectdata" type="bool">
       <shortdescription>Enable data selection parameters</shortdescription>
       <description>
-        Shows the selection parameters in inp. As in tclean, a selection that is given applies
-        either way.
+        Shows them in inp. As in tclean, a selection that is given applies either way. Each is in
+        CASA's syntax, and with several MSs may be a list with one entry for each.
       </description>
       <value type="bool">True</value>
     </param>
     <param name="field" type="any" subparam="true">
       <shortdescription>Field(s) to select</shortdescription>
       <description>
-        Field(s) to select, in CASA's selection syntax, such as '0~2' or '3C286'. With several MSs,
-        a list gives one entry for each.
+        Field(s) to select, such as '0~2' or '3C286'.
       </description>
       <type>string</type><type>stringVec</type>
       <value type="string"/>
@@ -39,8 +38,7 @@
     <param name="spw" type="any" subparam="true">
       <shortdescription>Spectral windows and channels to select</shortdescription>
       <description>
-        Spectral windows and channels to select, in CASA's selection syntax, such as '0,2:5~60'.
-        With several MSs, a list gives one entry for each.
+        Spectral windows and channels to select, such as '0,2:5~60'.
       </description>
       <type>string</type><type>stringVec</type>
       <value type="string"/>
@@ -48,8 +46,7 @@
     <param name="timerange" type="any" subparam="true">
       <shortdescription>Range of time to select</shortdescription>
       <description>
-        Range of time to select, in CASA's selection syntax, such as '09:14:0~09:54:0'. With several
-        MSs, a list gives one entry for each.
+        Range of time to select, such as '09:14:0~09:54:0'.
       </description>
       <type>string</type><type>stringVec</type>
       <value type="string"/>
@@ -57,8 +54,7 @@
     <param name="uvrange" type="any" subparam="true">
       <shortdescription>Range of baseline length to select</shortdescription>
       <description>
-        Range of baseline length to select, in CASA's selection syntax, such as '0~1000klambda'.
-        With several MSs, a list gives one entry for each.
+        Range of baseline length to select, such as '0~1000klambda'.
       </description>
       <type>string</type><type>stringVec</type>
       <value type="string"/>
@@ -66,8 +62,7 @@
     <param name="antenna" type="any" subparam="true">
       <shortdescription>Antennas and baselines to select</shortdescription>
       <description>
-        Antennas and baselines to select, in CASA's selection syntax, such as '5&amp;6' or '!ea05'.
-        With several MSs, a list gives one entry for each.
+        Antennas and baselines to select, such as '5&amp;6' or '!ea05'.
       </description>
       <type>string</type><type>stringVec</type>
       <value type="string"/>
@@ -75,8 +70,7 @@
     <param name="scan" type="any" subparam="true">
       <shortdescription>Scans to select</shortdescription>
       <description>
-        Scans to select, in CASA's selection syntax, such as '1~5'. With several MSs, a list gives
-        one entry for each.
+        Scans to select, such as '1~5'.
       </description>
       <type>string</type><type>stringVec</type>
       <value type="string"/>
@@ -84,8 +78,7 @@
     <param name="observation" type="any" subparam="true">
       <shortdescription>Observation IDs to select</shortdescription>
       <description>
-        Observation IDs to select, in CASA's selection syntax, such as '0~2'. With several MSs, a
-        list gives one entry for each.
+        Observation IDs to select, such as '0~2'.
       </description>
       <type>int</type><type>string</type><type>stringVec</type>
       <value type="string"/>
@@ -93,8 +86,7 @@
     <param name="intent" type="any" subparam="true">
       <shortdescription>Scan intents to select</shortdescription>
       <description>
-        Scan intents to select, in CASA's selection syntax, such as '*TARGET*'. With several MSs, a
-        list gives one entry for each.
+        Scan intents to select, such as '*TARGET*'.
       </description>
       <type>string</type><type>stringVec</type>
       <value type="string"/>

@@ -1,5 +1,6 @@
 """Simulated VLA MeasurementSets: CASA lays out the rows, and the caller gives their data."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,7 +14,7 @@ RIGHT_ASCENSION = 150.0
 """Of every simulated field, in degrees (J2000)."""
 ANTENNAS = 27
 
-_ROWS_AT_ONCE = 50_000
+_VISIBILITIES_AT_ONCE = 500_000
 """Bounds the memory of one write."""
 
 
@@ -78,19 +79,21 @@ def observe(
 
 def record(
     path: Path,
-    visibilities: NDArray[np.complex64],
+    visibilities: Callable[[slice], NDArray[np.complex64]],
     frequencies: Vector,
     width: float,
     tau: float,
     rng: np.random.Generator,
 ) -> None:
-    """Write visibilities (rows, channels) to both hands, with noise of `tau` on their mean."""
+    """Write what `visibilities` gives for some rows to both hands, with `tau` on their mean."""
     _tune(path, frequencies, width)
     table = load_casatools().table(str(path), nomodify=False)
     try:
-        table.removecols(sorted({"MODEL_DATA", "CORRECTED_DATA"} & set(table.colnames())))
-        for start in range(0, len(visibilities), _ROWS_AT_ONCE):
-            signal = visibilities[start : start + _ROWS_AT_ONCE]
+        if unused := sorted({"MODEL_DATA", "CORRECTED_DATA"} & set(table.colnames())):
+            table.removecols(unused)
+        step = max(1, _VISIBILITIES_AT_ONCE // len(frequencies))
+        for start in range(0, table.nrows(), step):
+            signal = visibilities(slice(start, start + step))
             rows = len(signal)
             noise = rng.standard_normal((*signal.shape, 4), np.float32).view(np.complex64)
             columns = {

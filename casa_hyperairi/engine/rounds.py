@@ -96,6 +96,7 @@ def solve_given(
             prior, earlier = run.prior if same else None, run.state.record.acted
             del run, result, problem  # Free the last round's cubes before making the next one's.
             run = Run(revised, prior or revised.prior())
+            del revised
             for safeguard in (*earlier, name):
                 run.state.note(safeguard)
 

@@ -142,7 +142,7 @@ def _simulate(folder: Path, names: tuple[str, ...], wanted: Simulation, draw: Dr
     for name, track, part in zip(names, tracks, np.split(signal, ends), strict=True):
         part *= instrument.gains(track, wanted.gain_error, gain_rng)[:, None]
         simulator.record(
-            folder / name, part.astype(np.complex64), frequencies, width, tau, noise_rng
+            folder / name, part.astype(np.complex64).__getitem__, frequencies, width, tau, noise_rng
         )
     figures = tuple(frequencies.tolist()), dynamic_range, tau, len(uvw), wanted.oversample
     case = Case(folder, names, wanted.size, cell_arcsec, *figures)

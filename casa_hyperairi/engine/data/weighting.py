@@ -112,7 +112,8 @@ class Density:
             density /= self._cells_crossed(uvw)
         inside &= density > 0
         divisor = self._slope * density + self._floor
-        return np.asarray(np.divide(1, divisor, np.zeros(len(uvw)), where=inside))
+        factors: Vector = np.divide(1, divisor, np.zeros(len(uvw)), where=inside)
+        return factors
 
     def _locate(self, uvw: Vector, sign: int, margin: int) -> tuple[NDArray[np.intp], Mask]:
         nx, ny = self.cells.shape

@@ -2,12 +2,14 @@
 
 import logging
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from casa_hyperairi.arrays import Cube, Image, Vector
 from casa_hyperairi.engine.image.squares import cut_out
 from casa_hyperairi.engine.revisers.reviser import Reviser
+from casa_hyperairi.engine.solver.noise_level import NOISE_LIKE
 from casa_hyperairi.engine.solver.problem import Problem
 from casa_hyperairi.engine.solver.run import RoundResult
 from casa_hyperairi.engine.solver.search.peaks import Snapshot, compact_peaks
@@ -67,22 +69,23 @@ class Cores(Reviser):
         return float(shown) if hidden else None
 
     def __call__(self, problem: Problem, result: RoundResult) -> Problem | None:
-        state = result.state
-        if problem.retreats or problem.polish or not self._adopts(state, result):
-            return None
-        return replace(problem, constraint=state.constraint, start=None, sources=state.data.sources)
-
-    def _adopts(self, state: SolverState, result: RoundResult) -> bool:
-        """Move new cores out of the pixels of a round, which is then over. Say if there are any."""
-        band, data, sources = state.band, state.data, state.data.sources
-        if min(band.shape) < 2 * sources.side:
-            return False
+        state, band, side = result.state, problem.band, problem.sources.side
         # Pixels so much finer than the beam hold any source, and a square would cut through it.
-        if band.beam_pixels.min() > sources.side:
-            return False
-        unfitted, shown = result.unfitted, self._measured_flux(state, result.flux)
-        if not unfitted and shown is None:
-            return False
+        fits = min(band.shape) >= 2 * side and band.beam_pixels.min() <= side
+        if problem.retreats or problem.polish or not fits:
+            return None
+        shown = self._measured_flux(state, result.flux)
+        if not ((result.unfitted or shown is not None) and self._adopts(result, shown)):
+            return None
+        # With no pedestal, and noise everywhere else, the rest of the model has imitated nothing.
+        local = shown is None and np.max(result.misfit.robust_rms / band.rms) < NOISE_LIKE
+        found: dict[str, Any] = {"constraint": state.constraint, "sources": state.data.sources}
+        return replace(problem, start=None, onward=state.iterates.model if local else None, **found)
+
+    def _adopts(self, result: RoundResult, shown: float | None) -> bool:
+        """Move new cores out of the pixels of a round, which is then over. Say if there are any."""
+        state, unfitted = result.state, result.unfitted
+        band, data, sources = state.band, state.data, state.data.sources
         now, whole = Snapshot.of(state), band.zeros()
         for k, model in enumerate(state.iterates.model):
             whole[k] = sources.whole(k, model)

@@ -79,7 +79,8 @@ class Problem:
     """SARA stands in for the prior that was asked for."""
     polish: bool = False
     """`start` is SARA's finished image, which the prior is only to polish."""
-
+    onward: Cube | None = None
+    """The last round's model, which a local revision goes on from. No later round does."""
     correction: Correction | None = None
     """What `whole` and `band` are corrected by. A light curve's position is in the whole image."""
     descents: int = 0

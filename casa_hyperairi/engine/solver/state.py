@@ -41,7 +41,8 @@ class SolverState:
         if problem.given.warm:
             least = schedule.least_settling
             schedule = replace(schedule, least_settling=least // 2, most_settling=least // 2)
-        self.problem, self.schedule, self.settings = problem, schedule, problem.settings
+        self.problem, self.schedule = replace(problem, onward=None), schedule
+        self.settings = problem.settings
         self.band: Band = problem.band
         self.data = DataTerm(self.band, problem.given.stopwatch, problem.sources)
         self.constraint = problem.constraint
@@ -54,7 +55,8 @@ class SolverState:
         self.regions: Regions | None = None
         """Where the prior works. None is everywhere."""
         self.record = Record()
-        self.iterates = Iterates(self.band, problem.start)
+        start = problem.start if problem.onward is None else problem.onward
+        self.iterates, self.from_nothing = Iterates(self.band, start), start is None
         self.level = NoiseLevel(1.0, problem.level.tolist())
 
     @property
@@ -80,7 +82,7 @@ class SolverState:
     def heat(self) -> None:
         """Before the first iteration, set the noise level as high as the residual calls for."""
         band, data, residual = self.band, self.data, self.data.target
-        if self.problem.start is not None or data.sources:
+        if not self.from_nothing or data.sources:
             residual = data.major_cycle(self.iterates.model, 0).residual
             data.cycles = Cycles(sensitivity=[0.0] * band.size if self.problem.given.warm else None)
         peaks = band.gather(abs(plane).max() for plane in residual)

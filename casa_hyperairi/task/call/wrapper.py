@@ -139,32 +139,25 @@ def thyperairi(
         Name of input visibility file(s). A MeasurementSet, or a list of them. They are opened
         read-only unless savemodel is set.
     selectdata = True
-        Enable data selection parameters. Shows the selection parameters in inp. As in tclean, a
-        selection that is given applies either way.
+        Enable data selection parameters. Shows them in inp. As in tclean, a selection that is
+        given applies either way. Each is in CASA's syntax, and with several MSs may be a list
+        with one entry for each.
     field = ''
-        Field(s) to select, in CASA's selection syntax, such as '0~2' or '3C286'. With several
-        MSs, a list gives one entry for each.
+        Field(s) to select, such as '0~2' or '3C286'.
     spw = ''
-        Spectral windows and channels to select, in CASA's selection syntax, such as '0,2:5~60'.
-        With several MSs, a list gives one entry for each.
+        Spectral windows and channels to select, such as '0,2:5~60'.
     timerange = ''
-        Range of time to select, in CASA's selection syntax, such as '09:14:0~09:54:0'. With
-        several MSs, a list gives one entry for each.
+        Range of time to select, such as '09:14:0~09:54:0'.
     uvrange = ''
-        Range of baseline length to select, in CASA's selection syntax, such as '0~1000klambda'.
-        With several MSs, a list gives one entry for each.
+        Range of baseline length to select, such as '0~1000klambda'.
     antenna = ''
-        Antennas and baselines to select, in CASA's selection syntax, such as '5&6' or '!ea05'.
-        With several MSs, a list gives one entry for each.
+        Antennas and baselines to select, such as '5&6' or '!ea05'.
     scan = ''
-        Scans to select, in CASA's selection syntax, such as '1~5'. With several MSs, a list
-        gives one entry for each.
+        Scans to select, such as '1~5'.
     observation = ''
-        Observation IDs to select, in CASA's selection syntax, such as '0~2'. With several MSs,
-        a list gives one entry for each.
+        Observation IDs to select, such as '0~2'.
     intent = ''
-        Scan intents to select, in CASA's selection syntax, such as '*TARGET*'. With several
-        MSs, a list gives one entry for each.
+        Scan intents to select, such as '*TARGET*'.
     datacolumn = 'corrected'
         Data column to image (data, corrected). 'corrected' falls back to 'data' in an MS that
         has no CORRECTED_DATA. 'CORRECTED_DATA' and 'observed' name them too.
@@ -193,8 +186,7 @@ def thyperairi(
     specmode = 'mvc'
         Spectral definition mode (mvc, mfs, cube, cubedata, cubesource). 'mvc' splits the
         selected band into nchan planes of a smooth spectrum. 'mfs' (or 'cont') makes one plane.
-        'cube', 'cubedata' and 'cubesource' are tclean's. Options: 'mvc', 'mfs', 'cont', 'cube',
-        'cubedata', 'cubesource'.
+        'cube', 'cubedata' and 'cubesource' are tclean's.
     reffreq = ''
         Reference frequency. The frequency of the .tt0 and .alpha products, such as '1.4GHz'.
         Left empty, it is the middle of the band.
@@ -270,7 +262,7 @@ def thyperairi(
     normtype = 'flatnoise'
         Normalization type. A mosaic's .model, .image and .residual hold the true sky times .pb
         under 'flatnoise', the sky alone under 'flatsky', and the sky times the square of .pb
-        under 'pbsquare'. Options: 'flatnoise', 'flatsky', 'pbsquare'.
+        under 'pbsquare'.
     deconvolver = 'hyperairi'
         Algorithm (hyperairi, hyperusara, airi, usara). 'hyperairi' has a learned prior across
         channels and 'hyperusara' a joint sparsity prior. 'airi' and 'usara' treat each channel
@@ -345,7 +337,7 @@ def thyperairi(
     usemask = 'user'
         Type of mask (user, pb, auto-multithresh). 'user' takes mask and pbmask, and 'pb' takes
         pbmask alone. So does 'auto-multithresh', and .mask then outlines the emission that was
-        found. Options: 'user', 'pb', 'auto-multithresh'.
+        found.
     mask = ''
         Image name(s), region file(s) or region string(s). The model lies inside the union of
         these, but for the faint wings of a point between pixels. Images count where they are
@@ -448,12 +440,12 @@ def thyperairi(
     baddata = 'drop'
         Data that no sky can explain ('drop', 'keep'). 'drop' leaves out wild samples and bad
         antennas, baselines, scans and channels, and warns. 'keep' only warns. The
-        MeasurementSet is not changed. Options: 'drop', 'keep'.
+        MeasurementSet is not changed.
     selfcal = 'none'
         Self-calibration ('none', 'auto', 'p', 'ap'). Solves antenna gains with the sky, and
         writes them as calibration tables. 'p' solves phases. 'auto' and 'ap' go on to
         amplitudes. A step is kept only if hidden baselines support it. The MeasurementSet is
-        not changed. Options: 'none', 'auto', 'p', 'ap'.
+        not changed.
     solint = 'auto'
         Solution interval ('auto', 'int', 'inf', '60s'). 'auto' makes the gains smooth in time,
         over as long as each antenna's signal needs. The others are gaincal's, and never reach

@@ -45,7 +45,7 @@ class FreePoints(Safeguard):
     def start(self, state: SolverState) -> None:
         rounds = next((n for n in range(self.rounds) if not self._search(state)), self.rounds)
         if rounds:
-            if state.problem.start is None:
+            if state.from_nothing:
                 state.iterates = Iterates(state.band, None)
             state.heat()
 

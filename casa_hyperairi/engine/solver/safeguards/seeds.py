@@ -25,7 +25,7 @@ class Seeds(Safeguard):
     """The highest headroom."""
 
     def start(self, state: SolverState) -> None:
-        if state.level.headroom > self.shallow or state.problem.start is not None:
+        if state.level.headroom > self.shallow or not state.from_nothing:
             return
         band, data, model = state.band, state.data, state.iterates.model
         now, test = Snapshot.of(state), PointTest(state)
