@@ -29,9 +29,10 @@ from casa_hyperairi.engine.terms.plane import Plane
 from casa_hyperairi.report.scores import snr
 from casa_hyperairi.training import skies
 from casa_hyperairi.training.coverage import Coverage, random_coverages
+from casa_hyperairi.training.disks import disk_scene
 
 SEED, SIZE = 987654, 96
-KINDS = ("pixel", "fine", "sparse", "faint", "points", "gains", "signed", "noise")
+KINDS = ("pixel", "fine", "sparse", "faint", "points", "gains", "signed", "noise", "disks")
 WITHOUT = frozenset({"points", "outside", "cores"})
 """Components need visibilities, and these problems have none."""
 
@@ -109,6 +110,8 @@ def _sky(rng: Generator, kind: str, beam: float, rms: float) -> Image:
         spots = rng.uniform(3, SIZE - 4, (14, 2))
         return sum(skies.point(SIZE, *at)[1] * rms * skies.log_uniform(rng, 3, 40) for at in spots)
     peak = skies.log_uniform(rng, 30, 3000)
+    if kind == "disks":
+        return disk_scene(rng, SIZE, peak, beam)[1]
     scene = skies.random_scene(rng, SIZE, peak, beam, rms, kind == "sparse")
     return (skies.signed_scene(rng, scene) if kind == "signed" else scene)[1]
 

@@ -12,9 +12,12 @@ from casa_hyperairi.casa.images.coordinates import Coordinates
 from casa_hyperairi.casa.images.files import is_edited, open_image
 from casa_hyperairi.casa.images.regions import draw_region, is_region, read_text
 from casa_hyperairi.casa.images.regridding import direction_of
+from casa_hyperairi.casa.log import casa_log
+from casa_hyperairi.casa.models.carried_components import carried
 from casa_hyperairi.casa.models.stored_draws import StoredDraws
 from casa_hyperairi.casa.ms.request import POWERS
 from casa_hyperairi.engine.image.blur import FWHM_PER_SIGMA
+from casa_hyperairi.engine.image.components import Components, inside
 from casa_hyperairi.engine.image.figures import ARCSEC
 from casa_hyperairi.engine.image.operator import LIGHT_SPEED
 from casa_hyperairi.engine.image.sky import Sky
@@ -32,8 +35,11 @@ class _Plane(NamedTuple):
     """(skies, 5): the flux times x, y, xx, xy and yy, in pixels."""
     noise: float
     """That of a flux in the region, if the sky is empty."""
+    cut: float
+    """How far its flux depends on the way in which components are put on pixels."""
 
 
+@casa_log()
 def measure(
     imagename: str | os.PathLike[str], region: str = "", pbcor: bool = False, stokes: str = ""
 ) -> dict[str, Any]:
@@ -62,9 +68,10 @@ def measure(
     with open_image(product.path, "imagename") as image:
         coordinates = image.coordinates
     masks = _masks(run, region, coordinates)
-    planes = [_plane(run, channel, masks[channel], pbcor) for channel in run.filled]
-    fluxes, peaks, moments, noise = (np.array(column) for column in zip(*planes, strict=True))
-    flux_error = with_floor(_error(fluxes.T), fluxes[:, 0], noise)
+    components = carried(product.path, run.stokes, len(frequencies))
+    planes = [_plane(run, k, masks[k], pbcor, components) for k in run.filled]
+    fluxes, peaks, moments, noise, cut = (np.array(column) for column in zip(*planes, strict=True))
+    flux_error = with_floor(np.hypot(_error(fluxes.T), cut), fluxes[:, 0], noise)
     weights = (noise.max() / run.column("rms")[run.filled]) ** 2
     speeds = abs(run.column("widths") / frequencies)[run.filled] * LIGHT_SPEED / 1e3
     with np.errstate(all="ignore"):
@@ -85,7 +92,9 @@ def measure(
         "peak": by_channel(peaks[:, 0]),
         "peak_error": by_channel(_error(peaks.T)),
         "integral": float(integrals[0]),
-        "integral_error": float(with_floor(_error(integrals), integrals[0], floor)),
+        "integral_error": float(
+            with_floor(np.hypot(_error(integrals), speeds @ cut), integrals[0], floor)
+        ),
         "alpha": float(alphas[0]),
         "alpha_error": float(_error(alphas)),
         **_shape(band, product.grid.cell, coordinates),
@@ -122,7 +131,9 @@ def _masks(run: FinishedRun, region: str, coordinates: Coordinates) -> list[Mask
     return draw_region(text, coordinates, (*shape, count), range(count), place, "region")
 
 
-def _plane(run: FinishedRun, channel: int, mask: Mask, pbcor: bool) -> _Plane:
+def _plane(
+    run: FinishedRun, channel: int, mask: Mask, pbcor: bool, components: Components
+) -> _Plane:
     model, sharp = run.open("model"), run.open("sharp")
     errors = StoredDraws(Path(f"{run.imagename}.draws")).get(run.stokes, channel)
     errors = np.concatenate([errors[:1] * 0, errors])
@@ -139,7 +150,28 @@ def _plane(run: FinishedRun, channel: int, mask: Mask, pbcor: bool) -> _Plane:
     beams = max(1, mask.sum() * math.prod(cell) / run.open("psf").beams[channel].area)
     noise = run.column("rms")[channel] * math.sqrt(beams) * factor[mask].max(initial=0)
     powers = np.array([x, y, x * x, x * y, y * y], float).T
-    return _Plane(skies.sum(axis=1), np.array(peaks), skies @ powers, noise)
+    return _Plane(
+        skies.sum(axis=1),
+        np.array(peaks),
+        skies @ powers,
+        noise,
+        _cut(components, channel, mask * factor),
+    )
+
+
+def _cut(components: Components, channel: int, weights: Vector) -> float:
+    """A region is a set of pixels, and a point between pixels has no one share in it. Return how
+    far the model's share is from that of ideal sampling, or from that of the nearest pixel."""
+    points, drawn = components.plane(channel), np.zeros(weights.shape)
+    points.deposit(drawn, components.signed)
+    within = inside(points.positions, weights.shape)
+    places, flux = points.positions[within].T, points.flux[within]
+    x, y = (
+        np.sinc(np.arange(side) - at[:, None])
+        for side, at in zip(weights.shape, places, strict=True)
+    )
+    shares = np.sum(x @ weights * y, axis=1), weights[tuple(np.floor(places + 0.5).astype(int))]
+    return float(max(abs(flux @ share - np.sum(drawn * weights)) for share in shares))
 
 
 def _error(values: Vector) -> Vector:

@@ -58,7 +58,7 @@ class Scale:
     def holding(cls, images: Sequence[Image], noise: float, per: str) -> "Scale":
         """Return the stretched scale that reaches the brightest and deepest pixels of `images`."""
         if per == "pixel":
-            images = [without_ringing(np.nan_to_num(image)) for image in images]
+            images = [_shown(image) for image in images]
         peak, trough = (max(peak_of(sign * image) for image in images) for sign in (1, -1))
         return cls.stretched(peak, noise, per, trough)
 
@@ -116,7 +116,7 @@ class SkyFigure:
         axes: Any = self.figure.add_subplot(place, projection=self._wcs)
         (nx, ny), (dx, dy) = self._product.grid.shape, self._product.grid.cell
         if scale.unit.endswith("/pixel"):
-            image = np.where(np.isnan(image), image, without_ringing(np.nan_to_num(image)))
+            image = _shown(image)
         shown = axes.imshow(
             _shrink(image).T,
             origin="lower",
@@ -162,6 +162,12 @@ class SkyFigure:
         ellipse.set(facecolor="white", edgecolor="black", linewidth=0.5)
         ellipse.set_transform(Affine2D().scale(1 / dx, 1 / dy) + axes.transData)
         axes.add_artist(ellipse)
+
+
+def _shown(model: Image) -> Image:
+    """A stretched scale shows swings of a thousandth, so a core may need more than a pixel."""
+    smooth = without_ringing(np.nan_to_num(model), (1.0, 1.5, 2.0, 2.5, 3.0))
+    return np.where(np.isnan(model), model, smooth)
 
 
 def peak_of(image: Image) -> float:

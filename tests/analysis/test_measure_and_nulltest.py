@@ -81,6 +81,14 @@ def test_empty_sky_has_an_error_and_no_position(gaussian, capsys):
     assert found["flux_error"] == pytest.approx(gaussian["rms"], rel=0.2) and found["alpha"] is None
 
 
+def test_an_edge_that_passes_a_bright_point_adds_to_the_error(tmp_path):
+    """Sampled ideally, a point half-way between pixels has half of its flux on either side."""
+    name = imaged(tmp_path, lambda u, v: np.exp(1.5j * np.pi * u), nrealizations=2)["imagename"]
+    whole, cut = (measure(name, f"box[[{x}pix, 8pix], [40pix, 40pix]]") for x in (8, 24))
+    assert (np.array(whole["flux_error"]) < 0.05 * FLUXES).all()
+    assert (np.array(cut["flux_error"]) > 0.3 * FLUXES).all()
+
+
 def test_sharp_is_an_ordinary_image_with_the_models_flux(gaussian):
     sharp, image = (read(gaussian["imagename"], suffix) for suffix in ("sharp", "image"))
     assert sharp.unit == "Jy/beam" and gaussian["sharpness"] <= 0.75

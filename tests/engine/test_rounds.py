@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 from toy_faults import BLOB, BLOB_FLUX, given_for
 
+from casa_hyperairi.engine.data.pieces import baselines_of, labelled
+from casa_hyperairi.engine.revisers.convex_start import largest_array
 from casa_hyperairi.engine.rounds import solve_given
 from casa_hyperairi.engine.solver.checkpoint import Checkpoint
 from casa_hyperairi.engine.solver.safeguards.divergence import Divergence
@@ -73,3 +75,20 @@ def test_a_core_that_the_model_has_yet_to_fit_is_not_taken_for_bad_data(antennas
     band, solution = solve_given(given_for([*BLOB, *DOUBLE], antennas=antennas))
     assert not solution.flags and "bad_data" not in solution.acted
     assert (solution.residual.std(axis=(1, 2)) < band.rms).all()
+
+
+def test_a_flat_disk_in_a_small_field_stays_flat():
+    """It is under three beams wide. Its sidelobes are as high as a sparse array's."""
+    x, y = np.mgrid[-8:8.1:0.25, -8:8.1:0.25].reshape(2, -1)
+    disk = np.c_[x, y, np.full(x.size, 1e-3)][np.hypot(x, y) < 6]
+    band, solution = solve_given(given_for(disk, antennas=14, times=4))
+    model, radius = solution.whole().mean(axis=0), np.hypot(*np.indices(band.shape) - 20)
+    assert "convex_start" not in solution.acted
+    assert model[radius < 1.5].mean() > 0.85 * model[(radius > 3) & (radius < 4.5)].mean()
+
+
+def test_several_nights_of_a_small_array_are_a_small_array():
+    first, second = np.triu_indices(10, 1)
+    nights = [baselines_of(labelled(0, first + n, second + n)) for n in (0, 100, 200)]
+    assert largest_array(np.concatenate(nights)) == 45
+    assert largest_array(nights[0][:0]) == 0

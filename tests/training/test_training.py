@@ -1,6 +1,7 @@
 """Training: its skies, its Jacobian, and runs that are broken off."""
 
 import json
+from dataclasses import asdict, replace
 
 import numpy as np
 import onnxruntime
@@ -16,10 +17,12 @@ from casa_hyperairi.engine.priors.learned.networks import CONTEXT_SIZE
 from casa_hyperairi.engine.priors.learned.shelf import load_shelf
 from casa_hyperairi.errors import ParameterError
 from casa_hyperairi.training import skies
+from casa_hyperairi.training.disks import disk_scene
 from casa_hyperairi.training.export import export_graph
 from casa_hyperairi.training.paper_loss import NetworkInput, apply, jacobian_norm, random_patches
 from casa_hyperairi.training.plan import TrainingPlan
 from casa_hyperairi.training.problems import SIZE, RandomProblems, convolve
+from casa_hyperairi.training.recipe import RECIPE, train_built_in
 from casa_hyperairi.training.skies import random_sky, random_spectrum
 from casa_hyperairi.training.trainer import Trainer
 
@@ -185,3 +188,25 @@ def test_an_exported_graph_gives_what_the_network_does_at_another_size(
     session = onnxruntime.InferenceSession(tmp_path / "net.onnx")
     (output,) = session.run(None, {x.name: given[x.name].numpy() for x in session.get_inputs()})
     np.testing.assert_allclose(output, apply(network, batch), rtol=1e-5, atol=1e-3)
+
+
+def test_disks_have_sharp_edges_and_both_forms_hold_one_flux():
+    rng, flat = np.random.default_rng(0), 0
+    for _ in range(30):
+        scene = disk_scene(rng, SIZE, 100.0, 4.0)
+        assert scene.min() > -0.2 * scene.max() > -1e4
+        assert scene[0].sum() == pytest.approx(scene[1].sum(), rel=0.05)
+        lit = scene[1][scene[1] > 0.2 * scene[1].max()]
+        flat += np.median(lit) > 0.8 * lit.max()
+    assert 2 < flat < 20
+
+
+def test_one_recipe_makes_the_three_networks_and_the_shipped_ones_followed_it(tmp_path):
+    short = {name: replace(p, iteration_steps=1, batch=1, pool=1) for name, p in RECIPE.items()}
+    train_built_in(tmp_path, short)
+    for name, plan in RECIPE.items():
+        made, shipped = (folder / f"{name}.safetensors" for folder in (tmp_path, BUILT_IN))
+        assert weights(made).shape == weights(shipped).shape and made.with_suffix(".onnx").exists()
+        with safe_open(shipped, "pt") as stored:
+            (header,) = map(json.loads, stored.metadata().values())
+        assert header["provenance"].items() >= (asdict(plan) | {"step": plan.steps}).items()

@@ -53,8 +53,9 @@ def blurred_variance(variances: NDArray[Any], sigma: float) -> NDArray[Any]:
     return np.asarray(narrow * blurred_noise(sigma) ** 2)
 
 
-def without_ringing(model: Image) -> Image:
-    """Smooth by one pixel round bright points and cores, whose pixels swing through zero."""
+def without_ringing(model: Image, widths: tuple[float, ...] = (1.0,)) -> Image:
+    """Smooth round bright points and cores, whose pixels swing through zero, by the first of
+    `widths` that leaves no swing of a thousandth of their peak, or else by the last."""
     # In a smooth sky of either sign, the pixels at a change of sign are far below those beyond.
     highest = ndimage.maximum_filter(model, 3)
     curvature = ndimage.laplace(model)
@@ -62,4 +63,8 @@ def without_ringing(model: Image) -> Image:
     if not swings.any():
         return model
     near = blur(ndimage.maximum_filter(swings, 7).astype(np.float32), 1.0, mirror=True)
-    return np.asarray(model * (1 - near) + blur(model * near, 1.0))
+    for width in widths:
+        smooth = blur(model * near, width, reach=FULL_REACH)
+        if smooth.min() > -1e-3 * smooth.max():
+            break
+    return np.asarray(model * (1 - near) + smooth)

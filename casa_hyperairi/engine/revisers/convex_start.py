@@ -6,7 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from casa_hyperairi.arrays import Vector
+from casa_hyperairi.engine.data.pieces import antennas_of
 from casa_hyperairi.engine.image.sums import robust_rms
+from casa_hyperairi.engine.revisers.hidden import Baselines, baselines_by_length
 from casa_hyperairi.engine.revisers.reviser import Reviser
 from casa_hyperairi.engine.solver.misfit import Misfit
 from casa_hyperairi.engine.solver.problem import Problem
@@ -19,6 +21,9 @@ MOST_PIXELS = 2**23
 """Of a cube. The convex prior needs three times the memory, and five times the iterations."""
 SPARSE = 0.037
 """The robust rms of the PSF, over its peak, from which coverage counts as sparse."""
+_MANY = 66
+"""Baselines, which twelve antennas give. With so many the network alone does better on held-out
+skies, even where a small field or a short track leaves the PSF's rms high."""
 _LEAST_SIGNAL = 2.0
 """The dirty image's rms over the noise, below which it has no sidelobes to mistake."""
 
@@ -70,9 +75,21 @@ def is_sparse(result: RoundResult) -> bool:
     data, band = result.state.data, result.state.band
     if np.max(_dirty_rms(result) / band.rms) < _LEAST_SIGNAL:
         return False
-    return bool(
-        band.gather(robust_rms(data.psf(k)) for k in range(len(band.planes))).min() > SPARSE
-    )
+    sidelobes = band.gather(robust_rms(data.psf(k)) for k in range(len(band.planes))).min()
+    return bool(sidelobes > SPARSE) and largest_array(baselines_by_length(band)) < _MANY
+
+
+def largest_array(baselines: Baselines) -> int:
+    """Return how many baselines the largest set of joined antennas has. Each MeasurementSet numbers
+    its own antennas, and several nights of a small array are still a small array."""
+    from scipy.sparse import coo_array, csgraph
+
+    if not baselines.size:
+        return 0
+    antennas, ends = np.unique(np.concatenate(antennas_of(baselines)), return_inverse=True)
+    first, second = ends.reshape(2, -1)
+    links = coo_array((np.ones(len(first)), (first, second)), (len(antennas),) * 2)
+    return int(np.bincount(csgraph.connected_components(links, directed=False)[1][first]).max())
 
 
 def _dirty_rms(result: RoundResult) -> Vector:

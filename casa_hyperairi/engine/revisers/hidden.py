@@ -230,8 +230,16 @@ class Fold:
 
 def folds_of(band: Band) -> list[Baselines]:
     """Return sets of baselines to hide, each of all lengths. Collective."""
-    if not band.has_visibilities:
+    if len(ordered := baselines_by_length(band)) < _FEWEST:
         return []
+    sets = [np.sort(ordered[first::FOLDS]) for first in _FIRST_HIDDEN]
+    return sets[: int(np.ceil(_ENOUGH / len(sets[0])))]
+
+
+def baselines_by_length(band: Band) -> Baselines:
+    """A band of images alone has none. Collective."""
+    if not band.has_visibilities:
+        return np.zeros(0, np.int64)
     lengths: dict[int, float] = {}
 
     def note(baselines: list[int], found: list[float]) -> None:
@@ -245,8 +253,4 @@ def folds_of(band: Band) -> list[Baselines]:
         note(baselines.tolist(), means.tolist())
     for theirs in band.comm.gather([list(lengths), list(lengths.values())]):
         note(*theirs)
-    ordered = np.array(sorted(lengths, key=lambda key: (lengths[key], key)), np.int64)
-    if len(ordered) < _FEWEST:
-        return []
-    sets = [np.sort(ordered[first::FOLDS]) for first in _FIRST_HIDDEN]
-    return sets[: int(np.ceil(_ENOUGH / len(sets[0])))]
+    return np.array(sorted(lengths, key=lambda key: (lengths[key], key)), np.int64)
