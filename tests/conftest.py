@@ -21,9 +21,8 @@ from casa_hyperairi.casa.setup import load_casatools
 os.environ["ORT_DISABLE_TELEMETRY"] = "1"
 # Each worker has one core, and threads that wait for another make some tests ten times slower.
 # OpenMP reads this when CASA or torch first loads it.
-if "PYTEST_XDIST_WORKER" in os.environ:
-    os.environ["OMP_NUM_THREADS"] = "1"
-    threadpool_limits(1, "blas")
+os.environ["OMP_NUM_THREADS"] = "1"
+threadpool_limits(1, "blas")
 if os.environ.get("WITHOUT_CASA"):
     sys.modules.update(dict.fromkeys(["casaconfig", "casadata", "casatasks", "casatools"]))
 pytest.register_assert_rewrite("ms_imaging")

@@ -8,7 +8,7 @@ from casa_hyperairi.training.plan import TrainingPlan
 from casa_hyperairi.training.trainer import Trainer, log
 
 START = Path(__file__).with_name("start.safetensors")
-"""Weights to begin with, which save some 15,000 steps. They never saw a flat disk."""
+"""Weights to begin with, which save some 17,000 steps. They never saw a flat disk."""
 RECIPE = {
     "airi": TrainingPlan(channels=1, l1_steps=0, iteration_steps=3200, pool=96, learning_rate=1e-3),
     "hyperairi": TrainingPlan(

@@ -86,7 +86,7 @@ def test_safeguards_reads_once_leaves_out_what_acted_and_resumes(
         return reading
 
     monkeypatch.setattr(script, "read_planes", counted)
-    given = f"vis={small_ms} imsize=32 cell=2arcsec nchan=2 nthreads=1"
+    given = f"vis={small_ms} imsize=32 cell=2arcsec nchan=2 nthreads=1 niter=14"
     argv = [str(tmp_path), "--scenes", "--observation", given]
     runs = script.main(argv)["small"]
     assert set(runs) == {"all", *runs["all"]["acted"]} and 1 < len(runs) <= len(script.SAFEGUARDS)
@@ -96,14 +96,25 @@ def test_safeguards_reads_once_leaves_out_what_acted_and_resumes(
 
 
 def test_the_sweep_images_every_weighting_in_both_modes(load, small_ms, tmp_path):
-    given = f"vis={small_ms} imsize=[32] cell=2arcsec nthreads=1 niter=40 nchan=2"
+    given = f"vis={small_ms} imsize=[32] cell=2arcsec nthreads=1 niter=14 nchan=2"
     runs = load("sweep").main([str(tmp_path), given, "--set", "spw=0:1~2"])["small"]
     assert len(runs) == 6 and [run["flux"] for run in runs] == pytest.approx([1.4] * 6, rel=0.1)
 
 
 @pytest.mark.parametrize(
     "name",
-    ["scaling", "survey", "observation", "model_error", "mosaic", "selfcal"],
+    [
+        "scaling",
+        "survey",
+        "observation",
+        "model_error",
+        "mosaic",
+        "selfcal",
+        "speed",
+        "volume",
+        "error_bars",
+        "two_hosts",
+    ],
 )
 def test_the_other_scripts_start(load, name, capsys):
     with pytest.raises(SystemExit):

@@ -92,11 +92,11 @@ def test_a_refusal_names_its_real_cause(small_ms, tmp_path, monkeypatch):
 
     def with_many_rows(request):
         layout = survey(request)
-        part = replace(layout.routes[0].part, rows=np.broadcast_to(0, 50_000_000))
+        part = replace(layout.routes[0].part, rows=np.broadcast_to(0, 100_000_000))
         return replace(layout, routes=(replace(layout.routes[0], part=part),))
 
     monkeypatch.setattr(planning, "survey", with_many_rows)
-    assert "To fit, select fewer than the 50,000,000 rows" in refusal(small_ms, tmp_path)
+    assert "To fit, select fewer than the 100,000,000 rows" in refusal(small_ms, tmp_path)
 
 
 def test_what_is_free_is_quoted_under_the_tighter_limit(small_ms, tmp_path, monkeypatch, caplog):

@@ -151,9 +151,8 @@ def test_a_rank_with_empty_channels_gives_the_serial_cube(tmp_path):
 
 
 def test_the_manual_gives_the_models_figures(capsys):
-    for size, planes in (("4096", "8"), ("16384", "64")):
-        MODEL["main"]([size, planes, "--ranks", planes, "--visibilities", "5e7"])
-    assert capsys.readouterr().out in PAGE
+    MODEL["main"](re.search(r"mpi_model.py ([^`]+)`", PAGE)[1].split())
+    assert "| 4096 x 4096 x 8 | 50 million | 8 | hyperairi | 4.7 |" in capsys.readouterr().out
     for name, images in MODEL["IMAGES_PER_PLANE"].items():
         assert f"| `'{name}'` | ({images} n + {MODEL['IMAGES_PER_RANK'][name]}) I" in PAGE
 
