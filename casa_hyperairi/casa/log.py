@@ -42,23 +42,25 @@ def casa_log(speak: bool = True) -> Iterator[list[str]]:
 
 
 @contextmanager
-def alarms_as_warnings(harmless: bool = False) -> Iterator[None]:
+def alarms_as_warnings(harmless: bool = False) -> Iterator[list[str]]:
     """Make one warning of what CASA calls WARN or SEVERE in the body, and drop its other lines.
 
     Scripts search the log for SEVERE, so a run that succeeds must not leave it there. What is
-    known to be `harmless` becomes a plain note.
+    known to be `harmless` becomes a plain note. The yielded list gets their texts at the end.
     """
+    alarms: list[str] = []
     with tempfile.TemporaryDirectory(prefix="thyperairi-") as folder:
         path, aside = _sink().logfile() or os.devnull, Path(folder, "casa.log")
         aside.touch()
         _send_log_to(str(aside))
         try:
             with silent_terminal():
-                yield
+                yield alarms
         finally:
             _send_log_to(path)
             rows = [line.split("\t") for line in aside.read_text(errors="replace").splitlines()]
-            if alarms := [row[-1].strip() for row in rows if {"WARN", "SEVERE"} & set(row[1:2])]:
+            alarms += [row[-1].strip() for row in rows if {"WARN", "SEVERE"} & set(row[1:2])]
+            if alarms:
                 text = " ".join(alarms).replace("SEVERE", "")
                 post(f"CASA says: {text}", "INFO" if harmless else "WARN")
 

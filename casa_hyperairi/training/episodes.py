@@ -145,7 +145,7 @@ def error(state: Mapping[str, Tensor]) -> Tensor:
     faint = _compressed(smooth) - _compressed(smooth_truth)
     return (
         ((model - truth).abs().mean(AXES) + 0.01).log()
-        + 0.25 * ((model.abs() * (smooth_truth.abs() < EMPTY)).mean(AXES) + 0.003).log()
+        + 0.3 * ((model.abs() * (smooth_truth.abs() < EMPTY)).mean(AXES) + 0.003).log()
         + 0.5 * _log_power(model - truth, 1e-3)
         + 0.3 * _log_power(_compressed(model) - _compressed(truth), 3e-4)
         + 0.2 * _log_power(smooth - smooth_truth, 3e-4)

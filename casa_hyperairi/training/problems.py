@@ -6,6 +6,7 @@ from numpy.random import Generator
 from torch import Tensor
 
 from casa_hyperairi.arrays import Cube
+from casa_hyperairi.engine.image.blur import blur
 from casa_hyperairi.engine.priors import schedule as acceleration
 from casa_hyperairi.engine.terms.convolution import padded_convolution
 from casa_hyperairi.training.coverage import Coverage, random_coverages
@@ -25,8 +26,10 @@ SIZE = 64
 """Pixels a side. Small problems let a step on one core advance several."""
 ARRAYS = 1500
 """Distinct interferometers. Each is gridded once and kept."""
-DISKS = 0.22
+DISKS = 0.26
 """The share of the skies above the noise that are disks or rings."""
+STRAY = 0.22
+"""The share of the problems with calibration errors of a source that lies outside them."""
 
 TrainingProblem = dict[str, Tensor]
 """Named tensors, so that it stacks and is stored as it is. Images are (planes, SIZE, SIZE) in
@@ -144,6 +147,20 @@ def _observe(
     noise = thermal + convolve(seen - true, transfer)
     if rng.random() < 0.15:
         noise += log_uniform(rng, 0.002, 0.15) * convolve(true, _field(coverages, "gain_error"))
+    if rng.random() < STRAY:
+        noise += log_uniform(rng, 0.4, 2.5) * thermal.std() * _stray(rng, coverages)
     # The solver raises its level to what the pixels cannot fit.
     level *= float(noise.std() / thermal.std())
     return (convolve(true, transfer) + noise) / level, level
+
+
+def _stray(rng: Generator, coverages: list[Coverage]) -> Tensor:
+    """Return errors of unit rms that a source elsewhere in the field spreads over this patch.
+
+    A resolved source is brightest on the short baselines, so its errors look like faint clouds.
+    """
+    width = coverages[-1].beam_pixels * log_uniform(rng, 0.2, 1.5)
+    field = blur(rng.standard_normal((2 * SIZE, 2 * SIZE), np.float32), width, mirror=True)
+    fields = torch.from_numpy(np.stack([field] * len(coverages)))
+    pattern = convolve(fields, _field(coverages, "noise_amplitude"))
+    return pattern / pattern.std()

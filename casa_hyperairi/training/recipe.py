@@ -10,23 +10,20 @@ from casa_hyperairi.training.trainer import Trainer, log
 START = Path(__file__).with_name("start.safetensors")
 """Weights to begin with, which save some 17,000 steps. They never saw a flat disk."""
 RECIPE = {
-    "airi": TrainingPlan(channels=1, l1_steps=0, iteration_steps=3200, pool=96, learning_rate=1e-3),
+    "airi": TrainingPlan(channels=1, l1_steps=0, iteration_steps=4500, pool=96, learning_rate=8e-4),
     "hyperairi": TrainingPlan(
-        l1_steps=0, iteration_steps=1400, batch=3, pool=48, learning_rate=3e-4, seed=1
+        l1_steps=0, iteration_steps=5000, batch=3, pool=48, learning_rate=3e-4, seed=1
     ),
     "signed": TrainingPlan(
-        "signed", 1, l1_steps=0, iteration_steps=700, batch=4, pool=32, learning_rate=6e-4, seed=2
+        "signed", 1, l1_steps=0, iteration_steps=2500, batch=4, pool=32, learning_rate=4e-4, seed=2
     ),
 }
-"""The first begins with `START`, and the others with the first."""
 
 
 def train_built_in(folder: Path, recipe: Mapping[str, TrainingPlan] = RECIPE) -> None:
     """Write each network's weights and ONNX graph into `folder`, or go on with that."""
-    first = None
     for name, plan in recipe.items():
         weights = folder / f"{name}.safetensors"
         log.info("Training %s", weights)
-        Trainer(plan, weights, first or START).train()
+        Trainer(plan, weights, START).train()
         export_weights(weights)
-        first = first or weights

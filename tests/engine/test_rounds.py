@@ -11,6 +11,7 @@ from casa_hyperairi.engine.revisers.convex_start import largest_array
 from casa_hyperairi.engine.rounds import solve_given
 from casa_hyperairi.engine.solver.checkpoint import Checkpoint
 from casa_hyperairi.engine.solver.safeguards.divergence import Divergence
+from casa_hyperairi.engine.solver.state import SolverState
 
 OUTSIDE = (-41.3, 17.8, 0.5)
 DOUBLE = [(10.5, 9.35, 6.0), (11.6, 8.5, 4.0)]
@@ -74,6 +75,22 @@ def test_a_divergence_after_the_convex_start_keeps_a_source_outside(stage, monke
 def test_a_core_that_the_model_has_yet_to_fit_is_not_taken_for_bad_data(antennas):
     band, solution = solve_given(given_for([*BLOB, *DOUBLE], antennas=antennas))
     assert not solution.flags and "bad_data" not in solution.acted
+    assert (solution.residual.std(axis=(1, 2)) < band.rms).all()
+
+
+def test_a_core_that_has_spoilt_only_its_own_place_keeps_the_model(monkeypatch):
+    starts, begin = [], SolverState.heat
+
+    def noted(state):
+        starts.append(float(state.iterates.model.sum(axis=(1, 2)).mean()))
+        begin(state)
+
+    monkeypatch.setattr(SolverState, "heat", noted)
+    # No part of so small a field is far enough from the core to be like noise.
+    monkeypatch.setattr("casa_hyperairi.engine.revisers.cores.NOISE_LIKE", np.inf)
+    pair = [(x, y, 0.1 * flux) for x, y, flux in DOUBLE]
+    band, solution = solve_given(given_for([*BLOB, *pair], antennas=24))
+    assert "cores" in solution.acted and starts == pytest.approx([0, BLOB_FLUX], rel=0.15)
     assert (solution.residual.std(axis=(1, 2)) < band.rms).all()
 
 

@@ -6,6 +6,7 @@ one row that names the same telescope. That needs no pass over the data.
 
 import logging
 import tempfile
+from collections import deque
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -25,6 +26,8 @@ log = logging.getLogger(__name__)
 SAMPLES = 1024
 """The radii in a cut."""
 _CENTRE = ("J2000", "0deg", "0deg")
+_recent: deque[tuple[object, NDArray[np.float64]]] = deque(maxlen=8)
+"""Cuts of CASA's own patterns, which take a third of a small run, for a script's next calls."""
 
 
 def vptable_for(telescope: str, vptable: str) -> str:
@@ -66,15 +69,22 @@ def casa_cuts(
 ) -> NDArray[np.float64] | None:
     """Return the cuts of tclean's .pb, an Airy disk for an unknown telescope, or None."""
     telescope = observation.telescope
+    key = telescope, observation.dish_diameter, frequencies.tolist(), step, vptable
+    for known, cuts in _recent:
+        if known == key:
+            return cuts.copy()
     log.info("Evaluating CASA's primary beam for %s on a simulated row.", telescope)
     try:
-        with alarms_as_warnings():
-            return _radial_cuts(observation, frequencies, step, vptable)
+        with alarms_as_warnings() as alarms:
+            cuts = _radial_cuts(observation, frequencies, step, vptable)
     except RuntimeError as error:
         if vptable:
             raise DataError(f"vptable: {vptable} has no beam for {telescope}: {error}") from error
         log.info("CASA has no primary beam for %r (%s).", telescope, error)
         return None
+    if not (vptable or alarms):
+        _recent.append((key, cuts.copy()))
+    return cuts
 
 
 def _telescopes_in(vptable: Path) -> set[str]:
