@@ -43,6 +43,8 @@ _DIVERGED = 1e30
 """The misfit of a trial that has run away."""
 _DWELL = CHECKUP
 """Iterations at each level. The long steps of annealing to it have let false emission grow."""
+_FIRST_DWELL = 12
+"""Those at the highest, which begins with nothing. Unsettled, it would make lower ones look better."""
 
 
 class Method(NamedTuple):
@@ -199,8 +201,8 @@ class Fold:
         problem = trial_of(problem, self.band, float(levels[0]), method.positive)
         problem = replace(problem, convex=method.convex)
         run, stable = Run(problem, problem.prior()), True
-        for level in levels.tolist():
-            if not (stable := stable and run.settle_at(level, _DWELL)):
+        for rung, level in enumerate(levels.tolist()):
+            if not (stable := stable and run.settle_at(level, _DWELL if rung else _FIRST_DWELL)):
                 yield _Rung(_DIVERGED * (1 + self.counts), False, math.inf)
                 continue
             skies = run.skies()
