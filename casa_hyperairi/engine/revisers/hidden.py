@@ -43,8 +43,9 @@ _DIVERGED = 1e30
 """The misfit of a trial that has run away."""
 _DWELL = CHECKUP
 """Iterations at each level. The long steps of annealing to it have let false emission grow."""
-_FIRST_DWELL = 12
-"""Those at the highest, which begins with nothing. Unsettled, it would make lower ones look better."""
+_RUN_UP = 2
+"""Levels above the highest at which a trial begins. It has no long steps at its first, and a level
+that is judged before it has fitted the broad flux makes the lower ones look better."""
 
 
 class Method(NamedTuple):
@@ -198,11 +199,13 @@ class Fold:
 
     def descend(self, problem: Problem, method: Method, levels: Vector) -> Iterator[_Rung]:
         """Yield the figures of the model that each level comes to rest at."""
-        problem = trial_of(problem, self.band, float(levels[0]), method.positive)
+        above = [float(levels[0]) * _STEP**n for n in range(_RUN_UP, 0, -1)]
+        problem = trial_of(problem, self.band, above[0], method.positive)
         problem = replace(problem, convex=method.convex)
-        run, stable = Run(problem, problem.prior()), True
-        for rung, level in enumerate(levels.tolist()):
-            if not (stable := stable and run.settle_at(level, _DWELL if rung else _FIRST_DWELL)):
+        run = Run(problem, problem.prior())
+        stable = all(run.settle_at(level, _DWELL) for level in above)
+        for level in levels.tolist():
+            if not (stable := stable and run.settle_at(level, _DWELL)):
                 yield _Rung(_DIVERGED * (1 + self.counts), False, math.inf)
                 continue
             skies = run.skies()
