@@ -30,8 +30,8 @@ AT_REST = 12
 class Episodes:
     """A pool of problems, which is kept full."""
 
-    def __init__(self, problems: RandomProblems, size: int) -> None:
-        self._problems, self._size = problems, size
+    def __init__(self, problems: RandomProblems, size: int, caution: float = 1.0) -> None:
+        self._problems, self._size, self._caution = problems, size, caution
         self.pool: list[TrainingProblem] = []
 
     def loss(
@@ -50,7 +50,7 @@ class Episodes:
         total = torch.zeros(())
         for step in range(unrolled):
             seen = iterate(network, state, rng)
-            total = total + (step + 1) * (error(state) + motion_penalty(state)).mean()
+            total = total + (step + 1) * (error(state, self._caution) + motion_penalty(state)).mean()
         for row, k in enumerate(chosen):
             problem = {name: value[row].detach().clone() for name, value in state.items()}
             self.pool[k] = self._problems.draw(rng) if _finished(problem) else problem
@@ -132,7 +132,7 @@ def _finished(problem: TrainingProblem) -> bool:
     return bool(problem["settled"] >= problem["lifetime"]) or not bool(bounded)
 
 
-def error(state: Mapping[str, Tensor]) -> Tensor:
+def error(state: Mapping[str, Tensor], caution: float = 1.0) -> Tensor:
     """Return the sum of the logarithms of several norms of the error.
 
     They are the L1 norm, and L2 norms on linear and logarithmic scales, both by pixel and at the
@@ -145,7 +145,7 @@ def error(state: Mapping[str, Tensor]) -> Tensor:
     faint = _compressed(smooth) - _compressed(smooth_truth)
     return (
         ((model - truth).abs().mean(AXES) + 0.01).log()
-        + 0.3 * ((model.abs() * (smooth_truth.abs() < EMPTY)).mean(AXES) + 0.003).log()
+        + 0.3 * caution * ((model.abs() * (smooth_truth.abs() < EMPTY)).mean(AXES) + 0.003).log()
         + 0.5 * _log_power(model - truth, 1e-3)
         + 0.3 * _log_power(_compressed(model) - _compressed(truth), 3e-4)
         + 0.2 * _log_power(smooth - smooth_truth, 3e-4)

@@ -39,6 +39,8 @@ class TrainingPlan:
     """Iterations that one gradient passes through."""
     pool: int = 192
     """Problems under way. A short run needs few, or none would reach its end."""
+    caution: float = 1.0
+    """Multiplies the weight of flux on empty sky in the loss."""
 
     def __post_init__(self) -> None:
         counts = (self.l1_steps, self.iteration_steps, self.jacobian_steps)
@@ -65,8 +67,8 @@ class TrainingPlan:
                 f"Give a --least-peak and a --most-peak from {PEAKS[0]:g} to {PEAKS[1]:g}, "
                 "at least a factor of 2 apart."
             )
-        if self.seed < 0 or not 0 <= self.kappa < float("inf"):
-            raise ParameterError("--seed and --kappa must be zero or more.")
+        if self.seed < 0 or not all(0 <= x < float("inf") for x in (self.kappa, self.caution)):
+            raise ParameterError("--seed, --kappa and --caution must be zero or more.")
 
     @property
     def steps(self) -> int:

@@ -1,6 +1,8 @@
 """The recipe of the three default networks, which `casa-hyperairi train --built-in` follows."""
 
+import math
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 
 from casa_hyperairi.training.export import export_weights
@@ -20,10 +22,19 @@ RECIPE = {
 }
 
 
+def last_stage(plan: TrainingPlan) -> TrainingPlan:
+    """Return a short stage that clears the haze which the long one leaves on empty sky."""
+    steps, seed = math.ceil(plan.iteration_steps / 6), plan.seed + 10
+    # A plane with neighbours is surer of faint emission, and more caution would cost it some.
+    caution = 3.0 if plan.channels == 1 else 2.0
+    return replace(plan, iteration_steps=steps, learning_rate=1.5e-4, seed=seed, caution=caution)
+
+
 def train_built_in(folder: Path, recipe: Mapping[str, TrainingPlan] = RECIPE) -> None:
     """Write each network's weights and ONNX graph into `folder`, or go on with that."""
     for name, plan in recipe.items():
-        weights = folder / f"{name}.safetensors"
+        draft, weights = (folder / f"{name}{end}.safetensors" for end in ("-draft", ""))
         log.info("Training %s", weights)
-        Trainer(plan, weights, START).train()
+        Trainer(plan, draft, START).train()
+        Trainer(last_stage(plan), weights, draft).train()
         export_weights(weights)

@@ -22,7 +22,7 @@ from casa_hyperairi.training.export import export_graph
 from casa_hyperairi.training.paper_loss import NetworkInput, apply, jacobian_norm, random_patches
 from casa_hyperairi.training.plan import TrainingPlan
 from casa_hyperairi.training.problems import SIZE, RandomProblems, convolve
-from casa_hyperairi.training.recipe import RECIPE, train_built_in
+from casa_hyperairi.training.recipe import RECIPE, last_stage, train_built_in
 from casa_hyperairi.training.skies import random_sky, random_spectrum
 from casa_hyperairi.training.trainer import Trainer
 
@@ -209,4 +209,5 @@ def test_one_recipe_makes_the_three_networks_and_the_shipped_ones_followed_it(tm
         assert weights(made).shape == weights(shipped).shape and made.with_suffix(".onnx").exists()
         with safe_open(shipped, "pt") as stored:
             (header,) = map(json.loads, stored.metadata().values())
-        assert header["provenance"].items() >= (asdict(plan) | {"step": plan.steps}).items()
+        last = last_stage(plan)
+        assert header["provenance"].items() >= (asdict(last) | {"step": last.steps}).items()
