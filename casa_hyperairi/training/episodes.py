@@ -50,7 +50,9 @@ class Episodes:
         total = torch.zeros(())
         for step in range(unrolled):
             seen = iterate(network, state, rng)
-            total = total + (step + 1) * (error(state, self._caution) + motion_penalty(state)).mean()
+            total = (
+                total + (step + 1) * (error(state, self._caution) + motion_penalty(state)).mean()
+            )
         for row, k in enumerate(chosen):
             problem = {name: value[row].detach().clone() for name, value in state.items()}
             self.pool[k] = self._problems.draw(rng) if _finished(problem) else problem

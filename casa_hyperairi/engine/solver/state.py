@@ -19,6 +19,10 @@ from casa_hyperairi.engine.solver.thin_cube import ThinCube
 from casa_hyperairi.engine.terms.atlas import Regions
 from casa_hyperairi.engine.terms.band import Band
 
+_RUN_UP = 2.6
+"""A level that trials have chosen is annealed by at least this factor, as they were. Only annealing
+takes long steps, and without them broad sidelobes stay in the model as sources."""
+
 
 @dataclass
 class Record:
@@ -89,7 +93,10 @@ class SolverState:
         heuristic = band.noise * self.settings.noisescale * self.level.floor
         first = first_level(peaks, self._norms) / heuristic
         anneals = self.recipe.anneals and not self.problem.polish
-        self.level = NoiseLevel(max(1.0, float(first.max())) if anneals else 1.0, self.level.floor)
+        headroom, found = max(1.0, float(first.max())), self.problem.validation
+        if self.from_nothing and self.level.raised and found and found.tried:
+            headroom = max(headroom, _RUN_UP * self.schedule.last_headroom)
+        self.level = NoiseLevel(headroom if anneals else 1.0, self.level.floor)
 
     def stored(self) -> State:
         """Return all that `restore` needs."""
