@@ -91,13 +91,13 @@ class Curve:
     def safest(self, planes: Mask) -> int:
         """Return the place of the highest level that predicts these planes as well as any.
 
-        A trial anneals for longer than a run, and so goes about a step deeper at the same level.
-        The next level down is therefore taken if it predicts better, or is surely no worse.
+        The next level down holds more of the faint sky. It is taken if both are measured well
+        enough to be sure that it is no worse.
         """
         loss, error = behind(self.scores(planes))
         high = int(np.argmax(loss <= error))
         low = min(high + 1, len(loss) - 1)
-        return low if loss[low] < loss[high] or loss[low] + error[low] < _SAME else high
+        return low if max(loss[low] + error[low], error[high]) < _SAME else high
 
     def has_turned(self, planes: Mask) -> bool:
         """Say whether the last level predicts clearly worse than an earlier one."""
