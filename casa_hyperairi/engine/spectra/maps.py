@@ -20,7 +20,7 @@ FAINTEST = 3.0
 """The least brightness at which spectra are given, over the noise of the band's mean."""
 LARGEST_ERROR = 2.0
 """An index with a larger error is masked: it cannot tell a falling spectrum from a rising one."""
-ERROR_SCALE, ROUGHNESS_POWER, SIGNAL_POWER = 1.75, 3 / 8, 2 / 3
+ERROR_SCALE, ROUGHNESS_POWER, SIGNAL_POWER = 4.25, 0.8, 0.6
 """The law of the error, fitted to simulations so that 68% of pixels lie within it."""
 HALF_WEIGHT = 10.0
 """The brightness, over the same noise, at which a pixel has half weight in the roughness."""
