@@ -128,7 +128,7 @@ class Density:
         radius = np.hypot(uvw[:, 0] * self._scale[0], uvw[:, 1] * self._scale[1])
         length = self._scheme.fractional_bandwidth * radius
         short = np.minimum(length, 1)
-        return np.where(length < 1, (4 - short) / (4 - 2 * short), length + 0.5)
+        return np.asarray(np.where(length < 1, (4 - short) / (4 - 2 * short), length + 0.5))
 
 
 def imaging_weights(
