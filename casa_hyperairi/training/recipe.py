@@ -1,40 +1,49 @@
 """The recipe of the three default networks, which `casa-hyperairi train --built-in` follows."""
 
-import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from casa_hyperairi.training.export import export_weights
 from casa_hyperairi.training.plan import TrainingPlan
 from casa_hyperairi.training.trainer import Trainer, log
 
 START = Path(__file__).with_name("start.safetensors")
-"""Weights to begin with, which save some 17,000 steps. They never saw a flat disk."""
+"""Three-plane weights to begin with, which save some 17,000 steps. They never saw a flat disk."""
+_PLAIN = TrainingPlan(channels=1, l1_steps=0, iteration_steps=4500, pool=96, learning_rate=8e-4)
+_SIGNED = replace(
+    _PLAIN, architecture="signed", iteration_steps=2500, batch=4, pool=32, learning_rate=4e-4
+)
+_CLEARING: dict[str, Any] = {"learning_rate": 1.5e-4, "caution": 3.0}
 RECIPE = {
-    "airi": TrainingPlan(channels=1, l1_steps=0, iteration_steps=4500, pool=96, learning_rate=8e-4),
-    "hyperairi": TrainingPlan(
-        l1_steps=0, iteration_steps=5000, batch=3, pool=48, learning_rate=3e-4, seed=1
+    "airi": (_PLAIN, replace(_PLAIN, iteration_steps=750, seed=10, **_CLEARING)),
+    "signed": (
+        replace(_SIGNED, seed=2),
+        replace(_SIGNED, iteration_steps=417, seed=12, **_CLEARING),
     ),
-    "signed": TrainingPlan(
-        "signed", 1, l1_steps=0, iteration_steps=2500, batch=4, pool=32, learning_rate=4e-4, seed=2
+    "hyperairi": (
+        TrainingPlan(
+            l1_steps=0,
+            iteration_steps=500,
+            batch=3,
+            pool=32,
+            learning_rate=1e-5,
+            seed=1,
+            caution=0.4,
+        ),
     ),
 }
+"""The stages of each. A second one clears the haze that a long one leaves on empty sky. `START`
+suits three planes already, and a long stage makes it no better on disks and worse on points."""
 
 
-def last_stage(plan: TrainingPlan) -> TrainingPlan:
-    """Return a short stage that clears the haze which the long one leaves on empty sky."""
-    steps, seed = math.ceil(plan.iteration_steps / 6), plan.seed + 10
-    # A plane with neighbours is surer of faint emission, and more caution would cost it some.
-    caution = 3.0 if plan.channels == 1 else 2.0
-    return replace(plan, iteration_steps=steps, learning_rate=1.5e-4, seed=seed, caution=caution)
-
-
-def train_built_in(folder: Path, recipe: Mapping[str, TrainingPlan] = RECIPE) -> None:
+def train_built_in(folder: Path, recipe: Mapping[str, Sequence[TrainingPlan]] = RECIPE) -> None:
     """Write each network's weights and ONNX graph into `folder`, or go on with that."""
-    for name, plan in recipe.items():
-        draft, weights = (folder / f"{name}{end}.safetensors" for end in ("-draft", ""))
-        log.info("Training %s", weights)
-        Trainer(plan, draft, START).train()
-        Trainer(last_stage(plan), weights, draft).train()
+    for name, stages in recipe.items():
+        weights = START
+        for plan, ending in zip(stages, ("-draft", "")[-len(stages) :], strict=True):
+            weights, initial = folder / f"{name}{ending}.safetensors", weights
+            log.info("Training %s", weights)
+            Trainer(plan, weights, initial).train()
         export_weights(weights)

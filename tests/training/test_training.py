@@ -22,7 +22,7 @@ from casa_hyperairi.training.export import export_graph
 from casa_hyperairi.training.paper_loss import NetworkInput, apply, jacobian_norm, random_patches
 from casa_hyperairi.training.plan import TrainingPlan
 from casa_hyperairi.training.problems import SIZE, RandomProblems, convolve
-from casa_hyperairi.training.recipe import RECIPE, last_stage, train_built_in
+from casa_hyperairi.training.recipe import RECIPE, train_built_in
 from casa_hyperairi.training.skies import random_sky, random_spectrum
 from casa_hyperairi.training.trainer import Trainer
 
@@ -202,12 +202,11 @@ def test_disks_have_sharp_edges_and_both_forms_hold_one_flux():
 
 
 def test_one_recipe_makes_the_three_networks_and_the_shipped_ones_followed_it(tmp_path):
-    short = {name: replace(p, iteration_steps=1, batch=1, pool=1) for name, p in RECIPE.items()}
-    train_built_in(tmp_path, short)
-    for name, plan in RECIPE.items():
+    short = {"iteration_steps": 1, "batch": 1, "pool": 1}
+    train_built_in(tmp_path, {k: [replace(p, **short) for p in v] for k, v in RECIPE.items()})
+    for name, (*_, last) in RECIPE.items():
         made, shipped = (folder / f"{name}.safetensors" for folder in (tmp_path, BUILT_IN))
         assert weights(made).shape == weights(shipped).shape and made.with_suffix(".onnx").exists()
         with safe_open(shipped, "pt") as stored:
             (header,) = map(json.loads, stored.metadata().values())
-        last = last_stage(plan)
         assert header["provenance"].items() >= (asdict(last) | {"step": last.steps}).items()
