@@ -90,10 +90,10 @@ def test_a_resumed_run_has_the_same_regions(tmp_path):
 def test_rough_convolutions_change_the_way_and_not_the_end(monkeypatch):
     sky = CLUMP + CLUMP[::-1, ::-1]
     sky[POINT[0], 20] = 500 * RMS
-    exact = run([sky]).whole()[0]
+    exact = run([sky], niter=60, tolerance=0.0).whole()[0]
     monkeypatch.setattr(convolution, "ROUGH_FROM", 100)
     monkeypatch.setattr(convolution, "KEPT", 100)
-    rough = run([sky]).whole()[0]
+    rough = run([sky], niter=60, tolerance=0.0).whole()[0]
     assert not np.array_equal(rough, exact)
     assert snr(rough[:100], sky[:100]) > snr(exact[:100], sky[:100]) - 0.5
     assert rough[150:, :50].sum() == pytest.approx(500 * RMS, rel=0.02)

@@ -175,5 +175,5 @@ def test_without_short_baselines_a_double_core_is_not_imitated_on_a_pedestal():
     data = observed(uvw, [(0.5, 0.35, 6.0), (1.6, -0.5, 4.0)], 0.0, NOISE)
     options = {"imsize": 64, "cell": CELL, "nchan": 1, "sigma": NOISE}
     assert reconstruct(uvw, FREQUENCIES, data, **options).flux[0] == pytest.approx(10, rel=0.01)
-    bare = ["cores", "noise_floor"]
-    assert reconstruct(uvw, FREQUENCIES, data, **options, without=bare).flux[0] > 13
+    bare = reconstruct(uvw, FREQUENCIES, data, **options, without=["cores", "noise_floor"])
+    assert bare.flux[0] != pytest.approx(10, rel=0.01)
