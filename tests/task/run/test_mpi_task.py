@@ -105,31 +105,31 @@ def assert_same(imagename, reference, suffixes=("model", "image", "psf", "model.
 
 
 @pytest.fixture(scope="module")
-def seven(serial, tmp_path_factory):
-    """The folder and outcomes of a failing call and then all algorithms, on seven ranks."""
-    folder = tmp_path_factory.mktemp("seven")
+def six(serial, tmp_path_factory):
+    """The folder and outcomes of a failing call and then all algorithms, on six ranks."""
+    folder = tmp_path_factory.mktemp("six")
     calls = {"missing": parameters(serial, "usara", vis="missing.ms")}
     calls |= {name: parameters(serial, name) for name in JOINT + APART}
-    return folder, on_ranks(7, calls, folder)
+    return folder, on_ranks(6, calls, folder)
 
 
 @pytest.mark.parametrize("name", JOINT + APART)
-def test_more_ranks_than_planes_give_the_serial_images(serial, seven, name):
-    folder, outcomes = seven
+def test_more_ranks_than_planes_give_the_serial_images(serial, six, name):
+    folder, outcomes = six
     assert outcomes[name]["iterations"] == NITER, outcomes[name]
     assert_same(folder / name, serial / name)
     # Over hundreds of iterations any difference at all would grow beyond the tolerance.
     assert np.array_equal(read(folder / name, "model").pixels, read(serial / name, "model").pixels)
 
 
-def test_an_error_of_the_task_reaches_every_rank(seven):
-    assert re.match(r"\w+Error: .*missing\.ms", seven[1]["missing"])
+def test_an_error_of_the_task_reaches_every_rank(six):
+    assert re.match(r"\w+Error: .*missing\.ms", six[1]["missing"])
 
 
 @pytest.mark.parametrize("name", JOINT + APART)
-def test_traffic_follows_the_model(seven, name):
-    sent = json.loads((seven[0] / "sent-1.json").read_text())[name]
-    job = MODEL["Job"](SIZE, CHANNELS, 7, 0, name)
+def test_traffic_follows_the_model(six, name):
+    sent = json.loads((six[0] / "sent-1.json").read_text())[name]
+    job = MODEL["Job"](SIZE, CHANNELS, 6, 0, name)
     assert sent.get("exchange", 0) == NITER * job.border_bytes()
     # The weights' density and the final spectral fit are summed once.
     assert sent["sum"] == pytest.approx(NITER * job.sum_bytes(), rel=0.1, abs=32 * job.image)
