@@ -17,7 +17,7 @@ _GRAIN = 0.15
 """Its sigma, in beams."""
 _EDGES, _SOFTNESS = (0.2, 0.5), 0.06
 """The shares of the nearby peak at which a squared edge may rise, and that over which it does."""
-_HALO, _HALO_WIDTHS = 0.1, (2.0, 8.0)
+_HALO, _HALO_WIDTHS = 0.08, (2.0, 8.0)
 """The standard deviation of a halo's share of the flux, and the range of its sigma in beams."""
 _MATCHINGS = 3
 """Steps of Richardson and Lucy's kind, which give a sky the model's brightness at the beam."""

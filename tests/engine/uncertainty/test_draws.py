@@ -35,18 +35,21 @@ def test_draws_with_a_source_outside_a_wide_field_hold_the_runs_flux():
     assert errors.any() and abs(errors.sum(axis=(2, 3))).max() < 0.02 * BLOB_FLUX
 
 
-def test_the_errors_hold_the_truth_at_half_the_beam(cloud):
-    _, band, solution = cloud
-    errors, sigma = errors_of(*cloud, 12), band.beam_pixels.mean() / 4.7
+def test_the_errors_hold_the_truth_at_half_the_beam():
+    """The cloud is lumpy, since the prior finds a smooth one far better than its errors say."""
+    lumps = np.random.default_rng(0).lognormal(0, 0.3, len(BLOB))
+    sky = [(x, y, flux * lump) for (x, y, flux), lump in zip(BLOB, lumps, strict=True)]
+    band, solution = solve_given(given := given_for(sky, antennas=24))
+    errors, sigma = errors_of(given, band, solution, 12), band.beam_pixels.mean() / 4.7
     smooth = ndimage.gaussian_filter(errors, sigma, axes=(2, 3))
-    truth = ndimage.gaussian_filter(on_pixels(BLOB), sigma)
+    truth = ndimage.gaussian_filter(on_pixels(sky), sigma)
     off = ndimage.gaussian_filter(solution.whole(), sigma, axes=(1, 2)) - truth
     distances = abs(off / np.sqrt(np.mean(smooth**2, axis=1)).clip(1e-30))[
         :, truth > 0.1 * truth.max()
     ]
-    assert np.mean(distances < 2) > 0.85 and np.median(distances) > 0.15
-    sky = SkyCube(solution.model, solution.components)
-    assert sharpness(band, sky, errors) < sharpness(band, sky, 100 * errors) == 1
+    assert np.mean(distances < 2) > 0.85 and np.median(distances) > 0.3
+    model = SkyCube(solution.model, solution.components)
+    assert sharpness(band, model, errors) < sharpness(band, model, 100 * errors) == 1
 
 
 def test_the_scatter_follows_a_residual_above_the_noise_and_keeps_to_the_mask(cloud):
