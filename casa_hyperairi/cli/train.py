@@ -96,6 +96,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--jacobian-steps", type=int, default=0, help="then steps with the Jacobian regulariser")
     add("--kappa", type=float, default=default.kappa, help="weight of the Jacobian regulariser")
     add("--caution", type=float, default=default.caution, help="weight of flux on empty sky")
+    add("--thrift", type=float, default=default.thrift, help="weight of excess broad flux")
     add("--batch", type=int, default=default.batch, help="patches in a step")
     add("--learning-rate", type=float, help="if not given, 1e-4 for dncnn and 2e-3 for the others")
     add("--initial", type=Path, help="a network to start from")

@@ -30,8 +30,10 @@ AT_REST = 12
 class Episodes:
     """A pool of problems, which is kept full."""
 
-    def __init__(self, problems: RandomProblems, size: int, caution: float = 1.0) -> None:
-        self._problems, self._size, self._caution = problems, size, caution
+    def __init__(
+        self, problems: RandomProblems, size: int, caution: float = 1.0, thrift: float = 0.0
+    ) -> None:
+        self._problems, self._size, self._weights = problems, size, (caution, thrift)
         self.pool: list[TrainingProblem] = []
 
     def loss(
@@ -51,7 +53,7 @@ class Episodes:
         for step in range(unrolled):
             seen = iterate(network, state, rng)
             total = (
-                total + (step + 1) * (error(state, self._caution) + motion_penalty(state)).mean()
+                total + (step + 1) * (error(state, *self._weights) + motion_penalty(state)).mean()
             )
         for row, k in enumerate(chosen):
             problem = {name: value[row].detach().clone() for name, value in state.items()}
@@ -134,7 +136,7 @@ def _finished(problem: TrainingProblem) -> bool:
     return bool(problem["settled"] >= problem["lifetime"]) or not bool(bounded)
 
 
-def error(state: Mapping[str, Tensor], caution: float = 1.0) -> Tensor:
+def error(state: Mapping[str, Tensor], caution: float = 1.0, thrift: float = 0.0) -> Tensor:
     """Return the sum of the logarithms of several norms of the error.
 
     They are the L1 norm, and L2 norms on linear and logarithmic scales, both by pixel and at the
@@ -145,6 +147,7 @@ def error(state: Mapping[str, Tensor], caution: float = 1.0) -> Tensor:
     model, truth = state["model"] / state["headroom"], state["truth"] / state["headroom"]
     smooth, smooth_truth = (_blurred(image, state["beam"].clamp(2, 10)) for image in (model, truth))
     faint = _compressed(smooth) - _compressed(smooth_truth)
+    broad = _blurred(faint, torch.tensor(20.0))
     return (
         ((model - truth).abs().mean(AXES) + 0.01).log()
         + 0.3 * caution * ((model.abs() * (smooth_truth.abs() < EMPTY)).mean(AXES) + 0.003).log()
@@ -152,7 +155,8 @@ def error(state: Mapping[str, Tensor], caution: float = 1.0) -> Tensor:
         + 0.3 * _log_power(_compressed(model) - _compressed(truth), 3e-4)
         + 0.2 * _log_power(smooth - smooth_truth, 3e-4)
         + 0.3 * _log_power(faint, 1e-4)
-        + 0.1 * _log_power(_blurred(faint, torch.tensor(20.0)), 1e-4)
+        + 0.1 * _log_power(broad, 1e-4)
+        + thrift * (broad.relu().mean(AXES) + 0.01).log()
     )
 
 

@@ -41,6 +41,9 @@ class TrainingPlan:
     """Problems under way. A short run needs few, or none would reach its end."""
     caution: float = 1.0
     """Multiplies the weight of flux on empty sky in the loss."""
+    thrift: float = 0.0
+    """The weight in the loss of broad flux in excess of the sky's. A shortfall costs less, so the
+    network learns to drain what no baseline measures."""
 
     def __post_init__(self) -> None:
         counts = (self.l1_steps, self.iteration_steps, self.jacobian_steps)
@@ -67,8 +70,9 @@ class TrainingPlan:
                 f"Give a --least-peak and a --most-peak from {PEAKS[0]:g} to {PEAKS[1]:g}, "
                 "at least a factor of 2 apart."
             )
-        if self.seed < 0 or not all(0 <= x < float("inf") for x in (self.kappa, self.caution)):
-            raise ParameterError("--seed, --kappa and --caution must be zero or more.")
+        weights = self.kappa, self.caution, self.thrift
+        if self.seed < 0 or not all(0 <= x < float("inf") for x in weights):
+            raise ParameterError("--seed, --kappa, --caution and --thrift must be zero or more.")
 
     @property
     def steps(self) -> int:

@@ -17,7 +17,11 @@ _SIGNED = replace(
 )
 _CLEARING: dict[str, Any] = {"learning_rate": 1.5e-4, "caution": 3.0}
 RECIPE = {
-    "airi": (_PLAIN, replace(_PLAIN, iteration_steps=750, seed=10, **_CLEARING)),
+    "airi": (
+        _PLAIN,
+        replace(_PLAIN, iteration_steps=750, seed=10, **_CLEARING),
+        replace(_PLAIN, iteration_steps=750, seed=20, learning_rate=2e-4, caution=4.0, thrift=1.5),
+    ),
     "signed": (
         replace(_SIGNED, seed=2),
         replace(_SIGNED, iteration_steps=417, seed=12, **_CLEARING),
@@ -34,15 +38,17 @@ RECIPE = {
         ),
     ),
 }
-"""The stages of each. A second one clears the haze that a long one leaves on empty sky. `START`
-suits three planes already, and a long stage makes it no better on disks and worse on points."""
+"""The stages of each. A second one clears the haze that a long one leaves on empty sky, and a third
+the broad flux that no baseline measures. `START` suits three planes already, and a long stage makes
+it no better on disks and worse on points."""
 
 
 def train_built_in(folder: Path, recipe: Mapping[str, Sequence[TrainingPlan]] = RECIPE) -> None:
     """Write each network's weights and ONNX graph into `folder`, or go on with that."""
     for name, stages in recipe.items():
         weights = START
-        for plan, ending in zip(stages, ("-draft", "")[-len(stages) :], strict=True):
+        drafts = ["-draft", *(f"-draft-{number}" for number in range(2, len(stages)))]
+        for plan, ending in zip(stages, [*drafts[: len(stages) - 1], ""], strict=True):
             weights, initial = folder / f"{name}{ending}.safetensors", weights
             log.info("Training %s", weights)
             Trainer(plan, weights, initial).train()

@@ -54,7 +54,7 @@ class Trainer:
         self._optimiser = Optimiser(self.network)
         peaks = plan.least_peak, plan.most_peak
         problems = RandomProblems(plan.seed, plan.channels, plan.degree, peaks, self.network.odd)
-        self._episodes = Episodes(problems, plan.pool, plan.caution)
+        self._episodes = Episodes(problems, plan.pool, plan.caution, plan.thrift)
         if self._resume.exists():
             self._restore()
         elif output.exists():

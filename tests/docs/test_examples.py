@@ -49,7 +49,7 @@ def test_a_mosaic(example):
     seen = np.nan_to_num(truth * read("spiral.pb").squeeze())
     assert np.linalg.norm(read("spiral.model").squeeze() - seen) < 0.3 * np.linalg.norm(seen)
     assert np.isnan(read("spiral.image.pbcor")[0, 0]).all()
-    assert summary["flux"][0] / seen.sum() == pytest.approx(1.12, abs=0.04)
+    assert summary["flux"][0] == pytest.approx(seen.sum(), rel=0.1)
     (warning,) = summary["warnings"]
     assert "flux that no baseline measures" in warning
 

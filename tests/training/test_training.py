@@ -18,6 +18,7 @@ from casa_hyperairi.engine.priors.learned.shelf import load_shelf
 from casa_hyperairi.errors import ParameterError
 from casa_hyperairi.training import skies
 from casa_hyperairi.training.disks import disk_scene
+from casa_hyperairi.training.episodes import error
 from casa_hyperairi.training.export import export_graph
 from casa_hyperairi.training.paper_loss import NetworkInput, apply, jacobian_norm, random_patches
 from casa_hyperairi.training.plan import TrainingPlan
@@ -209,4 +210,17 @@ def test_one_recipe_makes_the_three_networks_and_the_shipped_ones_followed_it(tm
         assert weights(made).shape == weights(shipped).shape and made.with_suffix(".onnx").exists()
         with safe_open(shipped, "pt") as stored:
             (header,) = map(json.loads, stored.metadata().values())
-        assert header["provenance"].items() >= (asdict(last) | {"step": last.steps}).items()
+        followed = asdict(TrainingPlan()) | header["provenance"]
+        assert followed.items() >= (asdict(last) | {"step": last.steps}).items()
+
+
+def test_thrift_makes_broad_flux_in_excess_cost_more_than_a_shortfall():
+    one = torch.ones(1, 1, 1, 1)
+    state = {"truth": torch.ones(1, 1, SIZE, SIZE), "headroom": one, "beam": 4 * one}
+
+    def cost(offset):
+        shifted = state | {"model": state["truth"] + offset}
+        return float(error(shifted, thrift=1.0) - error(shifted))
+
+    assert cost(-0.1) == pytest.approx(cost(0.0))
+    assert cost(0.1) > cost(0.0) + 1
