@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import toy_errors
 from scipy import ndimage
-from toy_band import RMS, SHAPE, StandIn, toy_band, toy_plane, toy_sky, with_data
+from toy_band import RMS, SHAPE, StandIn, toy_band, toy_plane
 from toy_faults import BLOB, SIZE, given_for, on_pixels
 from toy_tracks import CELL, FREQUENCIES, observed, tracks
 
@@ -164,13 +164,3 @@ def test_retired_names_are_taken_and_change_nothing():
     np.testing.assert_array_equal(other.model, usual.model)
     with pytest.raises(ParameterError, match="no safeguard 'teher'"):
         solve_given(given_for(without=frozenset({"teher"})))
-
-
-def test_what_a_denoiser_shaves_off_a_bright_feature_is_given_back():
-    plane, peaks = toy_plane(0), []
-    band = Band([with_data(plane, plane.operator.apply(30 * toy_sky(0, SHAPE)))], SHAPE)
-    prior = StandIn(lambda noisy, _: 0.997 * noisy, checked_by="plane")
-    for without in (set(), {"faint_flux"}):
-        settings = SolverSettings(without=RESCUERS | {"points", "cores"} | without)
-        peaks.append(solve(band, prior, settings).residual.max() / RMS)
-    assert peaks[0] < 5 < peaks[1]

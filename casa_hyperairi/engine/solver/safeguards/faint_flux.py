@@ -128,10 +128,10 @@ class FaintFlux(Safeguard):
 
     def _fit(self, state: SolverState, residual: Cube, planes: range, beam: float) -> None:
         band, model, sigma = state.band, state.iterates.estimate, self.width * beam / FWHM_PER_SIGMA
-        variance = (_level(state)[band.mine] ** 2).tolist()
+        level, variance = (x[band.mine].tolist() for x in (_level(state), _errors(state) ** 2))
         box = _around_emission(state, planes, self.joint, math.ceil(6 * sigma))
         each = band.map if self.joint else map  # A lone plane is on one of its threads already.
-        made = each(lambda k: self._amplitude(state, k, box, sigma, variance[k] ** 0.5), planes)
+        made = each(lambda k: self._amplitude(state, k, box, sigma, level[k]), planes)
         amplitude = dict(zip(planes, made, strict=True))
 
         def convolve(k: int, image: Image) -> Image:
@@ -164,18 +164,29 @@ class FaintFlux(Safeguard):
     def _amplitude(self, state: SolverState, k: int, box: Box, sigma: float, rms: float) -> Image:
         """Averaging square roots weights broad emission above a lone source."""
         image = state.iterates.estimate[k][box]
-        root = quick_blur(np.copysign(np.sqrt(abs(image)), image), sigma)
-        amplitude = self.prior_share * image + 2 * root * abs(root)
-        # No more than the noise of a beam can have been shrunk away.
         beam = state.band.planes[k].beam_pixels / FWHM_PER_SIGMA
-        depth = abs(quick_blur(amplitude, beam)) * (2 * math.pi * beam**2 / rms)
-        amplitude /= np.maximum(depth, 1)
+
+        def capped(sky: Image, most: float) -> Image:
+            depth = abs(quick_blur(sky, beam)) * (2 * math.pi * beam**2 / (most * rms))
+            return np.asarray(sky / np.maximum(depth, 1))
+
+        # A bright source is no more reason for a halo around it than a faint one.
+        root = quick_blur(np.copysign(np.sqrt(abs(capped(image, self.faint))), image), sigma)
+        # No more than the noise of a beam can have been shrunk away.
+        amplitude = capped(self.prior_share * image + 2 * root * abs(root), 1)
         return np.asarray(amplitude * state.constraint.allows(k, state.band.shape)[box])
 
 
 def _level(state: SolverState) -> Vector:
     """Return the prior's noise level in Jy/beam, for every plane."""
     return state.band.rms * state.noise / state.band.noise
+
+
+def _errors(state: SolverState) -> Vector:
+    """Return what a residual holds besides sky, in Jy/beam. A prior may work below that level."""
+    found, band = state.problem.validation, state.band
+    excess = found.excess if found and found.basis == "hidden" else 0.0
+    return np.maximum(_level(state), band.rms * excess)
 
 
 def _around_emission(state: SolverState, planes: range, joint: bool, margin: int) -> Box:
