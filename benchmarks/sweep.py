@@ -81,7 +81,7 @@ def _image(call: dict[str, Any], folder: Path) -> Result:
     summary = thyperairi(**call, imagename=str(folder / "out"))
     return {
         "flux": float(np.average(np.nan_to_num(summary["flux"]), weights=summary["sumwt"])),
-        "level": max(summary["depth"]["level"]) if summary["depth"] else 1.0,
+        "level": max(summary["depth"]["level"]) if summary["depth"] else None,
         "unmeasured": any("no baseline measures" in text for text in summary["warnings"]),
         "cpu_seconds": round(time.process_time() - started, 1),
     }

@@ -17,6 +17,7 @@ from casa_hyperairi import thyperairi
 
 thyperairi(vis="a.ms", imagename="a", imsize=32, cell="2arcsec", niter=0)
 assert "torch" not in sys.modules, "A dirty image needs no denoiser."
+assert "astropy" not in sys.modules, "It takes a tenth of a small run to import."
 """
 
 

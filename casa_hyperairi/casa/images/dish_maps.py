@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from astropy import constants
 from numpy.typing import NDArray
 from scipy import fft, ndimage
 
@@ -22,6 +21,7 @@ from casa_hyperairi.casa.images.regridding import Regridder, cell_size
 from casa_hyperairi.casa.ms.layout import Layout
 from casa_hyperairi.engine.image.beam import Beam
 from casa_hyperairi.engine.image.blur import blur
+from casa_hyperairi.engine.image.operator import LIGHT_SPEED
 from casa_hyperairi.engine.image.restoration import beam_covariance
 from casa_hyperairi.engine.terms.dish.cells import PER_BEAM, Cells
 from casa_hyperairi.engine.terms.dish.dish_map import DishMap, map_noise
@@ -32,7 +32,8 @@ log = logging.getLogger(__name__)
 
 _UNIT = re.compile(r"([mu]?)(?:(jy)(?:/beam|\.?beam\^?-1)|(?:k|kelvin)(?:[(\[_].*)?)")
 _PREFIXES = {"": 1.0, "m": 1e-3, "u": 1e-6}
-_JY_PER_KELVIN = 2e26 * constants.k_B.value / constants.c.value**2
+_BOLTZMANN = 1.380649e-23
+_JY_PER_KELVIN = 2e26 * _BOLTZMANN / LIGHT_SPEED**2
 """In a steradian at 1 Hz, by the law of Rayleigh and Jeans."""
 _COARSER = 1.5
 """Times a plane's width. Channels that are wider still blur the broad emission's spectrum."""

@@ -14,6 +14,8 @@ REACH = 3.0
 """Standard deviations at which the kernel is cut. It is 1% of its peak there."""
 FULL_REACH = 4.0
 """The same where faint wings beside bright emission matter. It is 0.03% of its peak there."""
+_ROWS = 64
+"""Of an image, which one matrix product blurs."""
 
 
 def blur(
@@ -39,17 +41,36 @@ def quick_blur(image: Image, sigma: float) -> Image:
     return image
 
 
+def wide_blur(images: NDArray[Any], sigma: float, reach: float = REACH) -> NDArray[Any]:
+    """Return `blur` of finite images by matrix products, many times sooner for a wide kernel."""
+    kernel = _kernel(sigma, reach).astype(images.dtype)
+    radius, band = len(kernel) // 2, np.zeros((_ROWS, _ROWS + len(kernel) - 1), images.dtype)
+    band[np.arange(_ROWS)[:, None], np.arange(_ROWS)[:, None] + np.arange(len(kernel))] = kernel
+    for _ in range(2):
+        side, blurred = images.shape[-2], np.empty_like(images, order="C")
+        for first in range(0, side, _ROWS):
+            low, high = max(0, first - radius), min(side, first + _ROWS + radius)
+            part = band[: side - first, low - first + radius : high - first + radius]
+            blurred[..., first : first + _ROWS, :] = part @ images[..., low:high, :]
+        images = blurred.swapaxes(-1, -2)
+    return np.ascontiguousarray(images)
+
+
+def _kernel(sigma: float, reach: float) -> NDArray[np.float64]:
+    radius = int(reach * sigma + 0.5)
+    kernel = np.exp(-0.5 * (np.arange(-radius, radius + 1) / sigma) ** 2)
+    return np.asarray(kernel / kernel.sum())
+
+
 def blurred_noise(sigma: float) -> float:
     """Return the rms that `blur` leaves of white noise of rms 1, away from the edges."""
-    radius = int(REACH * sigma + 0.5)
-    kernel = np.exp(-0.5 * (np.arange(-radius, radius + 1) / sigma) ** 2)
-    return float(np.square(kernel / kernel.sum()).sum())
+    return float(np.square(_kernel(sigma, REACH)).sum())
 
 
 def blurred_variance(variances: NDArray[Any], sigma: float) -> NDArray[Any]:
     """Return the variance of a blurred image whose pixels have independent errors."""
     # The square of a Gaussian is one that is narrower by the root of 2.
-    narrow = blur(variances, sigma / math.sqrt(2), reach=REACH * math.sqrt(2))
+    narrow = wide_blur(variances, sigma / math.sqrt(2), REACH * math.sqrt(2))
     return np.asarray(narrow * blurred_noise(sigma) ** 2)
 
 

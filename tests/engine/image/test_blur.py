@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from casa_hyperairi.engine.image.blur import blur, blurred_noise, blurred_variance
+from casa_hyperairi.engine.image.blur import blur, blurred_noise, blurred_variance, wide_blur
 
 
 def test_each_image_of_a_stack_is_blurred_alone_and_flux_leaves_only_by_open_edges():
@@ -20,3 +20,11 @@ def test_noise_and_variance_follow_from_the_square_of_the_kernel(sigma):
     kernel = blur(point, sigma)
     assert blurred_noise(sigma) == pytest.approx(np.sqrt(np.square(kernel).sum()))
     np.testing.assert_allclose(blurred_variance(point, sigma), kernel**2, atol=1e-12)
+
+
+@pytest.mark.parametrize("shape", [(5, 9), (64, 65), (2, 150, 131)])
+@pytest.mark.parametrize("sigma", [0.1, 2.3, 40.0])
+def test_a_wide_blur_is_the_same_blur(shape, sigma):
+    images = np.random.default_rng(0).standard_normal(shape, np.float32)
+    assert wide_blur(images, sigma).dtype == np.float32
+    np.testing.assert_allclose(wide_blur(images, sigma), blur(images, sigma), atol=1e-6)

@@ -12,7 +12,12 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from casa_hyperairi.arrays import Cube, Image, Vector
-from casa_hyperairi.engine.image.blur import FWHM_PER_SIGMA, blur, blurred_noise, blurred_variance
+from casa_hyperairi.engine.image.blur import (
+    FWHM_PER_SIGMA,
+    blurred_noise,
+    blurred_variance,
+    wide_blur,
+)
 from casa_hyperairi.engine.terms.band import Band
 
 Parts: TypeAlias = NDArray[np.float32]
@@ -66,7 +71,9 @@ def _around_emission(depth: Cube, beam_pixels: float) -> Image:
     for beams in SEARCH_SCALES:
         sigma = beams * beam_pixels / FWHM_PER_SIGMA
         needed = np.float32(SEARCH_THRESHOLD * blurred_noise(sigma)) ** 2
-        np.maximum(found, shrinkage(np.square(blur(depth, sigma)).sum(axis=0), needed), out=found)
+        np.maximum(
+            found, shrinkage(np.square(wide_blur(depth, sigma)).sum(axis=0), needed), out=found
+        )
     return np.asarray(ndimage.maximum_filter(found, 1 + 2 * math.ceil(beam_pixels / 2)))
 
 
@@ -129,7 +136,10 @@ def fraction(match: Cube, power: Image, beam_pixels: float) -> Cube:
     found = np.zeros_like(match)
     for beams in FRACTION_SCALES:
         sigma = beams * beam_pixels / FWHM_PER_SIGMA
-        left, weight = blur(taper * (match - found * power), sigma), blur(taper * power, sigma)
+        left, weight = (
+            wide_blur(taper * (match - found * power), sigma),
+            wide_blur(taper * power, sigma),
+        )
         variance = blurred_variance(taper**2 * power, sigma)
         depth = np.square(found * weight).sum(axis=0) / np.maximum(variance, _TINY)
         threshold = REFINEMENT + (DETECTION - REFINEMENT) / (1 + depth / STRONG**2)

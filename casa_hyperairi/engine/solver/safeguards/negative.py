@@ -67,12 +67,13 @@ class NegativeSky(Safeguard):
     def at_checkup(self, state: SolverState) -> tuple[list[Mask], Vector]:
         """Return my planes' new negative peaks, and each plane's deepest in thermal sigma."""
         band, now = state.band, Snapshot.of(state)
-        if (raised := now.rms > RAISED * band.rms[band.mine]).any():
+        found = _new(state, self._search_band(state, now, lead=0.0))
+        if band.anywhere(found):
             # Overfitted errors leave only their negative side, whose spread understates them.
-            for k in np.flatnonzero(raised).tolist():
+            for k in np.flatnonzero(now.rms > RAISED * band.rms[band.mine]).tolist():
                 errors = excess_of(band.planes[k], state.sky(k))[0] * band.planes[k].rms
                 now.rms[k] = max(now.rms[k], errors)
-        found = _new(state, self._search_band(state, now, lead=0.0))
+            found = _new(state, self._search_band(state, now, lead=0.0))
         pairs = zip(now.residual, found, strict=True)
         return found, band.gather(-image[where].min(initial=0) for image, where in pairs) / band.rms
 
