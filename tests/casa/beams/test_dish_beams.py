@@ -100,3 +100,18 @@ def test_a_telescopes_own_beam_does_not_depend_on_the_rows_selected(tmp_path):
     for antenna in ("", "2~6&"):
         large, _, small = half_power_radii(layout_of(vis, gridder="mosaic", antenna=antenna), 1.3e9)
         assert (large, small) == pytest.approx((usual, 2 * usual), rel=0.01)
+
+
+def test_a_beam_is_evaluated_once_for_calls_that_share_it(tmp_path, caplog):
+    def gain(hertz):
+        vis = make_ms(
+            tmp_path / f"{hertz}.ms", (), [Window(hertz, 1e6, 1)], telescope="ALMA", **SMALL
+        )
+        layout = layout_of(vis, imsize=64, cell="1arcsec")
+        first, again = (primary_beam(layout, pbcor=True).at(hertz)[52, 32] for _ in range(2))
+        assert first == again
+        return first
+
+    with caplog.at_level("INFO"):
+        assert gain(101.5e9) > gain(151.5e9)
+    assert caplog.text.count("Evaluating CASA's primary beam") == 2
