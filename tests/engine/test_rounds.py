@@ -1,17 +1,23 @@
 """What one round hands to the next, and to a run that takes it up from a checkpoint."""
 
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pytest
+from toy_band import SHAPE, StandIn, toy_plane, toy_sky, with_data
 from toy_faults import BLOB, BLOB_FLUX, given_for
 
 from casa_hyperairi.engine.data.pieces import baselines_of, labelled
 from casa_hyperairi.engine.revisers.convex_start import largest_array
+from casa_hyperairi.engine.revisers.window import first_window
 from casa_hyperairi.engine.rounds import solve_given
 from casa_hyperairi.engine.solver.checkpoint import Checkpoint
+from casa_hyperairi.engine.solver.problem import Given, Problem
 from casa_hyperairi.engine.solver.safeguards.divergence import Divergence
+from casa_hyperairi.engine.solver.settings import SolverSettings
 from casa_hyperairi.engine.solver.state import SolverState
+from casa_hyperairi.engine.terms.band import Band
 
 OUTSIDE = (-41.3, 17.8, 0.5)
 DOUBLE = [(10.5, 9.35, 6.0), (11.6, 8.5, 4.0)]
@@ -109,3 +115,14 @@ def test_several_nights_of_a_small_array_are_a_small_array():
     nights = [baselines_of(labelled(0, first + n, second + n)) for n in (0, 100, 200)]
     assert largest_array(np.concatenate(nights)) == 45
     assert largest_array(nights[0][:0]) == 0
+
+
+def test_a_polish_that_spoils_the_fit_is_held_nearer_to_its_start():
+    plane, sky = toy_plane(0), 30 * toy_sky(0, SHAPE)
+    band = Band([with_data(plane, plane.operator.apply(sky))], SHAPE)
+    spoiling = StandIn(lambda noisy, _: 0.7 * noisy)
+    given = Given(band, lambda *_: spoiling, SolverSettings(without=frozenset({"points", "cores"})))
+    first = replace(Problem.first(given, first_window(given)), start=sky[None], polish=True)
+    polished = solve_given(given, first=first)[1]
+    assert "divergence" in polished.acted
+    assert polished.model.sum() == pytest.approx(sky.sum(), rel=0.02)

@@ -88,7 +88,7 @@ SIGNALS = {
 
 @pytest.mark.parametrize("name", SIGNALS)
 def test_what_a_sky_or_a_gain_explains_is_never_dropped(name):
-    rescuers = ["outside", "noise_floor", "variation", "faint_flux"]
+    rescuers = ["outside", "noise_floor", "variation", "faint_flux", "convex_start"]
     result = image(sound() + SIGNALS[name], without=rescuers)
     assert result.residual_rms[0] > 2 * result.rms[0]
     assert not warning_with(result, BAD)

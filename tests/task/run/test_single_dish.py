@@ -169,7 +169,7 @@ def test_a_continuum_mosaic_of_two_dish_sizes_is_self_calibrated_alike_on_ranks(
 
 def test_a_start_whose_broad_flux_is_lost_names_sdimage(image, tmp_path):
     first = image("joint", sdimage=write_map(tmp_path / "a.fits"))
-    summary = image(startmodel=first["products"]["model"], uvrange=">30m")
+    summary = image(startmodel=first["products"]["model"], uvrange=">30m", deconvolver="usara")
     assert summary["flux"][0] < 0.8 * first["flux"][0]
     assert any("startmodel was lost" in text and "sdimage" in text for text in summary["warnings"])
 

@@ -44,10 +44,11 @@ class Polish(Safeguard):
 
     name = "convex_start"
     share: float = 0.3
-    """By which each result is drawn back."""
+    """By which each result is drawn back. Each retreat quarters what is left to the network, since
+    shorter steps alone would only weaken the data's hold on it."""
 
     def after_denoiser(self, state: SolverState, model: Cube) -> None:
-        _draw_back(state, model, self.share)
+        _draw_back(state, model, 1 - (1 - self.share) * 0.25**state.problem.retreats)
 
 
 def _draw_back(state: SolverState, model: Cube, share: float) -> None:
