@@ -2,6 +2,7 @@
 
 import logging
 import threading
+from types import SimpleNamespace
 
 import pytest
 
@@ -10,7 +11,7 @@ from casa_hyperairi import meter, stopwatch
 
 def test_a_long_pass_says_how_long_it_will_take(monkeypatch, caplog):
     clock = iter([0.0, 4.0, 12.0, 13.0])
-    monkeypatch.setattr(meter.time, "monotonic", lambda: next(clock))
+    monkeypatch.setattr(meter, "time", SimpleNamespace(monotonic=clock.__next__))
     with caplog.at_level(logging.INFO, "casa_hyperairi"), meter.metered("Reading", 8):
         for _ in range(3):
             meter.advance(1)
@@ -29,7 +30,7 @@ def test_a_bar_is_drawn_only_on_a_terminal(monkeypatch, capsys, terminal):
 
 def test_no_second_is_counted_twice(monkeypatch):
     clock = iter(range(100))
-    monkeypatch.setattr(stopwatch.time, "perf_counter", lambda: next(clock))
+    monkeypatch.setattr(stopwatch, "time", SimpleNamespace(perf_counter=clock.__next__))
     watch = stopwatch.Stopwatch()
 
     def inner():

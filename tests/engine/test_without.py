@@ -145,7 +145,7 @@ def variation(without):
 
 BOUNDS = {outside: 1.3, points: 1.3, cores: 1.3, negative: 1.3, bad_data: 1.3, divergence: 3}
 BOUNDS |= {noise_floor: 5, faint_flux: 0.1, focus: 0.7, tether: 0.1, convex_start: 0.048}
-BOUNDS |= {even_weights: 0.02, confinement: 0.003, variation: 1.5}
+BOUNDS |= {even_weights: 0.02, confinement: 0.0016, variation: 1.5}
 """What each function returns is below this with its safeguard, and above it without."""
 
 

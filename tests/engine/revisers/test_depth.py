@@ -12,11 +12,16 @@ def spoilt():
 
 def test_gain_errors_do_not_fill_the_field(spoilt):
     chosen = image(spoilt)
-    thermal = image(spoilt, without="noise_floor")
-    assert stray_flux(chosen) < 0.1 * FLUX and stray_flux(chosen) < stray_flux(thermal) / 3
+    assert stray_flux(chosen) < 0.1 * FLUX
     depth = chosen.depth
     assert depth["basis"] == "hidden" and depth["level"][0] in depth["tried"]
     assert f"{depth['hidden']} baselines were hidden" in depth["reason"]
+
+
+def test_nor_do_they_with_a_prior_that_cannot_tell_them_from_sky(spoilt):
+    shrink = {"denoiser": lambda noisy, sigma: noisy - sigma}
+    chosen, thermal = (image(spoilt, **shrink, without=w) for w in ([], "noise_floor"))
+    assert stray_flux(chosen) < 0.1 * FLUX and stray_flux(chosen) < stray_flux(thermal) / 3
 
 
 def test_a_line_raises_the_level_of_its_own_planes_alone(spoilt):

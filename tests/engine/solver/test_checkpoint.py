@@ -6,6 +6,7 @@ import os
 import resource
 import sys
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -154,7 +155,7 @@ def test_pickled_arrays_are_not_loaded(checkpoint):
 
 def test_saves_fall_due_by_the_clock(tmp_path, band, monkeypatch):
     now = 0.0
-    monkeypatch.setattr(module.time, "monotonic", lambda: now)
+    monkeypatch.setattr(module, "time", SimpleNamespace(monotonic=lambda: now))
     checkpoint = Checkpoint(tmp_path, {}, band, interval=60)
     assert not checkpoint.due()
     now = 61.0
