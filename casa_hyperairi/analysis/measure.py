@@ -21,7 +21,7 @@ from casa_hyperairi.engine.image.components import Components, inside
 from casa_hyperairi.engine.image.figures import ARCSEC
 from casa_hyperairi.engine.image.operator import LIGHT_SPEED
 from casa_hyperairi.engine.image.sky import Sky
-from casa_hyperairi.engine.uncertainty.sharp import smoothed, with_floor
+from casa_hyperairi.engine.uncertainty.sharp import pooled, smoothed, with_floor
 from casa_hyperairi.errors import DataError, ParameterError
 from casa_hyperairi.report.finished_run import FinishedRun
 
@@ -71,8 +71,11 @@ def measure(
     components = carried(product.path, run.stokes, len(frequencies))
     planes = [_plane(run, k, masks[k], pbcor, components) for k in run.filled]
     fluxes, peaks, moments, noise, cut = (np.array(column) for column in zip(*planes, strict=True))
-    flux_error = with_floor(np.hypot(_error(fluxes.T), cut), fluxes[:, 0], noise)
-    weights = (noise.max() / run.column("rms")[run.filled]) ** 2
+    scatter, rms = _error(fluxes.T), run.column("rms")[run.filled]
+    if run.summary["parameters"]["specmode"] == "mvc":
+        scatter = pooled(scatter, rms, fluxes.shape[1] - 1)
+    flux_error = with_floor(np.hypot(scatter, cut), fluxes[:, 0], noise)
+    weights = (noise.max() / rms) ** 2
     speeds = abs(run.column("widths") / frequencies)[run.filled] * LIGHT_SPEED / 1e3
     with np.errstate(all="ignore"):
         band = np.einsum("p,pnm->nm", weights, moments) / (weights @ fluxes)[:, None]

@@ -1,12 +1,14 @@
 """The model at the finest resolution that the draws support, and its error there."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import ndimage
 
-from casa_hyperairi.arrays import Cube, Image
+from casa_hyperairi.arrays import Cube, Image, Vector
 from casa_hyperairi.engine.image.beam import Beam
 from casa_hyperairi.engine.image.restoration import restore_sky
 from casa_hyperairi.engine.image.sky import Sky, SkyCube
@@ -57,3 +59,13 @@ def rms_error(errors: Cube, beam: Beam, cell: tuple[float, float]) -> Image:
 def with_floor(error: NDArray[np.floating], value: Any, noise: Any) -> NDArray[Any]:
     """Draws are empty where the model is, though a source as faint as `noise` may be there."""
     return np.asarray(np.maximum(error, noise - abs(value)))
+
+
+def pooled(errors: Vector, noise: Vector, draws: int) -> Vector:
+    """Return the errors of a continuum's planes, each steadied by those of its neighbours.
+
+    None moves by more than twice the uncertainty that so few draws leave it.
+    """
+    squares = ndimage.uniform_filter1d(np.square(errors / noise), 3, mode="nearest")
+    most = 1 + 2 / math.sqrt(2 * draws)
+    return np.asarray(np.clip(noise * np.sqrt(squares.clip(0)), errors / most, errors * most))

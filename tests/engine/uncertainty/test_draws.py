@@ -13,7 +13,7 @@ from casa_hyperairi.engine.image.sky import Sky, SkyCube
 from casa_hyperairi.engine.rounds import solve_given
 from casa_hyperairi.engine.uncertainty.draws import draw_errors, scatter
 from casa_hyperairi.engine.uncertainty.null_test import judge
-from casa_hyperairi.engine.uncertainty.sharp import sharpness
+from casa_hyperairi.engine.uncertainty.sharp import pooled, sharpness
 
 
 def errors_of(given, band, solution, count):
@@ -100,3 +100,14 @@ def test_a_bright_point_is_drawn_without_its_ringing():
     assert shown.sum() == pytest.approx(1, abs=1e-3)
     wave = np.float32(np.sin(np.arange(31) / 3)[:, None] * np.ones(31))
     np.testing.assert_array_equal(without_ringing(wave), wave)
+
+
+def test_neighbouring_planes_steady_an_error_but_cannot_hide_a_large_one():
+    noise = np.geomspace(1, 5, 400)
+    errors = noise * np.random.default_rng(0).standard_normal((16, 400)).std(axis=0)
+    steadied = pooled(errors, noise, 16)
+    assert np.std(steadied / noise) < 0.7 * np.std(errors / noise)
+    assert np.mean(steadied / errors) == pytest.approx(1, abs=0.05)
+    assert pooled(np.array([1.0, 100.0, 1.0]), np.ones(3), 16) == pytest.approx(
+        [1.35, 73.9, 1.35], rel=0.01
+    )
