@@ -1,4 +1,5 @@
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from toy_band import RMS, SHAPE, StandIn, toy_plane, toy_sky, with_data
@@ -6,6 +7,8 @@ from toy_faults import BLOB, given_for
 
 from casa_hyperairi.engine.rounds import solve, solve_given
 from casa_hyperairi.engine.solver.outcome import Validation
+from casa_hyperairi.engine.solver.safeguards import roster
+from casa_hyperairi.engine.solver.safeguards.faint_flux import FaintFlux
 from casa_hyperairi.engine.solver.settings import SolverSettings
 from casa_hyperairi.engine.terms.band import Band
 
@@ -41,3 +44,17 @@ def test_less_is_given_back_from_data_whose_errors_exceed_the_level_of_the_prior
 
     shrunk = flux(1.0, frozenset({"faint_flux"}))
     assert 0 < flux(10.0) - shrunk < (flux(1.0) - shrunk) / 4
+
+
+def test_flux_that_a_wide_source_has_lost_as_a_whole_is_found_on_its_own_scale(monkeypatch):
+    plane, sky = toy_plane(0, (200, 200)), np.zeros((200, 200), np.float32)
+    sky[20:180, 20:180] = 0.2 * RMS / plane.beam_pixels**2
+    band = Band([with_data(plane, plane.operator.apply(sky))], sky.shape)
+    prior = StandIn(lambda *_: 0.7 * sky[None], checked_by="plane")
+
+    def restored():
+        return solve(band, prior, SolverSettings(without=OTHERS)).model.sum() / sky.sum() - 0.7
+
+    both = restored()
+    monkeypatch.setattr(roster, "FaintFlux", partial(FaintFlux, broader=0.0))
+    assert 0 < 3 * restored() < both < 0.3

@@ -37,6 +37,9 @@ class FaintFlux(Safeguard):
     """There is one field for the band, and not one for each plane."""
     width: float = 5.0
     """Of the field's smoothing, in beams."""
+    broader: float = 3.0
+    """Times that, for a second part of the field, since a source loses flux as a whole too. Few
+    baselines measure that part, so it is left out if the data's errors are not thermal."""
     prior_share: float = 0.3
     """How far each pixel is expected to be off, as a share of itself."""
     steps: int = 8
@@ -128,8 +131,10 @@ class FaintFlux(Safeguard):
 
     def _fit(self, state: SolverState, residual: Cube, planes: range, beam: float) -> None:
         band, model, sigma = state.band, state.iterates.estimate, self.width * beam / FWHM_PER_SIGMA
-        level, variance = (x[band.mine].tolist() for x in (_level(state), _errors(state) ** 2))
+        level, excess = _level(state)[band.mine].tolist(), _excess(state)
+        variance = (np.maximum(level, band.rms[band.mine] * excess) ** 2).tolist()
         box = _around_emission(state, planes, self.joint, math.ceil(6 * sigma))
+        scales = [sigma] if excess else [sigma, self.broader * sigma]
         each = band.map if self.joint else map  # A lone plane is on one of its threads already.
         made = each(lambda k: self._amplitude(state, k, box, sigma, level[k]), planes)
         amplitude = dict(zip(planes, made, strict=True))
@@ -143,7 +148,9 @@ class FaintFlux(Safeguard):
                 return (operator.rough or operator.apply)(image, band.threads_per_plane)
 
         def smooth(image: Image) -> Image:
-            return quick_blur(image, sigma) * (2 * math.sqrt(math.pi) * sigma)
+            return np.asarray(
+                sum(quick_blur(image, s) * (2 * math.sqrt(math.pi) * s) for s in scales)
+            )
 
         def seen(images: Callable[[int], Image]) -> Image:
             def term(k: int) -> Image:
@@ -182,11 +189,10 @@ def _level(state: SolverState) -> Vector:
     return state.band.rms * state.noise / state.band.noise
 
 
-def _errors(state: SolverState) -> Vector:
-    """Return what a residual holds besides sky, in Jy/beam. A prior may work below that level."""
-    found, band = state.problem.validation, state.band
-    excess = found.excess if found and found.basis == "hidden" else 0.0
-    return np.maximum(_level(state), band.rms * excess)
+def _excess(state: SolverState) -> float:
+    """Return the data's errors over the thermal noise if trials were needed, and otherwise 0."""
+    found = state.problem.validation
+    return found.excess if found and found.basis == "hidden" else 0.0
 
 
 def _around_emission(state: SolverState, planes: range, joint: bool, margin: int) -> Box:
