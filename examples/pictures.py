@@ -95,7 +95,7 @@ def tutorial(_):
     panels.add("first.image", 1e3 * read("first.image")[part], "mJy/beam", scale)
     panels.add("second.image", 1e3 * read("second.image")[part], "mJy/beam", scale)
     scale = AsinhNorm(2, vmin=0, vmax=300)
-    model = without_ringing(read("second.model").squeeze())
+    model = without_ringing(read("second.model").squeeze(), calm=2.5)
     panels.add("second.model", 1e3 * model[part], "mJy/pixel", scale)
     return panels.figure
 

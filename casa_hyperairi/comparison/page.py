@@ -41,7 +41,10 @@ def write_comparison(
         sections |= {
             "Polarisation": stokes_pictures(product, further, beam),
             "Residuals": [_residual_picture(product, views)],
-            "Spectra": [_spectra_picture(figures, views), *_index_pictures(product, views, beam)],
+            "Spectra and histogram": [
+                _spectra_picture(figures, views),
+                *_index_pictures(product, views, beam),
+            ],
         }
     write_page(
         Path(figures["page"]),

@@ -16,25 +16,28 @@ def _sentences(run: FinishedRun) -> Iterator[str]:
     summary, asked, psf = run.summary, run.summary["parameters"], run.open("psf")
     channel = run.shown[len(run.shown) // 2]
     (nx, ny), beam = psf.grid.shape, psf.beams[channel]
+    planes = len(summary["frequencies"])
     robust = f" (robust {asked['robust']:g})" if "briggs" in asked["weighting"] else ""
     yield (
         f"The visibilities were imaged with casa-hyperairi {summary['version']}, an independent "
         f"implementation of {_NAMES[summary['deconvolver']]} as described by Tang, Dabbech, "
         f"Jackson and Wiaux, on {nx} x {ny} pixels of {angle_text(psf.grid.cell[0])} in "
-        f"{len(summary['frequencies'])} plane(s), with {asked['weighting']} weighting{robust}."
+        f"{planes} plane{'s' * (planes != 1)}, with {asked['weighting']} weighting{robust}."
     )
     if "bad_data" in summary["safeguards"]:
         yield "Data that no sky could explain were left out."
     if gains := summary["selfcal"]:
         yield (
             "Antenna gains were solved with the sky. They have an rms of "
-            f"{gains['phase_rms']:.1f} degrees and {gains['amplitude_rms']:.1%}."
+            f"{gains['phase_rms']:.2f} degrees and {gains['amplitude_rms']:.2%}."
         )
     if dish := summary["dish"]:
         yield f"A single dish's map, times {dish['applied']:.3f}, was fitted with the visibilities."
     if (depth := summary["depth"]) and depth["basis"] == "hidden":
+        highest = max(depth["level"])
+        level = f"up to {highest:.3g} times the thermal one" if highest > 1 else "the thermal one"
         yield (
-            f"The prior's noise level, up to {max(depth['level']):.2g} times the thermal one, was "
+            f"The prior's noise level, {level}, was "
             f"chosen by how well trial models predicted {depth['hidden']} hidden baselines."
         )
     yield (

@@ -166,7 +166,7 @@ class SkyFigure:
 
 def _shown(model: Image) -> Image:
     """A stretched scale shows swings of a thousandth, so a core may need more than a pixel."""
-    smooth = without_ringing(np.nan_to_num(model), (1.0, 1.5, 2.0, 2.5, 3.0))
+    smooth = without_ringing(np.nan_to_num(model), (1.0, 1.5, 2.0, 2.5, 3.0), calm=2.5)
     return np.where(np.isnan(model), model, smooth)
 
 

@@ -14,7 +14,7 @@ def depth_summary(validation: Validation | None) -> dict[str, Any] | None:
 def _reason(found: Validation) -> str:
     errors = f"The data hold errors of {found.excess:.2g} times their thermal noise"
     highest = max(found.level)
-    level = f"up to {highest:.2g} times the thermal level" if highest > 1 else "the thermal level"
+    level = f"up to {highest:.3g} times the thermal level" if highest > 1 else "the thermal level"
     if found.basis == "thermal":
         return (
             "The residual visibilities are thermal noise, and the model is too small to have "

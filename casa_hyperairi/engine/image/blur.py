@@ -74,9 +74,12 @@ def blurred_variance(variances: NDArray[Any], sigma: float) -> NDArray[Any]:
     return np.asarray(narrow * blurred_noise(sigma) ** 2)
 
 
-def without_ringing(model: Image, widths: tuple[float, ...] = (1.0,)) -> Image:
+def without_ringing(model: Image, widths: tuple[float, ...] = (1.0,), calm: float = 0.0) -> Image:
     """Smooth round bright points and cores, whose pixels swing through zero, by the first of
-    `widths` that leaves no swing of a thousandth of their peak, or else by the last."""
+    `widths` that leaves no swing of a thousandth of their peak, or else by the last.
+
+    What swings are left are smoothed further by `calm`, and the brighter pixels are not.
+    """
     # In a smooth sky of either sign, the pixels at a change of sign are far below those beyond.
     highest = ndimage.maximum_filter(model, 3)
     curvature = ndimage.laplace(model)
@@ -88,4 +91,7 @@ def without_ringing(model: Image, widths: tuple[float, ...] = (1.0,)) -> Image:
         smooth = blur(model * near, width, reach=FULL_REACH)
         if smooth.min() > -1e-3 * smooth.max():
             break
+    if calm and (depth := -smooth.min()) > 0:
+        left = smooth.clip(-2 * depth, 2 * depth)
+        smooth += blur(left, calm, reach=FULL_REACH) - left
     return np.asarray(model * (1 - near) + smooth)

@@ -1,7 +1,13 @@
 import numpy as np
 import pytest
 
-from casa_hyperairi.engine.image.blur import blur, blurred_noise, blurred_variance, wide_blur
+from casa_hyperairi.engine.image.blur import (
+    blur,
+    blurred_noise,
+    blurred_variance,
+    wide_blur,
+    without_ringing,
+)
 
 
 def test_each_image_of_a_stack_is_blurred_alone_and_flux_leaves_only_by_open_edges():
@@ -28,3 +34,12 @@ def test_a_wide_blur_is_the_same_blur(shape, sigma):
     images = np.random.default_rng(0).standard_normal(shape, np.float32)
     assert wide_blur(images, sigma).dtype == np.float32
     np.testing.assert_allclose(wide_blur(images, sigma), blur(images, sigma), atol=1e-6)
+
+
+def test_the_faint_swings_of_a_fitted_core_are_calmed_and_its_peak_is_not():
+    model = np.zeros((61, 61), np.float32)
+    model[23:38, 23:38] = np.random.default_rng(0).normal(0, 1e-4, (15, 15))
+    model[30, 30] = 1
+    plain, calm = without_ringing(model), without_ringing(model, calm=2.5)
+    assert plain.min() < 3 * calm.min() <= 0
+    assert (calm.max(), calm.sum()) == pytest.approx((plain.max(), plain.sum()), rel=1e-3)
