@@ -10,6 +10,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from casa_hyperairi.arrays import Image
@@ -18,6 +19,7 @@ from casa_hyperairi.casa.log import casa_log
 from casa_hyperairi.casa.models.drawn_components import drawn_components, is_component_list
 from casa_hyperairi.casa.models.stored_sky import open_sky
 from casa_hyperairi.engine.communicator import Serial
+from casa_hyperairi.engine.image.blur import blur
 from casa_hyperairi.engine.image.sky import SkyCube
 from casa_hyperairi.engine.imaging.arguments import real
 from casa_hyperairi.engine.uncertainty.draws import Reobserver
@@ -39,6 +41,8 @@ from casa_hyperairi.task.run.stokes_part import StokesPart
 log = logging.getLogger(__name__)
 
 _AS_A_TEST = {"restart": True, "calcres": True, "calcpsf": True, "savemodel": "none"}
+_EDGE = 0.8
+"""Pixels: the sigma of a smoothing that leaves 4% of the finest ripple."""
 
 
 def nulltest(
@@ -123,6 +127,9 @@ def _draw(run: FinishedRun, solved: Solved, null: SkyCube, residual: Image, path
     given = replace(solved.given, start=None)
     imaged = Reobserver(band, solution).image(given, sky, (0,)).whole()
     means = [cube.mean(axis=0) for cube in (solution.whole(), imaged, sky)]
+    # A sharp edge rings on the pixels, and would be drawn with a pattern that the sky has not.
+    plain = blur(means[2], _EDGE)
+    means[2] = np.where(abs(plain) > 0.01 * abs(plain).max(), plain, 0)
     titles = "The data's model", "The plainer sky, imaged alike", "The plainer sky"
     with plain_style():
         figure = SkyFigure(run.open("model"), columns=2, rows=2)
