@@ -134,7 +134,7 @@ class FaintFlux(Safeguard):
         level, excess = _level(state)[band.mine].tolist(), _excess(state)
         variance = (np.maximum(level, band.rms[band.mine] * excess) ** 2).tolist()
         box = _around_emission(state, planes, self.joint, math.ceil(6 * sigma))
-        scales = [sigma] if excess else [sigma, self.broader * sigma]
+        scales = [sigma] if excess or state.level.raised else [sigma, self.broader * sigma]
         each = band.map if self.joint else map  # A lone plane is on one of its threads already.
         made = each(lambda k: self._amplitude(state, k, box, sigma, level[k]), planes)
         amplitude = dict(zip(planes, made, strict=True))
