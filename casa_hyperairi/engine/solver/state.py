@@ -74,6 +74,12 @@ class SolverState:
         validation = self.problem.validation
         return self.settings.signed == "auto" and not (validation and validation.positive)
 
+    @property
+    def excess(self) -> float:
+        """The data's errors over the thermal noise if trials were needed, and otherwise 0."""
+        found = self.problem.validation
+        return found.excess if found and found.basis == "hidden" else 0.0
+
     def sky(self, k: int) -> Sky:
         """Return the latest model of my plane `k`."""
         return self.data.sources.sky(k, self.iterates.model[k])

@@ -66,7 +66,5 @@ def is_fitted(state: SolverState, residual: Cube) -> bool:
     left = Misfit.of(band, state.constraint, residual).rms
     peaks = band.gather(abs(plane.dirty).max() for plane in band.planes)
     untouched = (band.gather(abs(image).max() for image in residual) > _UNTOUCHED * peaks).all()
-    found = state.problem.validation
-    errors = found.excess if found and found.basis == "hidden" else 1.0
-    noise = band.rms if untouched else band.rms * np.maximum(state.level.floor, errors)
+    noise = band.rms if untouched else band.rms * np.maximum(state.level.floor, state.excess)
     return bool(np.mean(left / np.maximum(noise, _DEEPEST * peaks)) < UNFITTED)

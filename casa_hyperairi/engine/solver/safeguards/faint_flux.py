@@ -131,7 +131,7 @@ class FaintFlux(Safeguard):
 
     def _fit(self, state: SolverState, residual: Cube, planes: range, beam: float) -> None:
         band, model, sigma = state.band, state.iterates.estimate, self.width * beam / FWHM_PER_SIGMA
-        level, excess = _level(state)[band.mine].tolist(), _excess(state)
+        level, excess = _level(state)[band.mine].tolist(), state.excess
         variance = (np.maximum(level, band.rms[band.mine] * excess) ** 2).tolist()
         box = _around_emission(state, planes, self.joint, math.ceil(6 * sigma))
         scales = [sigma] if excess or state.level.raised else [sigma, self.broader * sigma]
@@ -187,12 +187,6 @@ class FaintFlux(Safeguard):
 def _level(state: SolverState) -> Vector:
     """Return the prior's noise level in Jy/beam, for every plane."""
     return state.band.rms * state.noise / state.band.noise
-
-
-def _excess(state: SolverState) -> float:
-    """Return the data's errors over the thermal noise if trials were needed, and otherwise 0."""
-    found = state.problem.validation
-    return found.excess if found and found.basis == "hidden" else 0.0
 
 
 def _around_emission(state: SolverState, planes: range, joint: bool, margin: int) -> Box:

@@ -68,9 +68,10 @@ class NegativeSky(Safeguard):
         """Return my planes' new negative peaks, and each plane's deepest in thermal sigma."""
         band, now = state.band, Snapshot.of(state)
         found = _new(state, self._search_band(state, now, lead=0.0))
-        if band.anywhere(found):
+        raised = now.rms > RAISED * band.rms[band.mine]
+        if band.anywhere(found) and band.anywhere([raised]):
             # Overfitted errors leave only their negative side, whose spread understates them.
-            for k in np.flatnonzero(now.rms > RAISED * band.rms[band.mine]).tolist():
+            for k in np.flatnonzero(raised).tolist():
                 errors = excess_of(band.planes[k], state.sky(k))[0] * band.planes[k].rms
                 now.rms[k] = max(now.rms[k], errors)
             found = _new(state, self._search_band(state, now, lead=0.0))
