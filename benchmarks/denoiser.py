@@ -97,7 +97,7 @@ def _print_speeds(shelf: Path) -> None:
     if shelf.parent == BUILT_IN and network.architecture in ("compact", "signed"):
         built_in = BuiltInDenoiser(shelf.stem)
         call = partial(built_in, inputs[0], 1.0, Hints())
-        stages["denoiser in ONNX Runtime"] = call, counter.get_total_flops(), torch.float32
+        stages["denoiser in our kernels"] = call, counter.get_total_flops(), torch.float32
     rows = []
     for name, (work, flops, dtype) in stages.items():
         seconds, peak = _least_seconds(work), _peak(dtype)

@@ -5,7 +5,6 @@ import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import fields
-from importlib.util import find_spec
 from pathlib import Path
 
 from casa_hyperairi.errors import ParameterError
@@ -42,8 +41,6 @@ def _train_built_in(options: argparse.Namespace) -> int:
         raise ParameterError("--built-in has its own recipe. Give no other option but --nthreads.")
     if options.output.is_file() or not options.output.parent.is_dir():
         raise ParameterError(f"{options.output} must be a folder, in a folder that exists.")
-    if not find_spec("onnx"):
-        raise ParameterError("--built-in exports the networks, which needs: pip install onnx")
     with _training(options.nthreads):
         from casa_hyperairi.training.recipe import train_built_in
 

@@ -5,7 +5,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from casa_hyperairi.training.export import export_weights
 from casa_hyperairi.training.plan import TrainingPlan
 from casa_hyperairi.training.trainer import Trainer, log
 
@@ -44,7 +43,7 @@ it no better on disks and worse on points."""
 
 
 def train_built_in(folder: Path, recipe: Mapping[str, Sequence[TrainingPlan]] = RECIPE) -> None:
-    """Write each network's weights and ONNX graph into `folder`, or go on with that."""
+    """Write each network's weights into `folder`, or go on with that."""
     for name, stages in recipe.items():
         weights = START
         drafts = ["-draft", *(f"-draft-{number}" for number in range(2, len(stages)))]
@@ -52,4 +51,3 @@ def train_built_in(folder: Path, recipe: Mapping[str, Sequence[TrainingPlan]] = 
             weights, initial = folder / f"{name}{ending}.safetensors", weights
             log.info("Training %s", weights)
             Trainer(plan, weights, initial).train()
-        export_weights(weights)

@@ -4,7 +4,6 @@ import json
 from dataclasses import asdict, replace
 
 import numpy as np
-import onnxruntime
 import pytest
 import torch
 from safetensors import safe_open
@@ -19,7 +18,6 @@ from casa_hyperairi.errors import ParameterError
 from casa_hyperairi.training import skies
 from casa_hyperairi.training.disks import disk_scene
 from casa_hyperairi.training.episodes import error
-from casa_hyperairi.training.export import export_graph
 from casa_hyperairi.training.paper_loss import NetworkInput, apply, jacobian_norm, random_patches
 from casa_hyperairi.training.plan import TrainingPlan
 from casa_hyperairi.training.problems import SIZE, RandomProblems, convolve
@@ -177,20 +175,6 @@ def test_the_command_trains_the_other_networks_inside_the_iteration(tmp_path, ar
     assert 0 < (weights(path) - untrained).abs().max() < 0.1
 
 
-@pytest.mark.parametrize(("architecture", "channels"), [("compact", 3), ("signed", 1)])
-def test_an_exported_graph_gives_what_the_network_does_at_another_size(
-    tmp_path, architecture, channels
-):
-    torch.manual_seed(0)
-    network = new_network(architecture, channels, 0).requires_grad_(False)
-    export_graph(network, tmp_path / "net.onnx")
-    batch, _ = random_patches(np.random.default_rng(0), network, 1)
-    given = {"mean": batch.inputs[:, :1], "others": batch.inputs[:, 1:], "context": batch.context}
-    session = onnxruntime.InferenceSession(tmp_path / "net.onnx")
-    (output,) = session.run(None, {x.name: given[x.name].numpy() for x in session.get_inputs()})
-    np.testing.assert_allclose(output, apply(network, batch), rtol=1e-5, atol=1e-3)
-
-
 def test_disks_have_sharp_edges_and_both_forms_hold_one_flux():
     rng, flat = np.random.default_rng(0), 0
     for _ in range(30):
@@ -207,7 +191,7 @@ def test_one_recipe_makes_the_three_networks_and_the_shipped_ones_followed_it(tm
     train_built_in(tmp_path, {k: [replace(p, **short) for p in v] for k, v in RECIPE.items()})
     for name, (*_, last) in RECIPE.items():
         made, shipped = (folder / f"{name}.safetensors" for folder in (tmp_path, BUILT_IN))
-        assert weights(made).shape == weights(shipped).shape and made.with_suffix(".onnx").exists()
+        assert weights(made).shape == weights(shipped).shape
         with safe_open(shipped, "pt") as stored:
             (header,) = map(json.loads, stored.metadata().values())
         followed = asdict(TrainingPlan()) | header["provenance"]

@@ -1,12 +1,8 @@
-"""The built-in networks on the CPU, in ONNX Runtime.
-
-It loads in a tenth of torch's time, fuses the layers, and does not hold Python's lock between them.
-"""
+"""The built-in networks on the CPU, where they start and run faster without torch."""
 
 import ctypes
-import os
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -24,8 +20,6 @@ from casa_hyperairi.engine.priors.learned.inputs import (
 from casa_hyperairi.engine.priors.settings import PriorSettings
 
 BUILT_IN = Path(__file__).parent / "weights"
-GRAPHS = {"hyperairi": 3, "airi": 1, "signed": 1}
-"""The networks that `training.export` has written there as ONNX graphs, and their channels."""
 
 
 def needs_torch(settings: PriorSettings) -> bool:
@@ -45,41 +39,24 @@ def _has_gpu_driver() -> bool:
 
 
 class BuiltInDenoiser:
-    """The network `name`, one of `GRAPHS`. A call uses `threads` threads."""
+    """The network 'hyperairi', 'airi' or 'signed'. A call uses `threads` threads."""
 
     takes_pulls = True
 
     def __init__(self, name: str, threads: int = 1, facetsize: int | None = None) -> None:
-        self.channels, self._facetsize = GRAPHS[name], facetsize or COMPACT_FACET
-        self._session = _session(BUILT_IN / f"{name}.onnx", threads)
+        from casa_hyperairi.engine.priors.learned.cpu.compact import Compact, Odd
+
+        kind = Odd if name == "signed" else Compact
+        self._network = kind(BUILT_IN / f"{name}.safetensors", threads)
+        self.channels, self._facetsize = self._network.channels, facetsize or COMPACT_FACET
 
     def __call__(self, image: Image, sigma: float, hints: Hints, /) -> Image:
         level = sigma * hints.shared_noise
         inputs = network_inputs(self, image, hints.sides, level, hints.limit)
         numbers = np.array([hints.headroom, *hints.sampling])
-        context = np.array([encode_context(np.log, *numbers)], np.float32)
-
-        def apply(facet: Cube) -> Image:
-            images = np.ascontiguousarray(facet)[None]
-            given = {"mean": images[:, :1], "context": context}
-            if self.channels > 1:
-                given["others"] = images[:, 1:]
-            (output,) = self._session.run(None, given)
-            return np.asarray(output[0, 0])
+        apply = partial(self._network, context=np.array(encode_context(np.log, *numbers), "f"))
 
         def denoise(seen: Cube) -> Image:
             return in_facets(apply, seen, self._facetsize, COMPACT_STRIDE, COMPACT_HALO)
 
         return through_symmetry(denoise, inputs, hints.symmetry) * level
-
-
-def _session(graph: Path, threads: int) -> Any:
-    # Microsoft's builds report their use over the network, unless this is set before they load.
-    os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
-    import onnxruntime
-
-    options = onnxruntime.SessionOptions()
-    options.intra_op_num_threads, options.log_severity_level = threads, 3
-    options.enable_mem_pattern = False  # It would keep a plan for every size of image.
-    options.add_session_config_entry("session.force_spinning_stop", "1")
-    return onnxruntime.InferenceSession(graph, options, ["CPUExecutionProvider"])

@@ -1,0 +1,1 @@
+"""The built-in networks on the CPU, without torch."""
