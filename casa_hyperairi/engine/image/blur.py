@@ -1,20 +1,22 @@
 """Smoothing with a round Gaussian. Elliptical beams are in `restoration`."""
 
 import math
+from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from casa_hyperairi.arrays import Image
+from casa_hyperairi.arrays import Image, Vector
 
 FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 REACH = 3.0
 """Standard deviations at which the kernel is cut. It is 1% of its peak there."""
 FULL_REACH = 4.0
 """The same where faint wings beside bright emission matter. It is 0.03% of its peak there."""
-_ROWS = 64
+_ROWS = 32
 """Of an image, which one matrix product blurs."""
 
 
@@ -25,52 +27,76 @@ def blur(
 
     Beyond its edges an image is zero, or with `mirror` its own reflection.
     """
-    mode = "reflect" if mirror else "constant"
-    return np.asarray(
-        ndimage.gaussian_filter(images, sigma, mode=mode, truncate=reach, axes=(-2, -1))
-    )
+    x, y = np.broadcast_to(sigma, 2).tolist()
+    return _separably(images, *(_Gaussian(width, reach, mirror) for width in (x, y)))
 
 
 def quick_blur(image: Image, sigma: float) -> Image:
-    """Return nearly `blur` by three running means, at a cost that is the same for any width."""
-    width = 2 * round(sigma) + 1
-    for _ in range(2):
-        image = np.array(image.T, order="C")  # Rows are filtered far faster than columns.
+    """Return nearly `blur`, by three running means."""
+    return _separably(image, *[_Means(round(sigma))] * 2)
+
+
+@dataclass(frozen=True)
+class _Gaussian:
+    sigma: float
+    reach: float
+    mirror: bool
+
+    @property
+    def radius(self) -> int:
+        return int(self.reach * self.sigma + 0.5)
+
+    def __call__(self, rows: Vector) -> Vector:
+        mode = "reflect" if self.mirror else "constant"
+        return np.asarray(
+            ndimage.gaussian_filter(rows, (0, self.sigma), mode=mode, radius=self.radius)
+        )
+
+
+@dataclass(frozen=True)
+class _Means:
+    half: int
+
+    @property
+    def radius(self) -> int:
+        return 3 * self.half
+
+    def __call__(self, rows: Vector) -> Vector:
         for _ in range(3):
-            ndimage.uniform_filter1d(image, width, output=image, mode="constant")
-    return image
+            rows = ndimage.convolve1d(rows, np.ones(2 * self.half + 1), mode="constant")
+        return rows / (2 * self.half + 1) ** 3
 
 
-def wide_blur(images: NDArray[Any], sigma: float, reach: float = REACH) -> NDArray[Any]:
-    """Return `blur` of finite images by matrix products, many times sooner for a wide kernel."""
-    kernel = _kernel(sigma, reach).astype(images.dtype)
-    radius, band = len(kernel) // 2, np.zeros((_ROWS, _ROWS + len(kernel) - 1), images.dtype)
-    band[np.arange(_ROWS)[:, None], np.arange(_ROWS)[:, None] + np.arange(len(kernel))] = kernel
-    for _ in range(2):
-        side, blurred = images.shape[-2], np.empty_like(images, order="C")
+def _separably(images: NDArray[Any], *filters: _Gaussian | _Means) -> NDArray[Any]:
+    """Filter finite images by matrix products, which are many times quicker than SciPy's loops."""
+    for axis, rule in zip((-2, -1), filters, strict=True):
+        side, filtered = images.shape[axis], np.empty(images.shape, images.dtype)
+        source, target = images.swapaxes(axis, -2), filtered.swapaxes(axis, -2)
         for first in range(0, side, _ROWS):
-            low, high = max(0, first - radius), min(side, first + _ROWS + radius)
-            part = band[: side - first, low - first + radius : high - first + radius]
-            blurred[..., first : first + _ROWS, :] = part @ images[..., low:high, :]
-        images = blurred.swapaxes(-1, -2)
-    return np.ascontiguousarray(images)
+            last = min(side, first + _ROWS)
+            low, high = max(0, first - rule.radius), min(side, last + rule.radius)
+            band = _band(rule, last - first, high - low, first - low, images.dtype)
+            np.matmul(band, source[..., low:high, :], out=target[..., first:last, :])
+        images = filtered
+    return images
 
 
-def _kernel(sigma: float, reach: float) -> NDArray[np.float64]:
-    radius = int(reach * sigma + 0.5)
-    kernel = np.exp(-0.5 * (np.arange(-radius, radius + 1) / sigma) ** 2)
-    return np.asarray(kernel / kernel.sum())
+@lru_cache(256)
+def _band(rule: _Gaussian | _Means, rows: int, side: int, first: int, dtype: np.dtype[Any]) -> Any:
+    """Return some rows of the filter's matrix, which is symmetric, for an axis of this `side`."""
+    return rule(np.eye(rows, side, first)).astype(dtype)
 
 
 def blurred_noise(sigma: float) -> float:
     """Return the rms that `blur` leaves of white noise of rms 1, away from the edges."""
-    return float(np.square(_kernel(sigma, REACH)).sum())
+    rule = _Gaussian(sigma, REACH, mirror=False)
+    return float(np.square(rule(np.eye(1, 2 * rule.radius + 1, rule.radius))).sum())
 
 
 def blurred_variance(variances: NDArray[Any], sigma: float) -> NDArray[Any]:
     """Return the variance of a blurred image whose pixels have independent errors."""
     # The square of a Gaussian is one that is narrower by the root of 2.
-    narrow = wide_blur(variances, sigma / math.sqrt(2), REACH * math.sqrt(2))
+    narrow = blur(variances, sigma / math.sqrt(2), reach=REACH * math.sqrt(2))
     return np.asarray(narrow * blurred_noise(sigma) ** 2)
 
 

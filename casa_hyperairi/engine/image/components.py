@@ -1,7 +1,7 @@
 """Points of the sky that are not bound to pixels."""
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
@@ -61,10 +61,7 @@ class Points:
         lit = inside(self.positions, image.shape) & (self.flux != 0)
         for rings in (True, False):
             if (here := lit & (signed == rings)).any():
-                x, y = (
-                    taps(self.positions[here, axis], side, rings)
-                    for axis, side in enumerate(image.shape)
-                )
+                x, y = _both_taps(self.positions[here].astype(float).tobytes(), image.shape, rings)
                 values = self.flux[here, None, None] * x[1][:, :, None] * y[1][:, None]
                 np.add.at(image, (x[0][:, :, None], y[0][:, None]), values.astype(image.dtype))
 
@@ -128,6 +125,13 @@ def taps(places: Vector, side: int, signed: bool = True) -> tuple[NDArray[np.int
     reach = weights.shape[1] // 2
     pixels = below.astype(np.intp)[:, None] + np.arange(1 - reach, reach + 1)
     return pixels.clip(0, side - 1), weights
+
+
+@lru_cache(4)
+def _both_taps(positions: bytes, shape: tuple[int, int], signed: bool) -> list[tuple[Any, Vector]]:
+    """Every plane of an iteration asks for the same."""
+    axes = zip(np.frombuffer(positions).reshape(-1, 2).T, shape, strict=True)
+    return [taps(places, side, signed) for places, side in axes]
 
 
 def kernel(fractions: Vector) -> Vector:

@@ -111,7 +111,7 @@ class Descent:
         band = self._band if all_data else self._fitted
         band = last.correction.applied(band) if last.correction else band
         problem = replace(
-            trial_of(self._problem, band, level), start=last.pixels, sources=last.sources
+            trial_of(self._problem, band, [level]), start=last.pixels, sources=last.sources
         )
         run = Run(problem, problem.prior())
         if not run.settle_at(level, _DWELL):

@@ -43,9 +43,6 @@ _DIVERGED = 1e30
 """The misfit of a trial that has run away."""
 _DWELL = CHECKUP
 """Iterations at each level. The long steps of annealing to it have let false emission grow."""
-_RUN_UP = 2
-"""Levels above the highest at which a trial begins. It has no long steps at its first, and a level
-that is judged before it has fitted the broad flux makes the lower ones look better."""
 
 
 class Method(NamedTuple):
@@ -139,13 +136,13 @@ def _is_among(baselines: Baselines, batch: Batch) -> Mask:
     return batch.of_rows(lambda labels: np.isin(baselines_of(labels), baselines))
 
 
-def trial_of(problem: Problem, band: Band, level: float, positive: bool = False) -> Problem:
-    """Return a problem on other data terms and at one level, without the user's limits."""
+def trial_of(problem: Problem, band: Band, levels: list[float], positive: bool = False) -> Problem:
+    """Return a problem on other data terms, at the first level, without the user's limits."""
     asked = problem.given.settings
     settings = SolverSettings(
         noisescale=asked.noisescale, signed=asked.signed, without=asked.without
     )
-    validation = Validation([level] * band.size, "hidden", positive=positive)
+    validation = Validation(levels[:1] * band.size, "hidden", tried=levels, positive=positive)
     trial = replace(
         problem, given=replace(problem.given, settings=settings), band=band, validation=validation
     )
@@ -199,11 +196,9 @@ class Fold:
 
     def descend(self, problem: Problem, method: Method, levels: Vector) -> Iterator[_Rung]:
         """Yield the figures of the model that each level comes to rest at."""
-        above = [float(levels[0]) * _STEP**n for n in range(_RUN_UP, 0, -1)]
-        problem = trial_of(problem, self.band, above[0], method.positive)
+        problem = trial_of(problem, self.band, levels.tolist(), method.positive)
         problem = replace(problem, convex=method.convex)
-        run = Run(problem, problem.prior())
-        stable = all(run.settle_at(level, _DWELL) for level in above)
+        run, stable = Run(problem, problem.prior()), True
         for level in levels.tolist():
             if not (stable := stable and run.settle_at(level, _DWELL)):
                 yield _Rung(_DIVERGED * (1 + self.counts), False, math.inf)

@@ -20,8 +20,8 @@ from casa_hyperairi.engine.terms.atlas import Regions
 from casa_hyperairi.engine.terms.band import Band
 
 _RUN_UP = 2.6
-"""A level that trials have chosen is annealed by at least this factor, as they were. Only annealing
-takes long steps, and without them broad sidelobes stay in the model as sources."""
+"""Trials, and a round at the level that they have chosen, are annealed by at least this factor.
+Only annealing takes long steps, and without them broad sidelobes stay as sources."""
 
 
 @dataclass

@@ -5,7 +5,6 @@ mean of x**t times the planes, and H[i, j] is its mean of x**(i + j).
 """
 
 import numpy as np
-from scipy.linalg import hankel
 
 from casa_hyperairi.arrays import Cube, Vector
 
@@ -19,7 +18,7 @@ def inverse_hessian(means: Vector) -> Vector:
     Terms that the band has too few planes to tell apart get rows and columns of zero.
     """
     nterms = (len(means) + 1) // 2
-    hessian = hankel(means[:nterms], means[nterms - 1 :]).astype(np.float64)
+    hessian = np.array([means[row : row + nterms] for row in range(nterms)], np.float64)
     count = next(n for n in range(nterms, 0, -1) if n == 1 or _is_solvable(hessian[:n, :n]))
     inverse = np.zeros_like(hessian)
     inverse[:count, :count] = np.linalg.inv(hessian[:count, :count])

@@ -1,4 +1,4 @@
-"""Loading torch while the data are read, and which device each rank's denoiser then takes."""
+"""Loading the denoiser while the data are read, and which device each rank then gives it."""
 
 import functools
 import importlib
@@ -7,7 +7,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
 
 from casa_hyperairi.engine.communicator import Communicator
-from casa_hyperairi.engine.priors.learned.built_in import needs_torch
+from casa_hyperairi.engine.priors.learned.built_in import BuiltInDenoiser, needs_torch
 from casa_hyperairi.engine.priors.settings import PriorSettings
 from casa_hyperairi.heap import collector_paused
 from casa_hyperairi.parallel.layout import turn_on_host
@@ -16,10 +16,10 @@ from casa_hyperairi.task.call.settings import Settings
 log = logging.getLogger(__name__)
 
 
-def start_loading_torch(settings: Settings) -> None:
-    """Have a thread import it, if the run will need it. That takes as long as a small job."""
-    if settings.iterates and needs_torch(settings.prior):
-        _loading()
+def start_loading_denoiser(settings: Settings) -> None:
+    """Have a thread import torch or compile the kernels, if the run will need either."""
+    if settings.iterates and "sara" not in settings.prior.deconvolver:
+        _loading(torch=needs_torch(settings.prior))
 
 
 def with_device(prior: PriorSettings, comm: Communicator, mine: list[int]) -> PriorSettings:
@@ -29,7 +29,7 @@ def with_device(prior: PriorSettings, comm: Communicator, mine: list[int]) -> Pr
     """
     if not any(comm.gather(needs_torch(prior))):
         return prior
-    _loading().result()
+    _loading(torch=True).result()
     if prior.device == "cpu":
         return prior
     from casa_hyperairi.engine.priors.learned.device import choose_device
@@ -41,9 +41,9 @@ def with_device(prior: PriorSettings, comm: Communicator, mine: list[int]) -> Pr
 
 
 @functools.cache
-def _loading() -> Future[None]:
-    pool = ThreadPoolExecutor(1, "load-torch")
-    loading = pool.submit(_import_torch)
+def _loading(*, torch: bool) -> Future[None]:
+    pool = ThreadPoolExecutor(1, "load-denoiser")
+    loading = pool.submit(_import_torch if torch else _compile_kernels)
     pool.shutdown(wait=False)
     return loading
 
@@ -51,3 +51,7 @@ def _loading() -> Future[None]:
 def _import_torch() -> None:
     with collector_paused():
         importlib.import_module("torch")
+
+
+def _compile_kernels() -> None:
+    BuiltInDenoiser("airi")

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from casa_hyperairi.arrays import Image
 from casa_hyperairi.casa.images.dish_maps import read_dish_maps
@@ -54,7 +53,7 @@ def single_dish(job: Job) -> SingleDish | None:
         job.layout.mosaic and job.layout.mosaic.pblimit,
     )
     gains = (job.primary_beam.at(frequencies[channel]) for channel in job.dish_maps)
-    with threadpool_limits(1, "blas"), job.stopwatch("gridding"):
+    with job.stopwatch("gridding"):
         dishes = {
             channel: DishTerm(seen, gain * (gain > (limit or 0)), asked.weight)
             for (channel, seen), gain in zip(job.dish_maps.items(), gains, strict=True)

@@ -23,7 +23,7 @@ from casa_hyperairi.task.call.convention import named_convention
 from casa_hyperairi.task.call.dropin_call import as_thyperairi
 from casa_hyperairi.task.call.settings import Output, Settings, parse_settings
 from casa_hyperairi.task.products.workspace import Workspace, product_path, unused_name
-from casa_hyperairi.task.run.devices import start_loading_torch
+from casa_hyperairi.task.run.devices import start_loading_denoiser
 from casa_hyperairi.task.run.dish import with_dish_maps
 from casa_hyperairi.task.run.job import Job
 from casa_hyperairi.task.run.memory import visibility_allowance
@@ -52,7 +52,7 @@ def plan(comm: Communicator, parameters: dict[str, Any], dropin: bool) -> Job:
         held = [0] if teamwork else channels
         nthreads = threads_per_rank(comm, settings.nthreads, busy=bool(held))
         allowance = visibility_allowance(settings, layout, held, nthreads, comm)
-        start_loading_torch(settings)
+        start_loading_denoiser(settings)
         workspace = Workspace(_free_name(comm, settings.output), overwrites=convention.dropin)
         job = Job(
             parameters,

@@ -8,6 +8,8 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+from threadpoolctl import threadpool_limits
+
 from casa_hyperairi.casa.log import casa_log, post
 from casa_hyperairi.engine.communicator import Communicator, Team
 from casa_hyperairi.meter import bars
@@ -68,6 +70,7 @@ def _run(
     outliers = parameters.pop(OUTLIERS, [])
     with casa_log(leads) as warnings, _announced(parameters, leads), ExitStack() as stack:
         stack.enter_context(bars(leads))
+        stack.enter_context(threadpool_limits(1, "blas"))  # It rounds differently on more.
         fields = plan_fields(parameters, outliers, partial(plan, comm, dropin=dropin))
         for job in fields if leads else ():
             check_name_is_free(job.workspace, job.settings)

@@ -1,11 +1,12 @@
 import numpy as np
 import pytest
+from scipy import ndimage
 
 from casa_hyperairi.engine.image.blur import (
     blur,
     blurred_noise,
     blurred_variance,
-    wide_blur,
+    quick_blur,
     without_ringing,
 )
 
@@ -30,10 +31,15 @@ def test_noise_and_variance_follow_from_the_square_of_the_kernel(sigma):
 
 @pytest.mark.parametrize("shape", [(5, 9), (64, 65), (2, 150, 131)])
 @pytest.mark.parametrize("sigma", [0.1, 2.3, 40.0])
-def test_a_wide_blur_is_the_same_blur(shape, sigma):
-    images = np.random.default_rng(0).standard_normal(shape, np.float32)
-    assert wide_blur(images, sigma).dtype == np.float32
-    np.testing.assert_allclose(wide_blur(images, sigma), blur(images, sigma), atol=1e-6)
+def test_blurs_are_scipys_to_their_edges(shape, sigma):
+    means = images = np.random.default_rng(0).standard_normal(shape, np.float32)
+    for mirror, mode in ((False, "constant"), (True, "reflect")):
+        widths = sigma, sigma / 2
+        expected = ndimage.gaussian_filter(images, widths, mode=mode, truncate=3, axes=(-2, -1))
+        np.testing.assert_allclose(blur(images, widths, mirror=mirror), expected, atol=1e-6)
+    for _ in range(3):
+        means = ndimage.uniform_filter(means, 2 * round(sigma) + 1, mode="constant", axes=(-2, -1))
+    np.testing.assert_allclose(quick_blur(images, sigma), means, atol=1e-6)
 
 
 def test_the_faint_swings_of_a_fitted_core_are_calmed_and_its_peak_is_not():

@@ -14,9 +14,9 @@ from scipy import ndimage
 from casa_hyperairi.arrays import Cube, Image, Vector
 from casa_hyperairi.engine.image.blur import (
     FWHM_PER_SIGMA,
+    blur,
     blurred_noise,
     blurred_variance,
-    wide_blur,
 )
 from casa_hyperairi.engine.terms.band import Band
 
@@ -71,9 +71,7 @@ def _around_emission(depth: Cube, beam_pixels: float) -> Image:
     for beams in SEARCH_SCALES:
         sigma = beams * beam_pixels / FWHM_PER_SIGMA
         needed = np.float32(SEARCH_THRESHOLD * blurred_noise(sigma)) ** 2
-        np.maximum(
-            found, shrinkage(np.square(wide_blur(depth, sigma)).sum(axis=0), needed), out=found
-        )
+        np.maximum(found, shrinkage(np.square(blur(depth, sigma)).sum(axis=0), needed), out=found)
     return np.asarray(ndimage.maximum_filter(found, 1 + 2 * math.ceil(beam_pixels / 2)))
 
 
@@ -137,8 +135,8 @@ def fraction(match: Cube, power: Image, beam_pixels: float) -> Cube:
     for beams in FRACTION_SCALES:
         sigma = beams * beam_pixels / FWHM_PER_SIGMA
         left, weight = (
-            wide_blur(taper * (match - found * power), sigma),
-            wide_blur(taper * power, sigma),
+            blur(taper * (match - found * power), sigma),
+            blur(taper * power, sigma),
         )
         variance = blurred_variance(taper**2 * power, sigma)
         depth = np.square(found * weight).sum(axis=0) / np.maximum(variance, _TINY)
