@@ -2,14 +2,17 @@
 
 import json
 import math
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.lib.format import descr_to_dtype, dtype_to_descr
 from numpy.typing import NDArray
 
 from casa_hyperairi.engine.communicator import Communicator
+from casa_hyperairi.parallel.layout import share
+
+Item = TypeVar("Item")
 
 
 def deliver(comm: Communicator, parcels: Mapping[int, Any]) -> dict[int, Any]:
@@ -29,6 +32,13 @@ def deliver(comm: Communicator, parcels: Mapping[int, Any]) -> dict[int, Any]:
     }
     arrived = {rank: _unpacked(x) for rank, x in comm.exchange(outgoing).items() if mine[rank]}
     return arrived | ({comm.rank: parcels[comm.rank]} if comm.rank in parcels else {})
+
+
+def shared_out(comm: Communicator, work: Callable[[Item], Any], items: Sequence[Item]) -> list[Any]:
+    """Return on every rank the parcel `work(item)` of each item, made by one rank. Collective."""
+    mine = [work(items[n]) for n in share(len(items), comm)]
+    arrived = deliver(comm, dict.fromkeys(range(comm.size), mine))
+    return [parcel for rank in sorted(arrived) for parcel in arrived[rank]]
 
 
 def _packed(parcel: Any) -> bytes:

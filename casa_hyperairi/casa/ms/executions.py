@@ -1,6 +1,8 @@
 """The executions that a part's rows belong to, and the rows on which its noise is measured."""
 
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,8 +10,10 @@ from numpy.typing import NDArray
 from casa_hyperairi.arrays import Vector
 from casa_hyperairi.casa.ms.rows import RowReader
 from casa_hyperairi.casa.ms.selection import Part
+from casa_hyperairi.engine.communicator import Communicator
 from casa_hyperairi.engine.data.noise import Tracks
 from casa_hyperairi.engine.data.pieces import Labels, baselines_of, labelled
+from casa_hyperairi.parallel.parcels import shared_out
 
 ANTENNAS_PER_MS = 2**16
 """An antenna's label is its number plus this for each MeasurementSet before its own."""
@@ -42,10 +46,12 @@ def _keys(starts: Vector, times: Vector, observations: NDArray[np.integer]) -> N
     return np.asarray(starts.searchsorted(times, "right") * 2**32 + observations, np.int64)
 
 
-def survey_rows(reader: RowReader, part: Part) -> tuple[Executions, Tracks, NDArray[np.intp]]:
-    """Return a part's executions, its tracks, and the execution of each of their rows."""
+def survey_rows(
+    reader: RowReader, part: Part, comm: Communicator
+) -> tuple[Executions, Tracks, NDArray[np.intp]]:
+    """Return a part's executions, its tracks, and the executions of their rows. Collective."""
     blocks = [slice(first, first + _BLOCK) for first in range(0, len(part.rows), _BLOCK)]
-    seen = [_moments(reader, block) for block in blocks]
+    seen = shared_out(comm, partial(_moments, reader), blocks)
     times = np.unique(np.concatenate([own for own, _ in seen]))
     starts = times[1:][np.diff(times) > _PAUSE]
     keys = [_keys(starts, *moments) for moments in seen]
@@ -53,11 +59,13 @@ def survey_rows(reader: RowReader, part: Part) -> tuple[Executions, Tracks, NDAr
     executions = Executions(starts, distinct)
     openings = np.cumsum([len(own) for own in keys]).searchsorted(firsts, "right")
     even = np.linspace(0, len(blocks) - 1, min(len(blocks), _MOST_BLOCKS)).round().astype(int)
-    columns = []
-    for block in (blocks[number] for number in np.union1d(even, openings)):
+
+    def described(block: slice) -> tuple[NDArray[Any], ...]:
         labels, length = labels_of(reader, part, block), np.square(reader.uvw(block)[:, :2])
         own = executions.of(labels["time"], reader.column("OBSERVATION_ID", block))
-        columns.append((block.start + np.arange(len(labels)), labels, length.sum(axis=1), own))
+        return block.start + np.arange(len(labels)), labels, length.sum(axis=1), own
+
+    columns = shared_out(comm, described, [blocks[n] for n in np.union1d(even, openings)])
     rows, labels, lengths, own = map(np.concatenate, zip(*columns, strict=True))
     tracks = Tracks.choose(baselines_of(labels), labels["time"], lengths)
     return executions, Tracks(rows[tracks.rows], tracks.runs, tracks.linked), own[tracks.rows]

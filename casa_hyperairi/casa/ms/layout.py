@@ -27,13 +27,14 @@ from casa_hyperairi.casa.geometry.source_frame import source_doppler
 from casa_hyperairi.casa.geometry.spectral_axis import SpectralAxis
 from casa_hyperairi.casa.ms.observation import Observation, describe, phase_centre
 from casa_hyperairi.casa.ms.request import Geometry, Mosaic, Request, Selection, Spectral, one_of
-from casa_hyperairi.casa.ms.rows import RowReader, open_part
+from casa_hyperairi.casa.ms.rows import open_part
 from casa_hyperairi.casa.ms.scheme import weighting_scheme
 from casa_hyperairi.casa.ms.selection import Part, select
 from casa_hyperairi.casa.ms.stokes import STOKES, stokes_axis
 from casa_hyperairi.casa.ms.tables import distinct, open_table
 from casa_hyperairi.casa.quantities import positive
 from casa_hyperairi.engine.calibration.gains import Gains
+from casa_hyperairi.engine.communicator import Communicator, Serial
 from casa_hyperairi.engine.data.averaging import FEWEST_CHANNELS, FEWEST_VISIBILITIES, Averaging
 from casa_hyperairi.engine.data.weighting import Scheme
 from casa_hyperairi.engine.image.figures import ARCSEC
@@ -41,6 +42,7 @@ from casa_hyperairi.engine.image.grid import Grid
 from casa_hyperairi.engine.image.operator import LIGHT_SPEED
 from casa_hyperairi.engine.terms.mosaic.pointing import Pointing
 from casa_hyperairi.errors import DataError, ParameterError
+from casa_hyperairi.parallel.parcels import shared_out
 
 log = logging.getLogger(__name__)
 
@@ -163,14 +165,15 @@ class _Source:
         return {n: self.site.convert(f.aimed(anchor), frame) for n, f in self.fields.items()}
 
 
-def survey(request: Request) -> Layout:
-    """Work out the image and the way of the data into it. Every parameter is checked here."""
+def survey(request: Request, comm: Communicator | None = None) -> Layout:
+    """Work out the image and the way of the data into it, checking every parameter. Collective."""
+    comm = comm or Serial()
     geometry, spectral = request.geometry, spectral_axis.checked(request.spectral)
     stokes = one_of("stokes", geometry.stokes, STOKES)
     cell = _given_cell(geometry)
     if not request.selections:
         raise ParameterError("vis is empty. Give the path of a MeasurementSet, or a list of them.")
-    sources = [_source(selection, stokes, ms) for ms, selection in enumerate(request.selections)]
+    sources = [_source(each, stokes, ms, comm) for ms, each in enumerate(request.selections)]
     first = sources[0]
     parts = [part for source in sources for part in source.parts]
     centre, anchor = _centre_and_anchor(geometry.phasecenter, sources)
@@ -178,7 +181,7 @@ def survey(request: Request) -> Layout:
     pointing = places[0][first.parts[0].field]
     axis, routes = _spectral_layout(spectral, request.selections, sources, centre, anchor)
     scheme = weighting_scheme(request.weighting, spectral.specmode, axis.frequencies)
-    grid = Grid(geometry.imsize, cell or _chosen_cell(routes, geometry.superresolution))
+    grid = Grid(geometry.imsize, cell or _chosen_cell(routes, geometry.superresolution, comm))
     if request.mosaic:
         aimed = [Aimed(s.parts, s.observation, p) for s, p in zip(sources, places, strict=True)]
         routes = _with_beams(routes, divide_by_beam(aimed, centre, request.mosaic, bool(anchor)))
@@ -214,10 +217,11 @@ def _with_beams(
     )
 
 
-def _source(selection: Selection, stokes: str, ms: int) -> _Source:
-    parts = select(selection, stokes, ms)
+def _source(selection: Selection, stokes: str, ms: int, comm: Communicator) -> _Source:
+    parts = select(selection, stokes, ms, comm)
     with open_table(selection.vis) as table:
-        times = {part: distinct(table, ["TIME"], part.rows) for part in parts}
+        found = shared_out(comm, lambda part: distinct(table, ["TIME"], part.rows), parts)
+    times = dict(zip(parts, found, strict=True))
     starts: dict[int, float] = {}
     for part in parts:
         starts[part.field] = min(float(times[part][0]), starts.get(part.field, math.inf))
@@ -331,13 +335,10 @@ def _given_cell(geometry: Geometry) -> tuple[float, float] | None:
     return (sides[0], sides[-1]) if sides else None
 
 
-def _chosen_cell(routes: Sequence[Route], superresolution: float) -> tuple[float, float]:
-    longest = -math.inf
-    for route in routes:
-        if route.taps:
-            top = max(tap.frequencies.max() for tap in route.taps.values())
-            with open_part(route.part) as reader:
-                longest = max(longest, _longest_baseline(reader, route) * top / LIGHT_SPEED)
+def _chosen_cell(
+    routes: Sequence[Route], superresolution: float, comm: Communicator
+) -> tuple[float, float]:
+    longest = max(shared_out(comm, _longest_baseline, [route for route in routes if route.taps]))
     if longest <= 0:
         names = ", ".join(dict.fromkeys(str(route.part.vis) for route in routes))
         fault = "are flagged" if longest < 0 else "have UVW of zero"
@@ -349,16 +350,17 @@ def _chosen_cell(routes: Sequence[Route], superresolution: float) -> tuple[float
     return cell * ARCSEC, cell * ARCSEC
 
 
-def _longest_baseline(reader: RowReader, route: Route) -> float:
-    """Return the greatest projected length in metres of an unflagged row, or minus infinity."""
-    longest = -math.inf
-    for chunk in route.part.chunks():
-        uvw, _ = route.recentre(reader.uvw(chunk))
-        lengths = np.nan_to_num(np.hypot(uvw[:, 0], uvw[:, 1]), posinf=0)
-        if lengths.max() > longest:
-            flags = reader.flags(chunk, route.part.window.channels)[list(route.part.window.hands)]
-            longest = float(lengths.max(where=~flags.all(axis=(0, 2)), initial=longest))
-    return longest
+def _longest_baseline(route: Route) -> float:
+    """Return the greatest projected length in wavelengths of an unflagged row, or one below 0."""
+    longest, window = -1.0, route.part.window
+    with open_part(route.part) as reader:
+        for chunk in route.part.chunks():
+            uvw, _ = route.recentre(reader.uvw(chunk))
+            lengths = np.nan_to_num(np.hypot(uvw[:, 0], uvw[:, 1]), posinf=0)
+            if lengths.max() > longest:
+                flagged = reader.flags(chunk, window.channels)[list(window.hands)].all(axis=(0, 2))
+                longest = float(lengths.max(where=~flagged, initial=longest))
+    return longest * float(max(tap.frequencies.max() for tap in route.taps.values())) / LIGHT_SPEED
 
 
 def _warn_of_far_fields(

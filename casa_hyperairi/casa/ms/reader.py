@@ -122,10 +122,8 @@ def _collect_route(
     """`owners` has the channels of each rank."""
     layout, route, spans = divider.layout, divider.route, [t.span for t in divider.taps.values()]
     span = slice(min(s.start for s in spans), max(s.stop for s in spans))
-    chunks, (executions, tracks, of_tracks) = (
-        list(route.part.chunks()),
-        survey_rows(reader, route.part),
-    )
+    chunks = list(route.part.chunks())
+    executions, tracks, of_tracks = survey_rows(reader, route.part, comm)
     sampled = [slice(*tracks.rows.searchsorted([rows.start, rows.stop])) for rows in chunks]
     receiver = _Receiver(
         route, [c for c in loaded.planes if c in divider.taps], tracks, sampled, store

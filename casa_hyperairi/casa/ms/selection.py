@@ -4,6 +4,8 @@ import logging
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +16,9 @@ from casa_hyperairi.arrays import Mask, Vector
 from casa_hyperairi.casa.ms.request import Selection, one_of
 from casa_hyperairi.casa.ms.stokes import hands_of, needed_for, stokes_axis
 from casa_hyperairi.casa.ms.tables import ROWS_PER_BLOCK, open_ms, open_table
+from casa_hyperairi.engine.communicator import Communicator, Serial
 from casa_hyperairi.errors import DataError, ParameterError
+from casa_hyperairi.parallel.parcels import shared_out
 
 log = logging.getLogger(__name__)
 
@@ -101,13 +105,16 @@ class Part:
             yield slice(first, min(first + size, len(self.rows)))
 
 
-def select(selection: Selection, stokes: str, ms: int = 0) -> list[Part]:
-    """Return the parts by field and then by data description. There is at least one."""
-    vis = selection.vis
+def select(
+    selection: Selection, stokes: str, ms: int = 0, comm: Communicator | None = None
+) -> list[Part]:
+    """Return the parts by field and then by data description. There is at least one. Collective."""
+    vis, comm = selection.vis, comm or Serial()
     with open_table(vis) as table:
         column = _data_column(table, selection)
-        chosen, channel_ranges = _parse(selection, table) or (None, None)
-        groups = _by_field_and_description(table, chosen)
+        (parsed,) = shared_out(comm, partial(_parse, table=table), [selection])
+        chosen, channel_ranges = parsed or (None, None)
+        groups = _by_field_and_description(table, chosen, comm)
         if not groups:
             raise DataError(f"vis: the data selected from {vis} hold only autocorrelations.")
         windows = {
@@ -124,19 +131,28 @@ def select(selection: Selection, stokes: str, ms: int = 0) -> list[Part]:
     ]
 
 
-def _by_field_and_description(table: Any, chosen: Mask | None) -> dict[tuple[int, int], Rows]:
+def _by_field_and_description(
+    table: Any, chosen: Mask | None, comm: Communicator
+) -> dict[tuple[int, int], Rows]:
     """Return the chosen rows that are cross-correlations."""
     found, count = defaultdict(list), table.nrows()
-    for start in range(0, count, ROWS_PER_BLOCK):
+
+    def runs(start: int) -> list[tuple[int, int, Rows]]:
         size = min(ROWS_PER_BLOCK, count - start)
         names = "ANTENNA1", "ANTENNA2", "FIELD_ID", "DATA_DESC_ID"
         first, second, fields, descriptions = (table.getcol(name, start, size) for name in names)
         rows = np.flatnonzero((first != second) & (chosen is None or chosen[start : start + size]))
         rows = rows[np.lexsort((descriptions[rows], fields[rows]))]
         changes = np.flatnonzero(np.diff(fields[rows]) | np.diff(descriptions[rows])) + 1
-        for run in np.split(rows, changes) if rows.size else ():
-            key = int(fields[run[0]]), int(descriptions[run[0]])
-            found[key].append((run + start).astype(np.int32 if count < 2**31 else np.int64))
+        kind = np.int32 if count < 2**31 else np.int64
+        return [
+            (int(fields[run[0]]), int(descriptions[run[0]]), (run + start).astype(kind))
+            for run in np.split(rows, changes)
+            if run.size
+        ]
+
+    for field, description, rows in chain(*shared_out(comm, runs, range(0, count, ROWS_PER_BLOCK))):
+        found[field, description].append(rows)
     return {key: np.concatenate(found.pop(key)) for key in sorted(found)}
 
 

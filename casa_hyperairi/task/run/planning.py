@@ -41,7 +41,7 @@ def plan(comm: Communicator, parameters: dict[str, Any], dropin: bool) -> Job:
         check_prior(settings.prior)
     with stopwatch("planning"):
         layout = replace(
-            survey(settings.request), reach=1.0 if parameters["averaging"] else math.inf
+            survey(settings.request, comm), reach=1.0 if parameters["averaging"] else math.inf
         )
         settings = with_scans(settings, layout, str(parameters["refant"]))
         warn_if_uneven(layout.axis)
