@@ -15,6 +15,7 @@ from casa_hyperairi.parallel.funnel import funnel
 from casa_hyperairi.parallel.launch import before_launch, launch
 from casa_hyperairi.parallel.launcher import find_launcher
 from casa_hyperairi.parallel.layout import share, turn_on_host
+from casa_hyperairi.parallel.parcels import shared_out
 
 RANK = find_launcher().rank
 
@@ -37,6 +38,7 @@ def messages(comm, payload):
         "empty": comm.sum(np.zeros((0, 3))).shape,
         "exchange": comm.exchange({rank: numbers([comm.rank, rank]) for rank in neighbours}),
         "written": written,
+        "shared": shared_out(comm, lambda n: (comm.rank, numbers(n)), range(comm.size - 1)),
         "turn": turn_on_host(comm, busy=comm.rank != 1),
     }
     mpi.MESSAGE_BYTES = usual

@@ -45,6 +45,7 @@ def test_messages_arrive_whole_though_sent_in_pieces(job):
         assert (got["any"], got["empty"]) == ([True, False], [0, 3])
         neighbours = [r for r in range(RANKS) if abs(r - rank) == 1]
         assert got["exchange"] == {str(r): numbers([r, rank]).tolist() for r in neighbours}
+        assert got["shared"] == [[r, numbers(r).tolist()] for r in range(RANKS - 1)]
         planes = {str(index): numbers(index).T.tolist() for index in range(RANKS + 1)}
         assert got["written"] == ({} if rank else planes)
 

@@ -14,7 +14,7 @@ import numpy as np
 from casa_hyperairi.arrays import Mask, Vector
 from casa_hyperairi.engine.revisers.hidden import Curve, HiddenBaselines, Method, ladder
 from casa_hyperairi.engine.revisers.reviser import Reviser
-from casa_hyperairi.engine.solver.excess import excess_of
+from casa_hyperairi.engine.solver.excess import scatter_of
 from casa_hyperairi.engine.solver.outcome import Validation
 from casa_hyperairi.engine.solver.problem import Problem
 from casa_hyperairi.engine.solver.run import RoundResult
@@ -89,7 +89,7 @@ def _scatter(result: RoundResult) -> Vector:
     band = result.state.band
     if not band.has_visibilities:
         return result.misfit.robust_rms / band.rms
-    return band.gather(excess_of(p, result.state.sky(k))[0] for k, p in enumerate(band.planes))
+    return band.gather(scatter_of(p, result.state.sky(k)) for k, p in enumerate(band.planes))
 
 
 def _best(trials: dict[Method, Curve], planes: Mask) -> Method:

@@ -80,9 +80,11 @@ class RoundResult:
 
         def measure(k: int) -> float:
             judged = band.mine.start + k in brightest
-            return excess_of(band.planes[k], state.sky(k))[1] if judged else 0.0
+            return (
+                excess_of(band.planes[k], state.sky(k), band.threads_per_plane) if judged else 0.0
+            )
 
-        with state.data.stopwatch("validation"):
+        with state.data.stopwatch("validation"), metered("Checking", min(planes, len(band.planes))):
             return np.maximum(shown, band.gather(band.map(measure, range(len(band.planes)))))
 
     @cached_property

@@ -11,7 +11,7 @@ from casa_hyperairi.arrays import Image, Mask, Vector
 from casa_hyperairi.engine.image.blur import FWHM_PER_SIGMA, blur
 from casa_hyperairi.engine.image.sums import chance, robust_rms
 from casa_hyperairi.engine.priors.constraint import Constraint
-from casa_hyperairi.engine.solver.excess import excess_of
+from casa_hyperairi.engine.solver.excess import scatter_of
 from casa_hyperairi.engine.solver.noise_level import RAISED
 from casa_hyperairi.engine.solver.safeguards.safeguard import Iteration, Safeguard
 from casa_hyperairi.engine.solver.search.negative_peaks import NegativePeaks, broad_noise
@@ -72,7 +72,7 @@ class NegativeSky(Safeguard):
         if band.anywhere(found) and band.anywhere([raised]):
             # Overfitted errors leave only their negative side, whose spread understates them.
             for k in np.flatnonzero(raised).tolist():
-                errors = excess_of(band.planes[k], state.sky(k))[0] * band.planes[k].rms
+                errors = scatter_of(band.planes[k], state.sky(k)) * band.planes[k].rms
                 now.rms[k] = max(now.rms[k], errors)
             found = _new(state, self._search_band(state, now, lead=0.0))
         pairs = zip(now.residual, found, strict=True)
