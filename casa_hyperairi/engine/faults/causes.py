@@ -50,18 +50,18 @@ def causes_in(band: Band, place: int, sky: Callable[[int], Sky]) -> Causes | Non
     Return None if the data do not name their antennas, or the model is empty.
     """
     k = place - band.mine.start
-    found = _measure(band.planes[k], sky(k)) if 0 <= k < len(band.planes) else None
+    found = _measure(band.planes[k], sky(k), band.nthreads) if 0 <= k < len(band.planes) else None
     return next((Causes(**f) for f in band.comm.gather(found and vars(found)) if f), None)
 
 
-def _measure(plane: Plane, sky: Sky) -> Causes | None:
+def _measure(plane: Plane, sky: Sky, nthreads: int) -> Causes | None:
     if (term := plane.term) is None or not sky.any():
         return None
     if not len((census := Census.of([term], Serial())).antennas):
         return None
     near = brightest(sky.whole(), plane.beam_pixels)
     source, (x, y) = sky.times(near.astype(np.float32)), np.argwhere(near).mean(axis=0).round()
-    pixel, before = (int(x), int(y)), _variance(plane, term.residual(sky.pixels, 1, sky.points))
+    before = _variance(plane, term.residual(sky.pixels, nthreads, sky.points))
     whole, alone = term.predictor(sky), term.predictor(source)
     cells, slots = np.zeros((2, np.prod(census.shape)), complex), np.zeros((2, census.shape[1]))
     for p, batch in term.batches():
@@ -84,7 +84,7 @@ def _measure(plane: Plane, sky: Sky) -> Causes | None:
 
     def share(values: Weighted, unknowns: float) -> float:
         free = 1 - unknowns / np.count_nonzero(cells[1])
-        after = _variance(plane, term.image(values, 1))
+        after = _variance(plane, term.image(values, nthreads))
         # A lone peak hardly raises the rms, so a tenth of the noise is always taken to be excess.
         excess = max(before - plane.rms**2, 0.1 * before)
         return float(np.clip((before - after / free) / excess, 0, 1)) if free > 0 else 0.0
@@ -92,7 +92,7 @@ def _measure(plane: Plane, sky: Sky) -> Causes | None:
     seen = np.count_nonzero(slots[1])
     swing = float(np.sqrt(np.sum(swings**2) / max(1, seen)) * abs(source.whole().sum()))
     shares = share(with_gains, seen * (len(census.antennas) - 0.5)), share(with_variation, seen / 2)
-    return Causes(*shares, pixel, swing)
+    return Causes(*shares, (int(x), int(y)), swing)
 
 
 def _variance(plane: Plane, image: Image) -> float:

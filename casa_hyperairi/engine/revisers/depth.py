@@ -33,7 +33,8 @@ class Depth(Reviser):
     stages = ("checkup", "stopped")
     essential = True
     highest: float = 4.0
-    """The trials start at this many times the errors that the fit has left."""
+    """The trials start at this many times the errors that last along tracks, and at least at the
+    level of all errors. Independent ones are like more noise, and call for no higher level."""
 
     def __call__(self, problem: Problem, result: RoundResult) -> Problem | None:
         known = problem.validation and problem.validation.basis != "thermal"
@@ -59,9 +60,9 @@ class Depth(Reviser):
         groups = (
             [suspect] if joint else [np.arange(band.size) == k for k in np.flatnonzero(suspect)]
         )
-        trials: dict[Method, Curve] = {}
+        lasting = np.sqrt((result.excess**2 - _scatter(result) ** 2).clip(0)).max()
+        levels, trials = ladder(max(excess, self.highest * lasting)), dict[Method, Curve]()
         for convex in dict.fromkeys([problem.convex, False]):
-            levels = ladder(self.highest * excess)
             trial = partial(hidden.curve, problem, levels=levels, groups=groups, errors=excess)
             free = trial(Method(convex, positive=False))
             # The sign matters only if the sky is negative at the level that would be chosen.
@@ -71,7 +72,9 @@ class Depth(Reviser):
         method = _best(trials, suspect)
         curve, level = trials[method], np.ones(band.size)
         for group in groups:
-            level[group] = curve.levels[curve.safest(group)]
+            # Only errors that last can leave false emission which hidden baselines do not show.
+            if lasting >= THERMAL or not curve.clears_thermal(group):
+                level[group] = curve.levels[curve.safest(group)]
         found = curve.levels.tolist(), curve.mean_misfits(suspect).tolist()
         validation = Validation(
             level.tolist(), "hidden", excess, hidden.count, *found, method.positive
@@ -89,7 +92,9 @@ def _scatter(result: RoundResult) -> Vector:
     band = result.state.band
     if not band.has_visibilities:
         return result.misfit.robust_rms / band.rms
-    return band.gather(scatter_of(p, result.state.sky(k)) for k, p in enumerate(band.planes))
+    return band.gather(
+        band.map(lambda k: scatter_of(band.planes[k], result.state.sky(k)), range(len(band.planes)))
+    )
 
 
 def _best(trials: dict[Method, Curve], planes: Mask) -> Method:

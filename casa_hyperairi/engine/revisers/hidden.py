@@ -96,6 +96,11 @@ class Curve:
         low = min(high + 1, len(loss) - 1)
         return low if max(loss[low] + error[low], error[high]) < _SAME else high
 
+    def clears_thermal(self, planes: Mask) -> bool:
+        """Say whether the thermal level was reached, and is sure to predict as well as any."""
+        loss, error = behind(self.scores(planes))
+        return bool(self.levels[-1] == 1 and loss[-1] + error[-1] < _SAME)
+
     def has_turned(self, planes: Mask) -> bool:
         """Say whether the last level predicts clearly worse than an earlier one."""
         loss, error = behind(self.scores(planes))

@@ -54,4 +54,5 @@ def _import_torch() -> None:
 
 
 def _compile_kernels() -> None:
-    BuiltInDenoiser("airi")
+    for name in ("hyperairi", "airi", "signed"):
+        BuiltInDenoiser(name)

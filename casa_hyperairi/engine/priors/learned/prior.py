@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -152,8 +153,12 @@ def _peak(image: Image) -> float:
 
 def _symmetry(seed: int, iteration: int, plane: int) -> int:
     """Draw a flip and turn. Eight iterations use all eight, and neighbours use different ones."""
-    order = np.random.default_rng([seed, iteration // 8]).permutation(8)
-    return (int(order[iteration % 8]) + 3 * plane) % 8
+    return (_order(seed, iteration // 8)[iteration % 8] + 3 * plane) % 8
+
+
+@lru_cache(1)
+def _order(seed: int, turn: int) -> list[int]:
+    return list(np.random.default_rng([seed, turn]).permutation(8).tolist())
 
 
 def _shared_noise(planes: int, floor: float) -> float:

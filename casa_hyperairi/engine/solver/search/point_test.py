@@ -6,6 +6,7 @@ sloping background are fitted. The second derivatives over the flux are the sour
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -86,6 +87,18 @@ class PointTest:
     def _fit(self, k: int, peaks: Vector, residual: Image) -> tuple[Vector, Vector]:
         """Return the coefficients (peaks, terms), and their variances (terms,) for unit noise."""
         reach, centres = self.reach, np.rint(peaks).astype(np.intp)
+        blurred, inverse = self._state.data.cached(("point test", k), lambda: self._response(k))
+        near = cut_out(self._state.iterates.model[k], centres, reach) * self.taper
+        seen = cut_out(residual, centres, reach + REACH)
+        seen += blurred(near)
+        for axis in (0, 1):
+            seen = _shifted(seen, peaks[:, axis] - centres[:, axis]).swapaxes(1, 2)
+        products = np.einsum("ixy,nxy->ni", self._basis, seen)
+        return np.einsum("ij,nj->ni", inverse, products), abs(np.diag(inverse))
+
+    def _response(self, k: int) -> tuple[Callable[[Vector], Vector], Vector]:
+        """Return the convolution of squares, and the inverse of the terms' overlap through it."""
+        reach = self.reach
         psf = self._state.data.local_psf(k, 2 * reach + REACH)
         transfer = fft.rfft2(psf)
 
@@ -94,16 +107,9 @@ class PointTest:
             whole = fft.irfft2(transfer * fft.rfft2(squares, psf.shape), psf.shape)
             return np.asarray(whole[:, 2 * reach :, 2 * reach :])
 
-        near = cut_out(self._state.iterates.model[k], centres, reach) * self.taper
-        seen = cut_out(residual, centres, reach + REACH)
-        seen += blurred(near)
-        for axis in (0, 1):
-            seen = _shifted(seen, peaks[:, axis] - centres[:, axis]).swapaxes(1, 2)
         responses = blurred(self._basis)[:, REACH:-REACH, REACH:-REACH]
         overlap = np.einsum("ixy,jxy->ij", self._basis, responses)
-        inverse = np.linalg.inv(overlap + np.diag(1e-6 * abs(np.diag(overlap)) + 1e-9))
-        products = np.einsum("ixy,nxy->ni", self._basis, seen)
-        return np.einsum("ij,nj->ni", inverse, products), abs(np.diag(inverse))
+        return blurred, np.linalg.inv(overlap + np.diag(1e-6 * abs(np.diag(overlap)) + 1e-9))
 
 
 def _shifted(squares: Vector, offsets: Vector) -> Vector:

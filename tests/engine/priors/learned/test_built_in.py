@@ -57,8 +57,8 @@ def test_a_layer_is_torchs_at_any_size_and_writes_nothing_beyond(
     tensors = map(torch.from_numpy, (features.transpose(2, 0, 1), weight, bias))
     expected = torch.conv2d(*tensors, stride, int(side == 3)).numpy().transpose(1, 2, 0)
     around = np.ones((3, *expected.shape[:2], max(outputs, 16)), "f")
-    found = Layer(weight, bias, Threads(1), stride)(
-        features, rectified, around[1] if adds else None
+    found = Layer(weight, bias, stride)(
+        Threads(1), features, rectified, around[1] if adds else None
     )
     expected = expected.clip(0 if rectified else None) + adds
     np.testing.assert_allclose(found[..., :outputs], expected, atol=2e-3)

@@ -1,8 +1,11 @@
 """`networks.CompactNetwork` and `OddNetwork` for inference, in the same words."""
 
+from functools import cache, partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from safetensors.numpy import load_file
 from scipy import ndimage, special
 
@@ -14,27 +17,14 @@ class Compact:
     """Calls may come from several threads at once, and each uses `threads` threads."""
 
     def __init__(self, path: Path, threads: int) -> None:
-        self._stored = stored = load_file(path)
-        filters, coupling = stored["contrast.filters"], stored["contrast.coupling"]
-        self.channels, shared = stored["levels.weight"].shape[1] // 4, Threads(threads)
-        stored["levels.weight"] = stored["levels.weight"].reshape(-1, self.channels, 2, 2)
-        zero_mean, ones = (
-            filters - filters.mean(axis=(2, 3), keepdims=True),
-            np.ones(len(filters), "f"),
-        )
-        self._filters = Layer(zero_mean, 0 * ones, shared, stride=2)
-        self._coupling = Layer(coupling**2, ones, shared)
-        self._layers = {
-            (layer := name.removesuffix(".weight")): Layer(
-                weight, stored[f"{layer}.bias"], shared, stride=1 + (weight.shape[-1] == 2)
-            )
-            for name, weight in stored.items()
-            if name.endswith(".weight") and weight.ndim == 4
-        }
+        (self._stored, layers), shared = _loaded(path), Threads(threads)
+        self._layers = {name: partial(layer, shared) for name, layer in layers.items()}
+        self.channels: int = self._stored["levels.weight"].shape[1]
 
     def __call__(self, images: Cube, context: Image) -> Image:
         """Denoise the first of `images`, in noise units. The others are the two pulls."""
-        mean, layers, conditioning = images[0], self._layers, self._conditioning(context)
+        images, conditioning = np.ascontiguousarray(images), self._conditioning(context)
+        mean, layers = images[0], self._layers
         levels = np.stack([np.copysign(np.log(abs(mean) + 1), mean), *images[1:]], axis=2)
         features = layers["levels"](levels, onto=self._contrast(mean))
         features += conditioning[1:]
@@ -61,8 +51,8 @@ class Compact:
         return np.asarray(stored["context.2.weight"] @ hidden + stored["context.2.bias"])
 
     def _contrast(self, image: Image) -> Cube:
-        response = self._filters(np.pad(image, 2, "edge")[..., None])
-        power = self._coupling(response * response)
+        response = self._layers["filters"](np.pad(image, 2, "edge")[..., None])
+        power = self._layers["coupling"](response * response)
         response /= np.sqrt(power, out=power)
         return response
 
@@ -72,9 +62,27 @@ class Compact:
 
 
 class Odd(Compact):
+    """Of one plane."""
+
     def __call__(self, images: Cube, context: Image) -> Image:
         above, below = (Compact.__call__(self, x.clip(0), context) for x in (images, -images))
         return above.clip(0) - below.clip(0)
+
+
+@cache
+def _loaded(path: Path) -> tuple[dict[str, NDArray[Any]], dict[str, Layer]]:
+    """Return the stored weights, and the convolutions that they make."""
+    stored = load_file(path)
+    filters, ones = stored["contrast.filters"], np.ones(len(stored["contrast.filters"]), np.float32)
+    stored["levels.weight"] = stored["levels.weight"].reshape(len(filters), -1, 2, 2)
+    layers = {
+        "filters": Layer(filters - filters.mean(axis=(2, 3), keepdims=True), 0 * ones, stride=2),
+        "coupling": Layer(stored["contrast.coupling"] ** 2, ones),
+    }
+    for name in (key.removesuffix(".bias") for key in stored if key.endswith(".bias")):
+        if (weight := stored[f"{name}.weight"]).ndim == 4:
+            layers[name] = Layer(weight, stored[f"{name}.bias"], 2 if weight.shape[2] == 2 else 1)
+    return stored, layers
 
 
 def _enlarged_onto(features: Cube, smaller: Cube) -> Cube:

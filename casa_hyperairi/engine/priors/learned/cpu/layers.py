@@ -34,7 +34,8 @@ class Threads:
 
     def share(self, work: Callable[[int, int], None], items: int, cost: int) -> None:
         """Call `work(first, count)` on runs of the items, which together `cost` so much."""
-        shares = max(1, min(self._count, items, cost // _LEAST_SHARE))
+        if (shares := min(self._count, items, cost // _LEAST_SHARE)) < 2:
+            return work(0, items)
         own, *others = pairwise(items * n // shares for n in range(shares + 1))
         running = [self._pool.submit(work, first, last - first) for first, last in others]
         work(*own)
@@ -48,15 +49,13 @@ class Layer:
     The output has a multiple of `LANES` channels, as the input of a 3 x 3 must have.
     """
 
-    def __init__(
-        self, weight: NDArray[Any], bias: NDArray[Any], threads: Threads, stride: int = 1
-    ) -> None:
+    def __init__(self, weight: NDArray[Any], bias: NDArray[Any], stride: int = 1) -> None:
         spare = -len(bias) % LANES
         taps = np.pad(weight.transpose(2, 3, 1, 0), [(0, 0)] * 3 + [(0, spare)])
         self._side, _, self._inputs, self._outputs = taps.shape
         assert self._side != 3 or not self._inputs % LANES
         assert max(self._inputs, self._outputs) <= WIDEST
-        self._tiled, self._stride, self._threads = self._side == 3, stride, threads
+        self._tiled, self._stride = self._side == 3, stride
         if self._tiled:
             taps = np.kron(OF_WEIGHTS, OF_WEIGHTS) @ taps.reshape(9, -1)
         by_vector = taps.reshape(-1, self._outputs // LANES, LANES).swapaxes(0, 1)
@@ -68,7 +67,9 @@ class Layer:
             compiled(Tiled if self._tiled else Direct), *map(address, self._constants)
         )
 
-    def __call__(self, features: Cube, rectified: bool = False, onto: Cube | None = None) -> Cube:
+    def __call__(
+        self, threads: Threads, features: Cube, rectified: bool = False, onto: Cube | None = None
+    ) -> Cube:
         """Return the output, added in place `onto` other features if there are any."""
         features = np.ascontiguousarray(features)
         (nx, ny, inputs), width = features.shape, features.shape[1]
@@ -83,7 +84,7 @@ class Layer:
             self._kernel(*given, first, count, *own)
 
         units = -(-nx // TILE) * -(-ny // TILE) if self._tiled else nx * ny
-        self._threads.share(work, -(-units // GROUP), units * self._weights.size)
+        threads.share(work, -(-units // GROUP), units * self._weights.size)
         return output
 
 

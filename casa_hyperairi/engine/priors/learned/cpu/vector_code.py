@@ -160,5 +160,6 @@ def compiled(kernel: type[Kernel]) -> Callable[..., None]:
 
 
 def address(array: NDArray[np.float32]) -> int:
-    assert array.dtype == np.float32 and array.flags.c_contiguous
-    return array.ctypes.data
+    """ctypes refuses an array that is not contiguous."""
+    assert array.dtype == np.float32
+    return ctypes.addressof(ctypes.c_char.from_buffer(array))
