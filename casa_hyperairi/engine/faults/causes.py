@@ -44,17 +44,21 @@ class Causes:
         return self.variation > max(MAIN, _SIMPLER * self.gains)
 
 
-def causes_in(band: Band, place: int, sky: Callable[[int], Sky]) -> Causes | None:
+def causes_in(
+    band: Band, place: int, sky: Callable[[int], Sky], least_variation: float = 0.0
+) -> Causes | None:
     """Measure one plane of the band, given the sky of each of mine. Collective.
 
-    Return None if the data do not name their antennas, or the model is empty.
+    Return None if the data do not name their antennas, the model is empty, or variation explains
+    less than the least share that matters.
     """
     k = place - band.mine.start
-    found = _measure(band.planes[k], sky(k), band.nthreads) if 0 <= k < len(band.planes) else None
+    mine = 0 <= k < len(band.planes)
+    found = _measure(band.planes[k], sky(k), least_variation, band.nthreads) if mine else None
     return next((Causes(**f) for f in band.comm.gather(found and vars(found)) if f), None)
 
 
-def _measure(plane: Plane, sky: Sky, nthreads: int) -> Causes | None:
+def _measure(plane: Plane, sky: Sky, least_variation: float, nthreads: int) -> Causes | None:
     if (term := plane.term) is None or not sky.any():
         return None
     if not len((census := Census.of([term], Serial())).antennas):
@@ -71,7 +75,6 @@ def _measure(plane: Plane, sky: Sky, nthreads: int) -> Causes | None:
         cells += [sum_by(cell, weight * values, cells.shape[1]) for values in products]
         products = ((batch.data - model) * part.conj()).real, abs(part) ** 2
         slots += [sum_by(cell % len(slots[0]), weight * x, len(slots[0])) for x in products]
-    gains = _free_gains(census, *cells.reshape(2, *census.shape)).ravel()
     swings = np.divide(slots[0], slots[1], out=np.zeros_like(slots[0]), where=slots[1] > 0)
 
     def with_gains(p: int, batch: Batch) -> NDArray[Any]:
@@ -91,8 +94,11 @@ def _measure(plane: Plane, sky: Sky, nthreads: int) -> Causes | None:
 
     seen = np.count_nonzero(slots[1])
     swing = float(np.sqrt(np.sum(swings**2) / max(1, seen)) * abs(source.whole().sum()))
-    shares = share(with_gains, seen * (len(census.antennas) - 0.5)), share(with_variation, seen / 2)
-    return Causes(*shares, (int(x), int(y)), swing)
+    if (variation := share(with_variation, seen / 2)) < least_variation:
+        return None
+    gains = _free_gains(census, *cells.reshape(2, *census.shape)).ravel()
+    of_gains = share(with_gains, seen * (len(census.antennas) - 0.5))
+    return Causes(of_gains, variation, (int(x), int(y)), swing)
 
 
 def _variance(plane: Plane, image: Image) -> float:

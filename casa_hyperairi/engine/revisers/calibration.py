@@ -7,7 +7,7 @@ import numpy as np
 
 from casa_hyperairi.engine.calibration.gain_fit import GainFit
 from casa_hyperairi.engine.calibration.light_curve import LightCurve, LightCurveFit
-from casa_hyperairi.engine.faults.causes import causes_in
+from casa_hyperairi.engine.faults.causes import MAIN, causes_in
 from casa_hyperairi.engine.revisers.depth import THERMAL
 from casa_hyperairi.engine.revisers.descent import Descent, Fit
 from casa_hyperairi.engine.revisers.hidden import folds_of
@@ -60,7 +60,7 @@ class Variation(Reviser):
         if not wanted or problem.polish or problem.descents or result.excess.max() < THERMAL:
             return None
         with problem.given.stopwatch("validation"):
-            causes = causes_in(band, int(np.argmax(result.excess)), state.sky)
+            causes = causes_in(band, int(np.argmax(result.excess)), state.sky, MAIN)
             if not (causes and causes.varies):
                 return replace(problem, descents=1)
             log.info("The brightest source varies, so its flux is fitted in each integration.")

@@ -36,6 +36,8 @@ class Focus(Safeguard):
 
     def after_iteration(self, state: SolverState, done: Iteration) -> None:
         level = state.level
+        if not level.annealing and state.regions and self.joint and state.regions.band.whole:
+            return  # Regions only grow from now on, and the prior already works everywhere.
         if level.age % (self.every * (1 + (level.settled > self.every))) == 0 or level.age == 2:
             self._search(state)
 

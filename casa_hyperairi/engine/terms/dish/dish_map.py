@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
-from scipy.sparse.linalg import LinearOperator, cg
 
 from casa_hyperairi.arrays import Mask, Vector
 from casa_hyperairi.engine.image.blur import blur, blurred_noise
@@ -46,6 +45,8 @@ class DishMap:
 
     def deconvolved(self) -> Vector:
         """Return Wiener's estimate of the sky in Jy/cell. It goes on smoothly over blanks."""
+        from scipy.sparse.linalg import LinearOperator, cg
+
         cells, seen = self.cells, self.valid * self.values / self.rms
         power = (1 + _LARGEST**2 * sum(w**2 for w in cells.waves)) ** (-_SLOPE / 2)
         passed = abs(self.beam) ** 2
