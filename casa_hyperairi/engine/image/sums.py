@@ -5,8 +5,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-_LARGE = 2**18
-"""From this many pixels, rows are summed in single precision, which is quicker."""
 _LEAST_SINGLE = 1e-20
 """A smaller sum may have lost terms to underflow in single precision."""
 _RMS_PER_MAD = 1.4826
@@ -17,11 +15,10 @@ _SAMPLE_SIDE = 50
 
 def dot(first: NDArray[Any], second: NDArray[Any]) -> float:
     """Sum the products of two images, in double precision if single would not hold them."""
-    if first.size >= _LARGE:
-        with np.errstate(over="ignore", invalid="ignore"):
-            total = float(np.einsum("ij,ij->i", first, second).sum(dtype=np.float64))
-        if _LEAST_SINGLE < abs(total) < np.inf:
-            return total
+    with np.errstate(over="ignore", invalid="ignore"):
+        total = float(np.einsum("ij,ij->i", first, second).sum(dtype=np.float64))
+    if _LEAST_SINGLE < abs(total) < np.inf:
+        return total
     return float(np.einsum("ij,ij->", first, second, dtype=np.float64))
 
 

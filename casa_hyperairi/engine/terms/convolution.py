@@ -68,10 +68,10 @@ class PsfConvolution(Convolution):
     def __init__(self, psf: Image, shape: tuple[int, int], nthreads: int = 1) -> None:
         self.shape = shape
         self._padded = (fft.good_size(2 * shape[0]), fft.good_size(2 * shape[1], True))
-        lags = [np.arange(1 - n, n) for n in shape]
-        source = np.ix_(*(lag + m // 2 for lag, m in zip(lags, psf.shape, strict=True)))
+        x, y = (slice(m // 2 + 1 - n, m // 2 + n) for n, m in zip(shape, psf.shape, strict=True))
         kernel = np.zeros(self._padded, np.float32)
-        kernel[np.ix_(*lags)] = psf[source]
+        kernel[: 2 * shape[0] - 1, : 2 * shape[1] - 1] = psf[x, y]
+        kernel = np.roll(kernel, (1 - shape[0], 1 - shape[1]), (0, 1))
         # The PSF is even, so its transform is real. Truncation makes some of it negative, and
         # those values are needed for the convolution to be exact.
         transform = fft.r2c(kernel, inorm=2, nthreads=nthreads)

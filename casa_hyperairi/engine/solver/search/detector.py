@@ -51,11 +51,7 @@ class Detector:
         found = above(peaks, clutter * rare(self.beam))
         means = tile_totals(image) / TILE**2
         for width, share in zip(WIDTHS, noise, strict=True):
-            # What a finer scale has found must not pass for broad emission around it.
-            broad, rest = (
-                ndimage.uniform_filter(tiles, width, mode="constant")
-                for tiles in (means, means * ~found)
-            )
+            broad = ndimage.uniform_filter(means, width, mode="constant")
             # Weights that favour long baselines leave less broad noise than the PSF implies.
             if np.count_nonzero(means) > _MANY * width**2:
                 spread = robust_rms(broad[means != 0])
@@ -63,8 +59,11 @@ class Detector:
                 if cluttered:
                     share = max(share, spread)
             least = max(share, 0.5 / (TILE * width)) * rare(TILE * width)
-            seen = above(broad, least) & ((abs(rest) if signed else rest) > least)
-            found |= ndimage.maximum_filter(seen, max(1, width - 2))
+            if (seen := above(broad, least)).any():
+                # What a finer scale has found must not pass for broad emission around it.
+                rest = ndimage.uniform_filter(means * ~found, width, mode="constant")
+                seen &= (abs(rest) if signed else rest) > least
+                found |= ndimage.maximum_filter(seen, max(1, width - 2))
         return np.asarray(found)
 
 
