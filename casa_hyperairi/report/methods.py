@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from casa_hyperairi.engine.diagnosis.depth import level_text
 from casa_hyperairi.report.finished_run import FinishedRun
 from casa_hyperairi.units import angle_text, flux_text
 
@@ -34,11 +35,9 @@ def _sentences(run: FinishedRun) -> Iterator[str]:
     if dish := summary["dish"]:
         yield f"A single dish's map, times {dish['applied']:.3f}, was fitted with the visibilities."
     if (depth := summary["depth"]) and depth["basis"] == "hidden":
-        highest = max(depth["level"])
-        level = f"up to {highest:.3g} times the thermal one" if highest > 1 else "the thermal one"
         yield (
-            f"The prior's noise level, {level}, was "
-            f"chosen by how well trial models predicted {depth['hidden']} hidden baselines."
+            f"The prior's noise was set to {level_text(depth['level'])}, by how well trial models "
+            f"predicted {depth['hidden']} hidden baselines."
         )
     yield (
         f"In channel {channel} the restoring beam is {angle_text(beam.major)} x "

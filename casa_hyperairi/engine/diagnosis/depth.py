@@ -11,10 +11,14 @@ def depth_summary(validation: Validation | None) -> dict[str, Any] | None:
     return asdict(validation) | {"reason": _reason(validation)} if validation else None
 
 
+def level_text(levels: list[float]) -> str:
+    highest = max(levels)
+    return f"up to {highest:.3g} times the thermal level" if highest > 1 else "the thermal level"
+
+
 def _reason(found: Validation) -> str:
     errors = f"The data hold errors of {found.excess:.2g} times their thermal noise"
-    highest = max(found.level)
-    level = f"up to {highest:.3g} times the thermal level" if highest > 1 else "the thermal level"
+    level = level_text(found.level)
     if found.basis == "thermal":
         return (
             "The residual visibilities are thermal noise, and the model is too small to have "

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from toy_errors import FIRST, FLUX, SECOND, image, sound, stray_flux, through, wander
+from toy_tracks import NOISE
 
 
 @pytest.fixture(scope="module")
@@ -22,6 +23,12 @@ def test_nor_do_they_with_a_prior_that_cannot_tell_them_from_sky(spoilt):
     shrink = {"denoiser": lambda noisy, sigma: noisy - sigma}
     chosen, thermal = (image(spoilt, **shrink, without=w) for w in ([], "noise_floor"))
     assert stray_flux(chosen) < 0.1 * FLUX and stray_flux(chosen) < stray_flux(thermal) / 3
+
+
+def test_errors_that_do_not_last_need_no_level_far_above_theirs(spoilt):
+    independent, lasting = (image(data).depth for data in (sound(noise=3 * NOISE), spoilt))
+    assert 1 <= independent["tried"][0] / independent["excess"] < 2.6
+    assert lasting["tried"][0] / lasting["excess"] > 3
 
 
 def test_a_line_raises_the_level_of_its_own_planes_alone(spoilt):
