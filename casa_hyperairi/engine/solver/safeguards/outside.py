@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -77,24 +78,30 @@ class Leftover:
     """Samples of what a model leaves of my planes. Fits take their sources off. Collective."""
 
     def __init__(self, state: SolverState, model: Cube) -> None:
-        band, sources = state.band, state.data.sources
-        count = max(_FEWEST, _SAMPLE_SIZE // band.size)
-
-        def draw(k: int) -> Sample:
-            sky = sources.sky(k, model[k])
-            return band.terms[k].sample(sky.pixels, count, sky.points)
-
-        self._band, self._samples = band, band.map(draw, range(len(model)))
+        self._band, self._sources, self._model = state.band, state.data.sources, model
+        self._drawn: dict[int, Sample] = {}
         self._signed = state.settings.signed is not False
-        cells = band.gather(side for term in band.terms for side in term.grid.cell)
-        self.grid = Grid(band.shape, (cells[0], cells[1]))
+        cells = state.band.gather(side for term in state.band.terms for side in term.grid.cell)
+        self.grid = Grid(state.band.shape, (cells[0], cells[1]))
+
+    def _sample(self, k: int) -> Sample:
+        """Draw it when it is first needed, since most searches find nothing to fit."""
+        if k not in self._drawn:
+            sky = self._sources.sky(k, self._model[k])
+            count = max(_FEWEST, _SAMPLE_SIZE // self._band.size)
+            self._drawn[k] = self._band.terms[k].sample(sky.pixels, count, sky.points)
+        return self._drawn[k]
+
+    @cached_property
+    def _samples(self) -> list[Sample]:
+        return self._band.map(self._sample, range(len(self._model)))
 
     def search(self) -> Outlier | None:
         """Return the clearest source in the plane with the least noise."""
         band, found = self._band, []
         k = int(band.rms.argmin()) - band.mine.start
-        if 0 <= k < len(self._samples):
-            outlier = find_outlier(self._samples[k], self.grid, band.nthreads, self._signed)
+        if 0 <= k < len(self._model):
+            outlier = find_outlier(self._sample(k), self.grid, band.nthreads, self._signed)
             found = list(vars(outlier).values()) if outlier else []
         values = band.gather(found)
         return Outlier(*values) if len(values) else None

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from functools import cache
 
 import numpy as np
 import pytest
@@ -11,7 +12,9 @@ from hypothesis import strategies as st
 
 from casa_hyperairi.engine.priors.learned import device
 from casa_hyperairi.engine.priors.learned.built_in import BUILT_IN, BuiltInDenoiser
+from casa_hyperairi.engine.priors.learned.cpu import kernels, layers
 from casa_hyperairi.engine.priors.learned.cpu.layers import Layer, Threads
+from casa_hyperairi.engine.priors.learned.cpu.vector_code import LANES, compiled
 from casa_hyperairi.engine.priors.learned.denoiser import Hints, Sampling
 from casa_hyperairi.engine.priors.learned.inputs import Side
 from casa_hyperairi.engine.priors.learned.shelf import ShelfDenoiser, load_shelf
@@ -40,10 +43,22 @@ def test_it_gives_what_torch_gives(name, channels, symmetry, headroom, monkeypat
     np.testing.assert_allclose(BuiltInDenoiser(name)(image, 1.5, hints), expected, atol=2e-3)
 
 
+@pytest.fixture(scope="class", params=[1, 2], ids=["avx2", "avx512"])
+def abreast(request):
+    """The kernels of either kind of processor, both of which any can run."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(kernels, "ABREAST", request.param)
+        for module in (kernels, layers):
+            patch.setattr(module, "BLOCK", request.param * LANES)
+        patch.setattr(layers, "compiled", cache(compiled.__wrapped__))
+        yield
+
+
+@pytest.mark.usefixtures("abreast")
 @settings(max_examples=60, derandomize=True, deadline=None)
 @given(
     kind=st.sampled_from([(3, 1, 16), (3, 1, 48), (1, 1, 32), (2, 2, 3), (6, 2, 1)]),
-    outputs=st.sampled_from([4, 32, 64]),
+    outputs=st.sampled_from([4, 32, 48, 64]),
     shape=st.tuples(st.integers(1, 30), st.integers(1, 30)),
     rectified=st.booleans(),
     adds=st.booleans(),

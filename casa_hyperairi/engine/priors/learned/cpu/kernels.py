@@ -7,13 +7,23 @@ quarter of the multiplications. Neither torch nor ONNX Runtime has that for a CP
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
+from itertools import product
 
 import numpy as np
 
-from casa_hyperairi.engine.priors.learned.cpu.vector_code import LANES, Floats, Kernel, Value
+from casa_hyperairi.engine.priors.learned.cpu.vector_code import (
+    LANES,
+    WHOLE_VECTORS,
+    Floats,
+    Kernel,
+    Value,
+)
 
 GROUP = 6
 """Pixels or tiles that share each load of the weights. Their sums fill AVX2's registers."""
+ABREAST = 2 if WHOLE_VECTORS else 1
+"""Vectors of outputs that share each load of an input. They make a block."""
+BLOCK = ABREAST * LANES
 WIDEST = 64
 """The most channels."""
 TILE, SEEN = 4, 6
@@ -37,7 +47,7 @@ class _Convolution(Kernel):
     """Makes `count` groups, from the `first`, of a `target` of (nx, ny, outputs)."""
 
     weights: Floats
-    """(vectors of outputs, taps, inputs, LANES)"""
+    """(blocks of outputs, taps, inputs, BLOCK)"""
     bias: Floats
     zeros: Floats
     """A pixel that stands for all beyond the source."""
@@ -57,14 +67,23 @@ class _Convolution(Kernel):
         """A pixel that takes all beyond the target."""
         return self.room(WIDEST)
 
+    @property
+    def blocks(self) -> Value:
+        return (self.outputs + (BLOCK - 1)) // BLOCK
+
+    @property
+    def empty_sums(self) -> list[Value]:
+        return [self.vector(0)] * (GROUP * ABREAST)
+
     def products(
         self, rows: list[Floats], weights: Floats, length: Value, sums: list[Value]
     ) -> list[Value]:
-        """Add to each sum the product of its row with a matrix of `length` vectors."""
+        """Add to the sums, `ABREAST` for each row, its product with a matrix of `length` blocks."""
 
         def add(k: Value, sums: list[Value]) -> list[Value]:
-            vector, pairs = weights[k * LANES], zip(sums, rows, strict=True)
-            return [total.plus_product(row.spread(k), vector) for total, row in pairs]
+            block = [weights[k * BLOCK + lane] for lane in range(0, BLOCK, LANES)]
+            pairs = product([row.spread(k) for row in rows], block)
+            return [total.plus_product(*pair) for total, pair in zip(sums, pairs, strict=True)]
 
         return self.fold(length, add, sums)
 
@@ -89,22 +108,20 @@ class Direct(_Convolution):
             pixels = [(self.first + group) * GROUP + n for n in range(GROUP)]
             within = [pixel < self.nx * self.ny for pixel in pixels]
             corners = list(map(self._corner, pixels, within))
-            for vector in self.loop(self.outputs // LANES):
-                row = partial(self._row, corners, vector)
-                sums = self.fold(self.side, row, [self.vector(0)] * GROUP)
-                for entries in zip(sums, pixels, within, strict=True):
-                    self.put(*entries, vector * LANES)
+            for block in self.loop(self.blocks):
+                sums = self.fold(self.side, partial(self._row, corners, block), self.empty_sums)
+                channels = [block * BLOCK + lane for lane in range(0, BLOCK, LANES)]
+                for total, (n, channel) in zip(sums, product(range(GROUP), channels), strict=True):
+                    self.put(total, pixels[n], within[n] & (channel < self.outputs), channel)
 
     def _corner(self, pixel: Value, within: Value) -> Floats:
         steps = pixel // self.ny * self.width + pixel % self.ny
         return within.choose(self.source + steps * self.stride * self.inputs, self.source)
 
-    def _row(
-        self, corners: list[Floats], vector: Value, x: Value, sums: list[Value]
-    ) -> list[Value]:
+    def _row(self, corners: list[Floats], block: Value, x: Value, sums: list[Value]) -> list[Value]:
         length = self.side * self.inputs
         rows = [corner + x * self.width * self.inputs for corner in corners]
-        weights = self.weights + (vector * self.side + x) * length * LANES
+        weights = self.weights + (block * self.side + x) * length * BLOCK
         return self.products(rows, weights, length, sums)
 
 
@@ -118,7 +135,7 @@ class Tiled(_Convolution):
 
     @cached_property
     def multiplied(self) -> Floats:
-        return self.room(GROUP, SEEN, SEEN, LANES)
+        return self.room(GROUP, ABREAST, SEEN, SEEN, LANES)
 
     @cached_property
     def halfway(self) -> Floats:
@@ -131,10 +148,18 @@ class Tiled(_Convolution):
                 x, y = self._corner(group, n)
                 for vector in self.loop(self.inputs // LANES):
                     self._transform(x + -1, y + -1, n, vector * LANES)
-            for vector in self.loop(self.outputs // LANES):
-                self._multiply(vector)
+            for block in self.loop(self.blocks):
+                self._multiply(block)
                 for n in self.loop(GROUP):
-                    self._transform_back(*self._corner(group, n), n, vector * LANES)
+                    x, y = self._corner(group, n)
+                    for vector in self.loop(self._filled(block)):
+                        channel = block * BLOCK + vector * LANES
+                        self._transform_back(x, y, n * ABREAST + vector, channel)
+
+    def _filled(self, block: Value) -> Value:
+        """Return how many vectors of a block hold outputs."""
+        left = self.outputs // LANES + block * -ABREAST
+        return (left < ABREAST).choose(left, self.integer(ABREAST))
 
     def _corner(self, group: Value, n: Value) -> tuple[Value, Value]:
         tile, across = (self.first + group) * GROUP + n, (self.ny + (TILE - 1)) // TILE
@@ -158,11 +183,11 @@ class Tiled(_Convolution):
             for b, value in enumerate(self._mixed(_OF_INPUT, column)):
                 self.transformed[((a + b * SEEN) * GROUP + n) * self.inputs + channel] = value
 
-    def _multiply(self, vector: Value) -> None:
+    def _multiply(self, block: Value) -> None:
         for tap in self.loop(SEEN**2):
             rows = [self.transformed + (tap * GROUP + n) * self.inputs for n in range(GROUP)]
-            weights = self.weights + (vector * SEEN**2 + tap) * self.inputs * LANES
-            sums = self.products(rows, weights, self.inputs, [self.vector(0)] * GROUP)
+            weights = self.weights + (block * SEEN**2 + tap) * self.inputs * BLOCK
+            sums = self.products(rows, weights, self.inputs, self.empty_sums)
             for n, total in enumerate(sums):
                 self.multiplied[(tap + n * SEEN**2) * LANES] = total
 

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from casa_hyperairi.arrays import Cube
 from casa_hyperairi.engine.priors.learned.cpu.kernels import (
+    BLOCK,
     GROUP,
     OF_WEIGHTS,
     TILE,
@@ -50,17 +51,18 @@ class Layer:
     """
 
     def __init__(self, weight: NDArray[Any], bias: NDArray[Any], stride: int = 1) -> None:
-        spare = -len(bias) % LANES
+        spare = -len(bias) % BLOCK
         taps = np.pad(weight.transpose(2, 3, 1, 0), [(0, 0)] * 3 + [(0, spare)])
-        self._side, _, self._inputs, self._outputs = taps.shape
+        self._side, _, self._inputs, padded = taps.shape
+        self._outputs = len(bias) + -len(bias) % LANES
         assert self._side != 3 or not self._inputs % LANES
         assert max(self._inputs, self._outputs) <= WIDEST
         self._tiled, self._stride = self._side == 3, stride
         if self._tiled:
             taps = np.kron(OF_WEIGHTS, OF_WEIGHTS) @ taps.reshape(9, -1)
-        by_vector = taps.reshape(-1, self._outputs // LANES, LANES).swapaxes(0, 1)
-        self._weights = _aligned(*by_vector.shape)
-        self._weights[:] = by_vector
+        by_block = taps.reshape(-1, padded // BLOCK, BLOCK).swapaxes(0, 1)
+        self._weights = _aligned(*by_block.shape)
+        self._weights[:] = by_block
         zeros = np.zeros(WIDEST, np.float32)
         self._constants = self._weights, np.pad(bias, (0, spare)), zeros
         self._kernel = partial(

@@ -17,6 +17,8 @@ from numpy.typing import NDArray
 
 LANES = 16
 """Floats in a vector. LLVM divides one among as many registers as it needs."""
+WHOLE_VECTORS = bool(binding.get_host_cpu_features().get("avx512f"))
+"""This processor holds a vector in one register, and has 32 of those."""
 
 _INTEGER, _FLOAT = ir.IntType(64), ir.FloatType()
 _VECTOR = ir.VectorType(_FLOAT, LANES)
@@ -98,6 +100,9 @@ class Kernel(ABC):
     @abstractmethod
     def write(self) -> None:
         """Write its body."""
+
+    def integer(self, number: int) -> Value:
+        return Value(self.builder, _INTEGER(number))
 
     def vector(self, number: float) -> Value:
         return Value(self.builder, _VECTOR([float(number)] * LANES))
