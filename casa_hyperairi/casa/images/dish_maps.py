@@ -10,8 +10,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy import fft
 from numpy.typing import NDArray
-from scipy import fft, ndimage
+from scipy import ndimage
 
 from casa_hyperairi.arrays import Mask, Vector
 from casa_hyperairi.casa.geometry.spectral_frames import frequencies_in

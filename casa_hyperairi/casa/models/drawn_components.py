@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy import fft, special
+from numpy import fft
+from scipy import special
 
 from casa_hyperairi.arrays import Image, Vector
 from casa_hyperairi.casa.images.coordinates import Coordinates, coordinate_tool

@@ -10,7 +10,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft
+from ducc0.fft import good_size
+from numpy import fft
 
 from casa_hyperairi.arrays import Image, Mask, Vector
 from casa_hyperairi.engine.image.components import REACH, kernel
@@ -100,12 +101,13 @@ class PointTest:
         """Return the convolution of squares, and the inverse of the terms' overlap through it."""
         reach = self.reach
         psf = self._state.data.local_psf(k, 2 * reach + REACH)
-        transfer = fft.rfft2(psf)
+        side, padded = len(psf), [good_size(len(psf), True)] * 2
+        transfer = fft.rfft2(psf, padded)
 
         def blurred(squares: Vector) -> Vector:
             """Return the part of the convolution in which the PSF covers the whole square."""
-            whole = fft.irfft2(transfer * fft.rfft2(squares, psf.shape), psf.shape)
-            return np.asarray(whole[:, 2 * reach :, 2 * reach :])
+            whole = fft.irfft2(transfer * fft.rfft2(squares, padded), padded)
+            return np.asarray(whole[:, 2 * reach : side, 2 * reach : side])
 
         responses = blurred(self._basis)[:, REACH:-REACH, REACH:-REACH]
         overlap = np.einsum("ixy,jxy->ij", self._basis, responses)

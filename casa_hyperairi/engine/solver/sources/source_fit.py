@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import fft
+from numpy import fft
 
 from casa_hyperairi.arrays import Image, Mask, Vector
 from casa_hyperairi.engine.image.components import inside, taps

@@ -6,8 +6,10 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from ducc0.fft import good_size
+from numpy import fft
 from numpy.typing import NDArray
-from scipy import fft, sparse
+from scipy import sparse
 
 from casa_hyperairi.arrays import Image, Vector
 
@@ -32,7 +34,7 @@ class Cells:
     def axes(self) -> list[Vector]:
         """Their places along each axis, in the image's pixels."""
         pairs = zip(self.field, self.step, strict=True)
-        counts = (fft.next_fast_len(math.ceil(n / step) + 2 * _MARGIN, True) for n, step in pairs)
+        counts = (good_size(math.ceil(n / step) + 2 * _MARGIN, True) for n, step in pairs)
         return [(np.arange(n) - _MARGIN) * s for n, s in zip(counts, self.step, strict=True)]
 
     @property
