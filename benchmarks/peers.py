@@ -30,7 +30,7 @@ def main(argv: Sequence[str] | None = None) -> list[Result]:
     options.add_argument("--imagers", nargs="+", choices=names, default=names)
     options.add_argument("--limit", type=float, help="seconds after which a peer is stopped")
     options.add_argument(
-        "--no-avx512", action="store_true", help="run thyperairi without AVX-512 and bfloat16"
+        "--no-avx512", action="store_true", help="keep the libraries from AVX-512 and bfloat16"
     )
     args = options.parse_args(argv)
     ledger, cases = Ledger(args.out, args.again), [Case.load(folder) for folder in args.cases]

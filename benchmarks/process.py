@@ -20,7 +20,7 @@ WITHOUT_AVX512 = {
     "NUMBA_CPU_FEATURES": "",
     "OPENBLAS_CORETYPE": "Haswell",
 }
-"""Makes every library behave as on a CPU with neither AVX-512 nor bfloat16."""
+"""As on a CPU with neither AVX-512 nor bfloat16, but for the built-in networks' own kernels."""
 
 
 def measure(

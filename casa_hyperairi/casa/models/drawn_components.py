@@ -95,7 +95,7 @@ def _spectrum(entry: dict[str, Any], frequencies: Vector) -> Vector:
 def _drawn(shape: dict[str, Any], place: Vector, grid: Grid) -> Image:
     """Return 1 Jy of a shape, whose axes are a Gaussian's FWHM or a disk's diameter."""
     major, minor, angle = (_radians(shape[k]) for k in ("majoraxis", "minoraxis", "positionangle"))
-    padded = np.multiply(grid.shape, 2)
+    padded = [2 * n for n in grid.shape]
     x, y = fft.fftfreq(padded[0])[:, None], fft.rfftfreq(padded[1])
     east, north, sin, cos = -x / grid.cell[0], y / grid.cell[1], np.sin(angle), np.cos(angle)
     turn = np.pi * np.hypot(major * (east * sin + north * cos), minor * (east * cos - north * sin))

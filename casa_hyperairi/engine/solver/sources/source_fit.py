@@ -129,7 +129,7 @@ def _near_response(change: Image, stencils: _Stencils, psf: Vector) -> Image:
     left, response = change.copy(), np.zeros_like(change)
     for x, y in zip(*stencils.pixels, strict=True):
         square = np.s_[x.min() : x.max() + 1, y.min() : y.max() + 1]
-        shape = np.add(left[square].shape, 2 * _NEAR)
+        shape = [n + 2 * _NEAR for n in left[square].shape]
         blurred = fft.irfft2(fft.rfft2(left[square], shape) * fft.rfft2(psf, shape), shape)
         left[square] = 0
         low = np.array([x.min(), y.min()]) - _NEAR

@@ -49,7 +49,8 @@ class Cells:
     @cached_property
     def waves(self) -> tuple[Vector, Vector]:
         """The cycles a cell along each axis, on the half plane that `filtered` takes."""
-        return fft.fftfreq(self.shape[0])[:, None], fft.rfftfreq(self.shape[1])[None]
+        x, y = fft.fftfreq(self.shape[0]), fft.rfftfreq(self.shape[1])
+        return np.asarray(x[:, None], float), np.asarray(y[None], float)
 
     def gaussian(self, sigma: float) -> Vector:
         """Return the transfer function of a Gaussian of `sigma` cells."""

@@ -39,7 +39,7 @@ class Compact:
 
         correction = np.moveaxis(layers["head"](fine), 2, 0)[:4].copy() * np.exp(conditioning[0])
         correction -= ndimage.uniform_filter(correction.mean(axis=0), 5, mode="constant").clip(0)
-        denoised = mean.copy()
+        denoised: Image = mean.copy()
         for place, part in enumerate(correction):
             denoised[place // 2 :: 2, place % 2 :: 2] += part
         return denoised
@@ -66,7 +66,7 @@ class Odd(Compact):
 
     def __call__(self, images: Cube, context: Image) -> Image:
         above, below = (Compact.__call__(self, x.clip(0), context) for x in (images, -images))
-        return above.clip(0) - below.clip(0)
+        return np.asarray(above.clip(0) - below.clip(0))
 
 
 @cache

@@ -167,4 +167,4 @@ def compiled(kernel: type[Kernel]) -> Callable[..., None]:
 def address(array: NDArray[np.float32]) -> int:
     """ctypes refuses an array that is not contiguous."""
     assert array.dtype == np.float32
-    return ctypes.addressof(ctypes.c_char.from_buffer(array))
+    return ctypes.addressof(ctypes.c_char.from_buffer(array.data))
