@@ -90,8 +90,8 @@ def test_a_refusal_names_its_real_cause(small_ms, tmp_path, monkeypatch):
     assert "To fit, lower npixels" in refusal(small_ms, tmp_path, **dense)
     survey = planning.survey
 
-    def with_many_rows(request):
-        layout = survey(request)
+    def with_many_rows(request, comm):
+        layout = survey(request, comm)
         part = replace(layout.routes[0].part, rows=np.broadcast_to(0, 100_000_000))
         return replace(layout, routes=(replace(layout.routes[0], part=part),))
 

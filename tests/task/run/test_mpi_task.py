@@ -110,6 +110,7 @@ def six(serial, tmp_path_factory):
     folder = tmp_path_factory.mktemp("six")
     calls = {"missing": parameters(serial, "usara", vis="missing.ms")}
     calls |= {name: parameters(serial, name) for name in JOINT + APART}
+    calls["dirty"] = parameters(serial, "usara", niter=0)
     return folder, on_ranks(6, calls, folder)
 
 
@@ -128,9 +129,10 @@ def test_an_error_of_the_task_reaches_every_rank(six):
 
 @pytest.mark.parametrize("name", JOINT + APART)
 def test_traffic_follows_the_model(six, name):
-    sent = json.loads((six[0] / "sent-1.json").read_text())[name]
-    job = MODEL["Job"](SIZE, CHANNELS, 6, 0, name)
-    assert sent.get("exchange", 0) == NITER * job.border_bytes()
+    calls = json.loads((six[0] / "sent-1.json").read_text())
+    sent, job = calls[name], MODEL["Job"](SIZE, CHANNELS, 6, 0, name)
+    # The ranks exchange what they learn of the rows before they iterate.
+    assert sent["exchange"] - calls["dirty"]["exchange"] == NITER * job.border_bytes()
     # The weights' density and the final spectral fit are summed once.
     assert sent["sum"] == pytest.approx(NITER * job.sum_bytes(), rel=0.1, abs=32 * job.image)
     assert sent["fetch"] <= 5 * job.image
