@@ -33,4 +33,4 @@ def test_a_run_that_succeeds_logs_nothing_severe(tmp_path, first):
     assert "SEVERE" not in text + done.stderr
     (note,) = (line for line in text.splitlines() if "Leap second table" in line)
     assert "\tINFO\t" in note and "Leap second" not in done.stderr
-    assert "End Task: thyperairi" in text
+    assert "End Task: thyperairi" in text and "No table opened" not in text

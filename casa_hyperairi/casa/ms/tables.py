@@ -119,7 +119,10 @@ def reading(vis: Path) -> Iterator[None]:
 
 def open_tables() -> list[Path]:
     """Return the tables, images among them, that this process holds open."""
-    return [Path(name) for name in load_casatools().table().showcache(False)]
+    with closing(load_casatools().table()) as tool:
+        # A tool without a table would say so in the log each time.
+        tool.create("", {"none": {"valueType": "int"}}, memtype="memory")
+        return [Path(name) for name in tool.showcache(False)]
 
 
 def is_open_here(path: Path | str) -> bool:
