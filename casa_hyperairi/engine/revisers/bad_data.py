@@ -33,7 +33,7 @@ class BadData(Reviser):
             return None
         if self.before_gains != (given.settings.selfcal.mode != "none" and not problem.descents):
             return None
-        if not problem.flags and result.excess.max() < NOISE_LIKE:
+        if problem.wavered or (not problem.flags and result.excess.max() < NOISE_LIKE):
             return None
         skies = [
             _on_all_pixels(problem, result.state.sky(k)) for k in range(len(given.band.planes))
@@ -47,9 +47,13 @@ class BadData(Reviser):
             if flags == problem.flags:
                 return None
             gain, (before, after) = impact(everything, skies, problem.flags, flags)
-        if gain.max() < MATERIAL and after.sum() >= (1 - self.cleared) * before.sum():
+        if after.sum() < (1 - self.cleared) * before.sum():
+            log.info("Taking back %d visibilities that were left out.", before.sum() - after.sum())
+            problem = replace(problem, wavered=not (flags or self.before_gains))
+        elif gain.max() >= MATERIAL:
+            log.info("No sky explains %d visibilities: beginning again without them.", after.sum())
+        else:
             return None
-        log.info("No sky explains %d visibilities: beginning again without them.", after.sum())
         if gain.max() > self.minor or not (problem.validation and problem.validation.tried):
             return problem.afresh(flags=flags)
         return problem.afresh(flags=flags, validation=problem.validation, convex=problem.convex)

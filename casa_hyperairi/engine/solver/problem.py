@@ -86,6 +86,8 @@ class Problem:
     descents: int = 0
     """How often a correction has been sought."""
     dish_scale: FluxScale | None = None
+    wavered: bool = False
+    """All data that were left out have been taken back, so to judge them would go in a circle."""
 
     @classmethod
     def first(
@@ -128,7 +130,11 @@ class Problem:
         sources = (
             self.outside_sources(fresh.sources) if fresh.window == self.window else fresh.sources
         )
-        kept: dict[str, Any] = {"sources": sources, "widened": self.widened}
+        kept: dict[str, Any] = {
+            "sources": sources,
+            "widened": self.widened,
+            "wavered": self.wavered,
+        }
         return replace(fresh, **kept | changes)
 
     @property

@@ -42,6 +42,7 @@ def stored_with(run: Run, revisions: list[str]) -> State:
     state.scalars["problem"] = {
         "inset": None if problem.window.whole else asdict(problem.window),
         "flags": problem.flags.stored(),
+        "wavered": problem.wavered,
         "validation": problem.validation and asdict(problem.validation),
         "correction": correction and [type(correction).__name__, correction.stored()],
         "has_start": problem.start is not None,
@@ -84,6 +85,7 @@ def resumed(given: Given, checkpoint: Checkpoint | None) -> tuple[Run, list[str]
         start=stored.planes["anchor"] if entry["polish"] else start,
         sources=problem.sources.restored(stored, "source").restored(stored, "first"),
         validation=entry["validation"] and Validation(**entry["validation"]),
+        wavered=entry.get("wavered", False),
         **{name: entry[name] for name in _PLAIN},
     )
     run = Run(problem, problem.prior(), stored)

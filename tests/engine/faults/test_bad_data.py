@@ -20,6 +20,9 @@ from toy_errors import (
 )
 from toy_tracks import NOISE
 
+from casa_hyperairi.engine.data.flags import Flags
+from casa_hyperairi.engine.revisers import bad_data
+
 BAD = "no sky can explain"
 LENGTHS = np.linalg.norm(UVW, axis=1)
 MIDDLE = np.argsort(LENGTHS)[len(LENGTHS) // 2]
@@ -55,6 +58,21 @@ def test_each_kind_of_fault_is_named_and_leaves_the_image_of_the_rest(name):
     assert f"were left out: {name}." in warning_with(result, BAD)
     assert result.residual_rms[0] < 1.15 * result.rms[0]
     assert result.flux[0] == pytest.approx(FLUX, rel=0.02)
+
+
+def test_data_that_were_taken_back_are_not_left_out_again(monkeypatch, caplog):
+    found, find = [], bad_data.find_bad_data
+
+    def wavering(band, skies):
+        found.append(found[0] if found else find(band, skies))
+        return found[0] if len(found) % 2 else Flags()
+
+    monkeypatch.setattr(bad_data, "find_bad_data", wavering)
+    hit, size = FAULTS["antenna 4 from 600 to 900 s"]
+    with caplog.at_level("INFO", "casa_hyperairi"):
+        result = image(sound() + hit * junk(size), without="noise_floor")
+    assert caplog.text.count("No sky explains") == caplog.text.count("Taking back") == 1
+    assert warning_with(result, "not noise-like")
 
 
 def test_kept_data_are_named_as_the_cause():
