@@ -120,9 +120,9 @@ class Band:
 
     def map(self, work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
         """Run independent pieces of work on this rank's threads."""
-        if self.nthreads == 1:
-            return [work(item) for item in items]
-        return list(self._pool.map(work, items))
+        if len(pieces := list(items)) == 1 or self.nthreads == 1:
+            return [work(item) for item in pieces]
+        return list(self._pool.map(work, pieces))
 
     @cached_property
     def _pool(self) -> ThreadPoolExecutor:
