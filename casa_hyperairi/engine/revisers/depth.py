@@ -40,9 +40,12 @@ class Depth(Reviser):
         known = problem.validation and problem.validation.basis != "thermal"
         if known or problem.polish or problem.given.validation:
             return None
-        if (excess := float(result.excess.max())) < THERMAL:
+        excess = float(result.excess.max())
+        # Trials can expose only errors on which baselines disagree.
+        errors = float(result.errors(result.excess >= THERMAL).max()) or excess
+        if errors < THERMAL:
             level = [1.0] * problem.band.size
-            return replace(problem, validation=Validation(level, "thermal", excess))
+            return replace(problem, validation=Validation(level, "thermal", errors))
         with problem.given.stopwatch("validation"):
             return self._validated(problem, result, excess)
 

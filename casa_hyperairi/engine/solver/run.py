@@ -8,7 +8,7 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from casa_hyperairi.arrays import Cube, Vector
+from casa_hyperairi.arrays import Cube, Mask, Vector
 from casa_hyperairi.engine.image.components import Components
 from casa_hyperairi.engine.image.sky import Sky
 from casa_hyperairi.engine.priors.constraint import Constraint
@@ -64,28 +64,45 @@ class RoundResult:
     @cached_property
     def excess(self) -> Vector:
         """Each plane's errors over its thermal noise, by its residual image or its visibilities."""
-        return self._excess(_JUDGED_PLANES)
-
-    def excess_of_all(self) -> Vector:
-        """Return the same with the visibilities of every plane judged."""
-        return self._excess(self.state.band.size)
-
-    def _excess(self, planes: int) -> Vector:
         state, band = self.state, self.state.band
-        shown = self.misfit.rms / band.rms
         flux = band.gather(
             abs(state.sky(k).whole()).sum(dtype=float) for k in range(len(band.planes))
         )
-        brightest = np.argsort(-flux / band.rms, kind="stable")[:planes]
+        brightest = np.argsort(-flux / band.rms, kind="stable")[:_JUDGED_PLANES]
+        return np.maximum(self._shown, self.errors(np.isin(range(band.size), brightest)))
+
+    def excess_of_all(self) -> Vector:
+        """Return the same with the visibilities of every plane judged."""
+        return np.maximum(self._shown, self.errors(np.ones(self.state.band.size, bool)))
+
+    def errors(self, planes: Mask) -> Vector:
+        """Return the same by visibilities alone, for these planes, and 0 for the others.
+
+        The residual image also holds sky that is yet to be fitted, on which the baselines of a uv
+        cell agree. It stands in only where some of the data are no visibilities.
+        """
+        state, band, known = self.state, self.state.band, self._errors
 
         def measure(k: int) -> float:
-            judged = band.mine.start + k in brightest
-            return (
-                excess_of(band.planes[k], state.sky(k), band.threads_per_plane) if judged else 0.0
-            )
+            plane, place = band.planes[k], band.mine.start + k
+            if not wanted[place]:
+                return 0.0
+            found = excess_of(plane, state.sky(k), band.threads_per_plane)
+            return max(found, self._shown[place]) if plane.dish or not plane.term else found
 
-        with state.data.stopwatch("validation"), metered("Checking", min(planes, len(band.planes))):
-            return np.maximum(shown, band.gather(band.map(measure, range(len(band.planes)))))
+        if (wanted := planes & (known == 0)).any():
+            count = min(int(wanted.sum()), len(band.planes))
+            with state.data.stopwatch("validation"), metered("Checking", count):
+                known += band.gather(band.map(measure, range(len(band.planes))))
+        return known * planes
+
+    @cached_property
+    def _errors(self) -> Vector:
+        return np.zeros(self.state.band.size)
+
+    @property
+    def _shown(self) -> Vector:
+        return self.misfit.rms / self.state.band.rms
 
     @cached_property
     def solution(self) -> Solution:

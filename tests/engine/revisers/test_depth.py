@@ -31,6 +31,12 @@ def test_errors_that_do_not_last_need_no_level_far_above_theirs(spoilt):
     assert lasting["tried"][0] / lasting["excess"] > 3
 
 
+def test_a_sky_that_is_slow_to_fit_is_not_taken_for_errors():
+    x, y = np.mgrid[-12:13, -12:13].reshape(2, -1)
+    cloud = sound(np.c_[x, y, np.exp(-(x * x + y * y) / 72)])
+    assert image(cloud).depth["basis"] == "thermal"
+
+
 def test_a_line_raises_the_level_of_its_own_planes_alone(spoilt):
     data = np.where(np.arange(4) == 1, spoilt, sound([(0, 0, 0.0)]))
     level = image(data, nchan=4, continuum=False).depth["level"]
